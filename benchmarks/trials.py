@@ -1,5 +1,6 @@
 """python -m benchmarks.trials [COUNT]: seeded damage on both sides of the limit."""
 
+import os
 import sys
 import tempfile
 from collections import Counter
@@ -13,6 +14,7 @@ from tests.files.trials import run_trial
 def _batch(seeds):
     outcomes = Counter()
     with tempfile.TemporaryDirectory() as folder:
+        os.environ["XDG_STATE_HOME"] = folder
         for seed in seeds:
             try:
                 outcomes[run_trial(seed, Path(folder), long_every=250)] += 1

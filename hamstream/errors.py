@@ -54,6 +54,18 @@ class LinkError(HamstreamError, ConnectionError):
     """A link cannot be made, or was lost."""
 
 
+def explain(error: BaseException, about: str | None = None) -> str:
+    """What went wrong, naming the file unless it is the one that the line is `about`."""
+    if isinstance(error, MemoryError):
+        return "there is not enough memory"
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    name = error.filename if isinstance(error.filename, str | bytes) else about
+    if isinstance(name, bytes):
+        name = name.decode(errors="surrogateescape")
+    return error.strerror if name == about else f"{name}: {error.strerror}"
+
+
 _Ours = TypeVar("_Ours", FileError, LinkError)
 
 

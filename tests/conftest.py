@@ -1,4 +1,5 @@
 import os
+import shutil
 import tempfile
 
 import pytest
@@ -10,6 +11,15 @@ collect_ignore = ["fuzz/run.py"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def state(tmp_path_factory, monkeypatch):
+    """Records of repairs go to a folder of this test's own."""
+    folder = tmp_path_factory.getbasetemp() / "state" / os.urandom(8).hex()
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
+    yield folder / "hamstream"
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 @pytest.fixture

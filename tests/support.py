@@ -47,6 +47,14 @@ def rot(path, change):
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
+def flip(path, at=1000):
+    rot(Path(path), lambda data: overwrite(data, at, bytes([data[at] ^ 4])))
+
+
+def sidecar(path):
+    return Path(f"{path}.hampar")
+
+
 def run(*words, code=0, stdin=b"", **more):
     result = subprocess.run(
         [HAMSTREAM, *map(str, words)], input=stdin, capture_output=True, timeout=170, **more

@@ -26,9 +26,9 @@ def test_arguments():
     arguments = {
         "wrap": "data r extended sector burst",
         "unwrap": "data",
-        "protect": "path update",
-        "verify": "path",
-        "repair": "path force",
+        "protect": "path update force exclude",
+        "verify": "path exclude",
+        "repair": "path force undo no_undo exclude",
         "open": "file mode encoding errors newline r extended sector burst",
         "open_connection": "host port limit r extended key_file resume_timeout",
         "start_server": "client_connected_cb host port limit r extended key_file "

@@ -1,4 +1,32 @@
-"""Wrapped files and sidecars. Internal: the public names are in `hamstream`.
+"""What users ask of files. Internal: the public names are in `hamstream`.
 
-docs/file-format.md specifies the bytes.
+A repair passes through four steps, each once: `scan` reads and returns findings, `classify` tells
+rot from an edit, `plan` chooses the changes, and `repair` has `storage` record and apply them.
+`verify` stops after the second.
 """
+
+from hamstream.files.batch import Job, run, total_size
+from hamstream.files.info import read_info
+from hamstream.files.names import SUFFIX, is_sidecar, sidecar_of, subject_of
+from hamstream.files.report import Report, failure, is_routine
+from hamstream.files.scan import scan_stream
+from hamstream.files.walk import Skipped
+from hamstream.files.wrap import decode, encode
+
+__all__ = [
+    "SUFFIX",
+    "Job",
+    "Report",
+    "Skipped",
+    "decode",
+    "encode",
+    "failure",
+    "is_routine",
+    "is_sidecar",
+    "read_info",
+    "run",
+    "scan_stream",
+    "sidecar_of",
+    "subject_of",
+    "total_size",
+]

@@ -5,18 +5,17 @@ from __future__ import annotations
 import builtins
 import io
 import os
+from collections.abc import Iterable
 from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 
 from hamstream.errors import DamageError, UsageError
-from hamstream.files import disk
+from hamstream.files.batch import Job, Task, run, tasks
 from hamstream.files.fileobj import WrappedReader, WrappedText, WrappedWriter
-from hamstream.files.layout import Settings, choose_settings
-from hamstream.files.protect import protect as _protect
-from hamstream.files.repair import repair as _repair
-from hamstream.files.report import Report
-from hamstream.files.survey import subject_of, survey
-from hamstream.files.wrapped import decode, new_identity
-from hamstream.files.writer import Writer
+from hamstream.files.report import Report, Status, is_routine, no_progress
+from hamstream.files.wrap import decode, new_identity
+from hamstream.format import Settings, choose_settings, encoder_for, feed
+from hamstream.storage.access import file_errors
+from hamstream.storage.output import Output, create
 
 Path: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Bytes: TypeAlias = bytes | bytearray | memoryview
@@ -32,16 +31,16 @@ def wrap(
     """
     view, wrapped = _view(data), io.BytesIO()
     identity = new_identity(choose_settings(r, extended, sector, burst), view.nbytes)
-    writer = Writer(identity, wrapped.writelines)
-    writer.write(view)
-    writer.finish()
+    encoder = encoder_for(identity, wrapped.writelines)
+    feed(encoder, view)
+    encoder.finish()
     return wrapped.getvalue()
 
 
 def unwrap(data: Bytes) -> bytes:
     """The bytes that were wrapped. Raises DamageError if any of them cannot be had."""
     source, result = io.BytesIO(data if isinstance(data, bytes) else _view(data)), io.BytesIO()
-    report = decode(source, disk.Output(result), "")
+    report = decode(source, Output(result), "")
     if report.status == "lost":
         raise DamageError(report.message, report.lost_ranges)
     return result.getvalue()
@@ -55,22 +54,82 @@ def _view(data: Bytes) -> memoryview:
     return view if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
-def protect(path: Path, *, update: bool = False) -> Report:
-    """Write the sidecar `path` + ".hampar". `update` renews it after an edit, never over rot."""
-    with disk.file_errors():
-        return _protect(os.fsdecode(path), update)
+def protect(
+    path: Path, *, update: bool = False, force: bool = False, exclude: Iterable[str] = ()
+) -> Report:
+    """Write the sidecar `path` + ".hampar", or one for each file in a folder.
+
+    `update` renews a sidecar after an edit, but only with `force` over what looks like rot.
+    """
+    return _perform(Job("protect", update, force, exclude=_patterns(exclude)), path)
 
 
-def verify(path: Path) -> Report:
-    """Check a wrapped file, a protected file or a sidecar, writing nothing."""
-    with disk.file_errors():
-        return survey(subject_of(os.fsdecode(path))).report
+def verify(path: Path, *, exclude: Iterable[str] = ()) -> Report:
+    """Check a wrapped file, a protected file, a sidecar or a folder, writing nothing."""
+    return _perform(Job("verify", exclude=_patterns(exclude)), path)
 
 
-def repair(path: Path, *, force: bool = False) -> Report:
-    """Put a wrapped or protected file right, in place. Only `force` undoes a deliberate edit."""
-    with disk.file_errors():
-        return _repair(subject_of(os.fsdecode(path)), force)
+def repair(
+    path: Path,
+    *,
+    force: bool = False,
+    undo: bool = False,
+    no_undo: bool = False,
+    exclude: Iterable[str] = (),
+) -> Report:
+    """Put a wrapped file, a protected file or a folder right. Only `force` reverts an edit.
+
+    `undo` takes the last repair back, and `no_undo` repairs without keeping a record for that.
+    """
+    return _perform(Job("repair", False, force, undo, no_undo, _patterns(exclude)), path)
+
+
+def _patterns(exclude: Iterable[str]) -> list[str]:
+    return [exclude] if isinstance(exclude, str) else list(exclude)
+
+
+def _perform(job: Job, path: Path) -> Report:
+    name = os.fsdecode(path)
+    with file_errors():
+        if os.path.isdir(name):
+            return _for_folder(name, run(job, [name]), job)
+        item = next(tasks(job, [name]), None)
+        if not isinstance(item, Task):
+            return Report(name, "unprotected", message="it is excluded, or version control's own")
+        report = job.perform(item, no_progress)
+        if report.written_bytes:
+            job.finish()
+        return report
+
+
+_WORST_LAST: tuple[Status, ...] = (
+    *("clean", "protected", "repaired", "repairable"),
+    *("unprotected", "modified", "error", "lost"),
+)
+
+
+def _for_folder(path: str, outcomes: Iterable[object], job: Job) -> Report:
+    """The worst status and the sums, with the reports that have something to say."""
+    status: Status = "protected" if job.verb == "protect" else "clean"
+    notable, size, count = [], 0, 0
+    for report in outcomes:
+        if isinstance(report, Report):
+            status = max(status, report.status, key=_WORST_LAST.index)
+            size, count = size + (report.size or 0), count + 1
+            notable += [] if is_routine(report) else [report]
+    if not count and job.verb != "protect":
+        return Report(path, "error", message="there are no files in it, so nothing was checked")
+    return Report(
+        path,
+        status,
+        sum(each.corrected_bits for each in notable),
+        sum(each.double_errors for each in notable),
+        sum(each.rebuilt_rows for each in notable),
+        size=size,
+        margin=min((each.margin for each in notable), default=1.0),
+        written_bytes=sum(each.written_bytes for each in notable),
+        files=notable,
+    )
 
 
 @overload
@@ -120,7 +179,7 @@ def open(
         io.TextIOWrapper(io.BytesIO(), encoding or "ascii", errors, newline)
     elif (encoding, errors, newline) != (None, None, None):
         raise UsageError("encoding, errors and newline are for the text modes: rt, wt and xt")
-    with disk.file_errors():
+    with file_errors():
         if mode.startswith("r"):
             binary = _open_reader(file)
         else:
@@ -143,7 +202,7 @@ def _open_reader(file: Path | BinaryIO) -> BinaryIO:
 
 def _open_writer(file: Path | BinaryIO, replace: bool, settings: Settings) -> BinaryIO:
     if not isinstance(file, str | bytes | os.PathLike):
-        return cast(BinaryIO, WrappedWriter(disk.Output(file), settings, "", None))
+        return cast(BinaryIO, WrappedWriter(Output(file), settings, "", None))
     path = os.fsdecode(file)
     mode = os.stat(path).st_mode & 0o777 if os.path.exists(path) else None
-    return cast(BinaryIO, WrappedWriter(disk.create(path, replace), settings, path, mode))
+    return cast(BinaryIO, WrappedWriter(create(path, replace), settings, path, mode))

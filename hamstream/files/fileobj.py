@@ -8,37 +8,35 @@ import warnings
 from types import TracebackType
 from typing import TYPE_CHECKING, BinaryIO
 
+from hamstream.buffers import cut
 from hamstream.errors import DamageError, FileError, UsageError
-from hamstream.files import disk
-from hamstream.files.layout import Settings
-from hamstream.files.mending import Stripe
-from hamstream.files.reader import Reader
 from hamstream.files.report import describe_loss
-from hamstream.files.sheet import cut
-from hamstream.files.wrapped import new_identity
-from hamstream.files.writer import Writer
+from hamstream.files.wrap import new_identity
+from hamstream.format import Encoder, Reader, Segment, Settings, encoder_for, feed
+from hamstream.storage.access import file_errors
+from hamstream.storage.output import Output
+from hamstream.storage.reading import source_for
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
 
 class WrappedReader(io.RawIOBase):
-    """Decodes the stripe under the read position, and raises only where data is lost."""
+    """Decodes the segment under the read position, and raises only where data is lost."""
 
     def __init__(self, file: BinaryIO, owned: bool) -> None:
         self._file, self._owned = file, owned
         self.name = getattr(file, "name", "")
-        self._reader = Reader(file)
+        self._reader = Reader(source_for(file))
         self._reader.require_wrapped()
-        self._reader.find_size()
-        self._stripe: Stripe | None = None
+        self._segment: Segment | None = None
         self._position = 0
 
     def readable(self) -> bool:
         return True
 
     def seekable(self) -> bool:
-        return self._reader.window.seekable
+        return self._reader.source.seekable
 
     def tell(self) -> int:
         return self._position
@@ -56,92 +54,80 @@ class WrappedReader(io.RawIOBase):
 
     def readinto(self, buffer: WriteableBuffer, /) -> int:
         into, position = memoryview(buffer).cast("B"), self._position
-        stripe = self._stripe_at(position)
-        if position >= stripe.end and self._reader.size is not None:
+        segment = self._segment_at(position)
+        if position >= segment.end and self._reader.size is not None:
             return 0
-        end = min(stripe.end, position + len(into))
-        for span in stripe.lost:
-            if span[0] <= position and (position < span[1] or not stripe.data):
+        end = min(segment.end, position + len(into))
+        for span in segment.lost:
+            if span[0] <= position and (position < span[1] or not segment.data):
                 raise DamageError(describe_loss([span]), [span])
             if position < span[0]:
                 end = min(end, span[0])
                 break
-        for chunk in cut(stripe.data, position - stripe.start, end - stripe.start):
+        for chunk in cut(segment.data, position - segment.start, end - segment.start):
             into[: len(chunk)] = chunk
             into = into[len(chunk) :]
         self._position = end
         return end - position
 
     def close(self) -> None:
-        self._stripe = None
+        self._segment = None
         vars(self).pop("_reader", None)
         if self._owned:
             self._file.close()
         super().close()
 
     def _size(self) -> int:
-        stripe = self._stripe if self._reader.size is not None else self._stripe_at(1 << 62)
-        if self._reader.size is None:
-            raise DamageError(
-                "the end of the file is lost, so its size is unknown", stripe.lost if stripe else ()
-            )
-        return self._reader.size
+        with file_errors():
+            size = self._reader.find_size()
+        if size is None:
+            last = self._segment_at(1 << 62)
+            if (size := self._reader.size) is None:
+                raise DamageError("the end of the file is lost, so its size is unknown", last.lost)
+        return size
 
-    def _stripe_at(self, position: int) -> Stripe:
-        reader, stripe = self._reader, self._stripe
-        while (
-            stripe is None
-            or position < stripe.start
-            or (position >= stripe.end and not stripe.last)
-        ):
-            # Without a size, any stripe could be the long last one, so go a stripe at a time.
-            reached = stripe.end if stripe and position >= stripe.end else 0
-            self._stripe = None
-            with disk.file_errors():
-                stripe = reader.stripe(
-                    reader.number_at(reached if reader.size is None else position)
-                )
-            if stripe.end <= reached and not stripe.last:
-                raise DamageError("its headers disagree about where it ends")
-            self._stripe = stripe
-        return stripe
+    def _segment_at(self, position: int) -> Segment:
+        held = self._segment
+        if held is None or position < held.start or (position >= held.end and not held.last):
+            self._segment = None  # its memory is about to be used again
+            with file_errors():
+                self._segment = held = self._reader.segment_at(position)
+        return held
 
 
 class WrappedWriter(io.BufferedIOBase):
     """The file appears when it is closed, but not by an exception that ends a `with` block."""
 
-    def __init__(
-        self, output: disk.Output, settings: Settings, name: str, mode: int | None
-    ) -> None:
+    def __init__(self, output: Output, settings: Settings, name: str, mode: int | None) -> None:
         self._output, self._permissions, self.name = output, mode, name
-        self._writer: Writer | None = Writer(new_identity(settings), output.write)
+        self._encoder: Encoder | None = encoder_for(new_identity(settings), output.write)
 
     def writable(self) -> bool:
         return True
 
     def tell(self) -> int:
-        return self._open_writer().position
+        return self._open_encoder().position
 
     def write(self, data: ReadableBuffer, /) -> int:
-        writer, view = self._open_writer(), memoryview(data)
+        encoder, view = self._open_encoder(), memoryview(data)
         try:
-            writer.write(view)
+            feed(encoder, view)
         except BaseException:
-            self.discard()  # a stripe may be half written
+            self.discard()  # a segment may be half written
             raise
         return view.nbytes
 
     def discard(self) -> None:
         """Close without completing the file."""
-        self._writer = None
+        self._encoder = None
         self.close()
 
     def close(self) -> None:
-        writer, self._writer = self._writer, None
+        encoder, self._encoder = self._encoder, None
         super().close()
         with self._output:
-            if writer:
-                writer.finish()
+            if encoder:
+                encoder.finish()
                 self._output.commit(self._permissions)
 
     def __exit__(
@@ -156,14 +142,14 @@ class WrappedWriter(io.BufferedIOBase):
 
     def __del__(self) -> None:
         # Being collected is no sign that the writer had finished.
-        if self._writer:
+        if self._encoder:
             warnings.warn(f"{self.name!r} was never closed, so it was not written", stacklevel=1)
             self.discard()
 
-    def _open_writer(self) -> Writer:
-        if self._writer is None:
+    def _open_encoder(self) -> Encoder:
+        if self._encoder is None:
             raise UsageError("the file is closed")
-        return self._writer
+        return self._encoder
 
 
 class WrappedText(io.TextIOWrapper):

@@ -4,56 +4,87 @@ from __future__ import annotations
 
 import os
 import time
+from contextlib import suppress
+from typing import NamedTuple
 
 from hamstream.errors import DamageError, FormatError, UsageError
-from hamstream.files import disk
-from hamstream.files.journal import Journal
-from hamstream.files.layout import Settings, choose_settings, stored_size
-from hamstream.files.reader import Progress, Reader
-from hamstream.files.report import Report
-from hamstream.files.survey import SIDECAR_SUFFIX, Subject, survey
-from hamstream.files.verdict import is_untouched, original_differs
-from hamstream.files.wrapped import SUFFIX, encode
+from hamstream.files import old_note
+from hamstream.files.classify import Time, Verdict, compare_times
+from hamstream.files.names import SUFFIX, Subject, is_sidecar, sidecar_of
+from hamstream.files.report import Progress, Report, no_progress, noting
+from hamstream.files.verify import Examination, examine
+from hamstream.files.wrap import encode
+from hamstream.format import Reader, Settings, choose_settings
+from hamstream.storage.access import open_regular, require_unchanged, status_of
+from hamstream.storage.output import create
+from hamstream.storage.reading import FileSource
 
 _CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
+_BOTH_WAYS = (
+    "it is damaged, not edited, so its sidecar is kept: `hamstream repair` mends it, as does "
+    "`repair --force`, and `hamstream protect --update --force` accepts it as it is"
+)
 
 
-def protect(
-    path: str, update: bool = False, progress: Progress | None = None, may_fork: bool = False
-) -> Report:
-    """Protect `path`, unless it is already. An old sidecar gives way only to an edit."""
-    if path.endswith(SIDECAR_SUFFIX):
+class ProtectOptions(NamedTuple):
+    update: bool = False
+    force: bool = False
+    may_fork: bool = False
+
+
+def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Report:
+    """Protect a file, unless it is already. An old sidecar gives way only to an edit."""
+    path = subject.path
+    if is_sidecar(path):
         raise UsageError("it is a sidecar, which protects itself: name the original")
-    subject = Subject(path + SIDECAR_SUFFIX, path)
     status = os.stat(path)
-    if not os.path.lexists(subject.container):
+    if subject.original is None:
         if _is_wrapped(path):  # a sidecar would vouch for damage that the file itself can show
             return Report(path, "protected", message="it is wrapped, and needs no sidecar")
-        return _write(subject, choose_settings(), progress, may_fork, replace=False)
+        return _write(path, choose_settings(), options, progress, since=None)
     already = Report(path, "protected", size=status.st_size, message="it already was")
     current = _is_current(subject, status)
-    if current and not update:
+    if current and not options.update:
         return already
-    report, reader = survey(subject, progress)
-    if reader is None or (report.status == "modified" and not update):
+    with examine(subject, progress) as examination:
+        pass
+    if examination.report.status == "clean" and (current or not options.update):
+        return already
+    if not options.force and (refusal := _refusal(examination, options.update)):
+        return refusal
+    found = examination.scan
+    settings = found.findings.identity.settings if found else choose_settings()
+    report = _write(path, settings, options, no_progress, since=status)
+    old_note.remove(path)
+    return report
+
+
+def _refusal(examination: Examination, update: bool) -> Report | None:
+    report, _, found, verdict = examination
+    if found is None or verdict is Verdict.SUSPECT or (verdict is Verdict.EDIT and not update):
         return report
-    if report.status == "clean" and (current or not update):
-        return already
     if report.status == "lost":
-        return report._replace(message=f"{report.message}; the sidecar was left as it is")
-    if report.status == "repairable" and (original_differs(reader, status) or not update):
-        return report._replace(
-            message="it is damaged, not edited, so its sidecar is kept: run `hamstream repair`"
-        )
-    return _write(subject, reader.identity.settings, None, may_fork, replace=True, since=status)
+        way_on = "" if verdict is Verdict.SOUND else _PAST_REPAIR
+        return noting(report, "the sidecar was left as it is" + way_on)
+    if verdict is Verdict.ROT:
+        return report._replace(message=_BOTH_WAYS)
+    if report.status == "repairable" and not update:
+        return report._replace(message="its sidecar is damaged: run `hamstream repair`")
+    return None
+
+
+_PAST_REPAIR = (
+    ": `hamstream repair --force` mends what it can, and `hamstream protect --update --force` "
+    "accepts the file as it is"
+)
 
 
 def _is_wrapped(path: str) -> bool:
     if not path.endswith(SUFFIX):
         return False
     try:
-        with disk.open_regular(path) as file:
-            Reader(file).require_wrapped()
+        with open_regular(path) as file:
+            Reader(FileSource(file)).require_wrapped()
     except FormatError:
         return False
     except DamageError:
@@ -64,38 +95,38 @@ def _is_wrapped(path: str) -> bool:
 def _is_current(subject: Subject, status: os.stat_result) -> bool:
     """Whether the sidecar is whole and for the file as it is now. It is made as private, too."""
     try:
-        with disk.open_regular(subject.container) as sidecar:
-            settings, _, size, stamp = Reader(sidecar).identity
+        with open_regular(subject.container) as sidecar:
+            identity = Reader(FileSource(sidecar)).identity
             own = os.fstat(sidecar.fileno())
     except (DamageError, FormatError):
         return False
     if own.st_mode & ~status.st_mode & 0o044:
-        os.chmod(subject.container, own.st_mode & (status.st_mode | 0o600) & 0o666)
+        with suppress(OSError):
+            os.chmod(subject.container, own.st_mode & (status.st_mode | 0o600) & 0o666)
     return (
-        size == status.st_size
-        and is_untouched(status, stamp)
-        and own.st_size == stored_size(settings, size)
+        identity.size == status.st_size
+        and identity.stamp is not None
+        and compare_times(status.st_mtime_ns, identity.stamp.mtime_ns) is Time.SAME
+        and own.st_size == identity.stored_size(status.st_size)
     )
 
 
 def _write(
-    subject: Subject,
+    path: str,
     settings: Settings,
-    progress: Progress | None,
-    may_fork: bool,
-    replace: bool,
-    since: os.stat_result | None = None,
+    options: ProtectOptions,
+    progress: Progress,
+    since: os.stat_result | None,
 ) -> Report:
-    with disk.open_regular(subject.path) as original:
-        status = disk.status_of(original)
+    """`since` is how the file stood when it was judged fit to replace its sidecar."""
+    with open_regular(path) as original:
+        status = status_of(original)
         if status is None:
             raise UsageError("only a regular file can have a sidecar: use `wrap` for a device")
         # An edit within the same tick would keep this time, and later be taken for rot.
         if 0 <= (age := time.time() - status.st_mtime) < _CLOCK_TICK:
             time.sleep(_CLOCK_TICK - age)
-        disk.require_unchanged(original, since)
-        with disk.create(subject.container, replace, original) as output:
-            size = encode(original, output, settings._replace(sidecar=True), progress, may_fork)
-    if replace:
-        Journal(subject.path).end()
-    return Report(subject.path, "protected", size=size)
+        require_unchanged(original, since)
+        with create(sidecar_of(path), since is not None, original) as output:
+            size = encode(original, output, settings, progress, True, options.may_fork)
+    return Report(path, "protected", size=size)

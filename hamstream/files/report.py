@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
-from collections.abc import Sequence
-from operator import itemgetter
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple, TypeAlias
+
+from hamstream.errors import DamageError, explain
+from hamstream.ranges import Span, total
 
 Status: TypeAlias = Literal[
     "clean", "repairable", "repaired", "lost", "modified", "unprotected", "protected", "error"
 ]
-Span: TypeAlias = tuple[int, int]
 
-MAX_RANGES = 16384
+Progress: TypeAlias = Callable[[int], None]
+"""Told how many more bytes have been dealt with."""
+
+
+def no_progress(count: int) -> None:
+    pass
 
 
 class Report(NamedTuple):
-    """The outcome for one file. Ranges are (start, end) offsets in the original data.
+    """The outcome for one file or folder. Ranges are (start, end) offsets in the original data.
 
     Read its fields by name: later releases may add more.
     """
@@ -35,30 +40,31 @@ class Report(NamedTuple):
     margin: float = 1.0
     """The share of its correcting power that the worst frame has left: 1 is untouched."""
     message: str = ""
+    written_bytes: int = 0
+    """How much a repair wrote, to the file and its sidecar."""
+    looks_like_rot: bool = False
+    """Of a `modified` file: the change is one that a failing medium would make."""
+    renamed_from: str | None = None
+    missing: bool = False
+    """The file is gone, and only its parity is left."""
+    files: Sequence[Report] = ()
+    """Of a folder: the files in it of which there is something to say."""
 
 
-class Ranges:
-    """Sorted, merged spans. Past MAX_RANGES the nearest are joined, so it only ever overstates."""
+def noting(report: Report, *notes: str) -> Report:
+    return report._replace(message="; ".join(filter(None, (report.message, *notes))))
 
-    def __init__(self) -> None:
-        self.spans: list[Span] = []
-        self._gap = 0
 
-    def add(self, start: int, end: int) -> None:
-        spans = self.spans
-        low = high = bisect_left(spans, start - self._gap, key=itemgetter(1))
-        while high < len(spans) and spans[high][0] <= end + self._gap:
-            start, end = min(start, spans[high][0]), max(end, spans[high][1])
-            high += 1
-        spans[low:high] = [(start, end)]
-        if len(spans) > MAX_RANGES:
-            self._gap, self.spans = max(4096, 2 * self._gap), []
-            for span in spans:
-                self.add(*span)
+def failure(path: str, error: BaseException) -> Report:
+    if isinstance(error, DamageError):
+        return Report(path, "lost", lost_ranges=error.lost_ranges, margin=0.0, message=str(error))
+    return Report(path, "error", message=explain(error, path))
 
-    def touches(self, start: int, end: int) -> bool:
-        after = bisect_left(self.spans, start + 1, key=lambda span: span[1])
-        return after < len(self.spans) and self.spans[after][0] < end
+
+def is_routine(report: Report) -> bool:
+    """Whether there is nothing to say of this file."""
+    sound = report.status in ("clean", "protected")
+    return sound and not (report.extra_bytes or report.renamed_from)
 
 
 def describe_loss(spans: Sequence[Span]) -> str:
@@ -66,6 +72,5 @@ def describe_loss(spans: Sequence[Span]) -> str:
     named = [f"{start:,} to {end:,}" for start, end in spans[:3]]
     if len(spans) > 3:
         named.append(f"{len(spans) - 3:,} more ranges")
-    total = sum(end - start for start, end in spans)
-    in_all = f" ({total:,} bytes in all)" if len(spans) > 1 else ""
+    in_all = f" ({total(spans):,} bytes in all)" if len(spans) > 1 else ""
     return f"bytes {' and '.join(named)} are lost{in_all}"

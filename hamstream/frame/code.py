@@ -34,9 +34,9 @@ class FrameCode:
         # Counted from the end, a row keeps its index however the code is shortened.
         self.row_of = {column: row - self.length for row, column in enumerate(self.columns)}
 
-    def bind(self, data: Sequence[bitarray], parity: Sequence[bitarray]) -> Adder:
+    def bind(self, data: Sequence[bitarray], parity: Sequence[bitarray]) -> XorProgram:
         """An operation that XORs the parity of `data` into `parity`."""
-        return Adder(self, data, parity)
+        return XorProgram(self, data, parity)
 
     def syndrome(self, rows: Sequence[bitarray]) -> list[bitarray]:
         """The syndrome rows of a whole frame: all zero in each lane that is a codeword."""
@@ -49,7 +49,7 @@ class FrameCode:
 frame_code = cache(FrameCode)
 
 
-class Adder:
+class XorProgram:
     """A fixed list of XORs over fixed rows. Keep it to encode a reused buffer again."""
 
     def __init__(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from hamstream.buffers import Chunk, distance
+
 
 class Counts:
     """Totals over any number of frames.
@@ -28,3 +30,9 @@ class Counts:
             return True
         self.corrected_bits += wrong_bits
         return False
+
+    def add_difference(self, found: Chunk, right: Chunk) -> None:
+        """Count bytes that are not rows, such as headers, as if each 4 KiB were one."""
+        for at in range(0, len(right) if found != right else 0, 4096):
+            part = right[at : at + 4096]
+            self.add_row(distance(found[at : at + 4096], part), 8 * len(part))

@@ -76,6 +76,21 @@ def mend(
     return counts, ladder.bad
 
 
+def shows_scattered_flips(syndrome: Sequence[bitarray]) -> bool:
+    """Whether a frame that cannot be mended was lost to bit flips, and not to other bytes.
+
+    Flips spoil lanes one by one, in every bit of a byte alike. Anything written over the data
+    spoils neighbouring lanes together, or all of them, or as text does spares each top bit.
+    """
+    wrong = reduce(or_, syndrome)
+    lanes, count = len(wrong), wrong.count()
+    if not 8 <= count < 0.9 * lanes:
+        return False
+    neighbours = (wrong & wrong << 1).count()
+    rarest = min(wrong[bit::8].count() for bit in range(8))
+    return neighbours < 1.3 * count**2 / lanes + 4 and rarest >= count // 32
+
+
 def _mend_lone_bits(
     code: FrameCode, rows: Sequence[bitarray], checks: RowChecks, bad: Sequence[int]
 ) -> Counts | None:

@@ -10,11 +10,11 @@ from collections.abc import Iterable
 
 from bitarray import bitarray
 
-from hamstream.frame.code import Adder, FrameCode
+from hamstream.frame.code import FrameCode, XorProgram
 from hamstream.frame.counts import Counts
 from hamstream.frame.decoder import correct_lanes
 
-_MAX_BENCHES = 32
+_MAX_BUFFERS = 32
 _MAX_BOUND_ROWS = 8192
 
 
@@ -26,7 +26,7 @@ def parity_size(code: FrameCode, body_size: int) -> int:
     return code.redundancy * row_size(code, body_size)
 
 
-class Bench:
+class FrameBuffer:
     """A buffer with its row views already built, which on short rows is most of the cost."""
 
     def __init__(self, code: FrameCode, size: int) -> None:
@@ -36,7 +36,7 @@ class Bench:
         self._all_parity = bitarray(buffer=self.parity, endian="big")
         self._parity_rows = [self._view(self.parity, row) for row in range(code.redundancy)]
         self._rows: list[bitarray] = []
-        self._adders: dict[int, Adder] = {}
+        self._programs: dict[int, XorProgram] = {}
         self._zeros = bytes(size)
 
     def fill(self, pieces: Iterable[bytes | memoryview]) -> int:
@@ -50,13 +50,13 @@ class Bench:
     def encode(self, length: int) -> None:
         """Set `parity` for the first `length` bytes of `body`."""
         count = self._pad(length)
-        adder = self._adders.get(count)
-        if adder is None:
-            if sum(self._adders) > _MAX_BOUND_ROWS:
-                self._adders.clear()
-            adder = self._adders[count] = self._code.bind(self._data(count), self._parity_rows)
+        program = self._programs.get(count)
+        if program is None:
+            if sum(self._programs) > _MAX_BOUND_ROWS:
+                self._programs.clear()
+            program = self._programs[count] = self._code.bind(self._data(count), self._parity_rows)
         self._all_parity.setall(0)
-        adder()
+        program()
 
     def correct(self, length: int) -> tuple[Counts, int]:
         """Correct `body` and `parity` in place. Returns the counts, and how many lanes erred."""
@@ -76,18 +76,18 @@ class Bench:
         return bitarray(buffer=memory[row * self._size : (row + 1) * self._size], endian="big")
 
 
-class _Benches(threading.local):
+class _RecentBuffers(threading.local):
     def __init__(self) -> None:
-        self.recent: dict[tuple[FrameCode, int], Bench] = {}
+        self.recent: dict[tuple[FrameCode, int], FrameBuffer] = {}
 
 
-_benches = _Benches()
+_buffers = _RecentBuffers()
 
 
-def bench_for(code: FrameCode, body_size: int) -> Bench:
-    """A bench that is the caller's until its thread asks for another."""
-    recent, key = _benches.recent, (code, row_size(code, body_size))
-    bench = recent[key] = recent.pop(key) if key in recent else Bench(*key)
-    if len(recent) > _MAX_BENCHES:
+def buffer_for(code: FrameCode, body_size: int) -> FrameBuffer:
+    """A buffer that is the caller's until its thread asks for another."""
+    recent, key = _buffers.recent, (code, row_size(code, body_size))
+    buffer = recent[key] = recent.pop(key) if key in recent else FrameBuffer(*key)
+    if len(recent) > _MAX_BUFFERS:
         del recent[next(iter(recent))]
-    return bench
+    return buffer

@@ -14,7 +14,7 @@ from hamstream.codes.hamming import MAX_R, MIN_R
 from hamstream.frame.checks import crc32
 from hamstream.frame.code import FrameCode, frame_code
 from hamstream.frame.counts import Counts
-from hamstream.frame.packed import bench_for, parity_size, row_size
+from hamstream.frame.packed import buffer_for, parity_size, row_size
 from hamstream.link.options import MAX_FRAME
 
 Chunk: TypeAlias = bytes | memoryview
@@ -92,14 +92,14 @@ def read_head(raw: bytes) -> Head | None:
 
 def encode_frame(code: FrameCode, pieces: Sequence[Chunk], size: int, salt: int) -> bytes:
     """The frame for a payload given in pieces, whose `body_size` is `size`."""
-    bench = bench_for(code, size)
-    body, end, checked = bench.body, bench.fill(pieces), size - CHECK_SIZE
+    buffer = buffer_for(code, size)
+    body, end, checked = buffer.body, buffer.fill(pieces), size - CHECK_SIZE
     if size > _EXACT:
         padding = checked - 2 - end
         body[end:checked] = bytes(padding) + padding.to_bytes(2)
     body[checked:size] = xxh3_64_digest(body[:checked], salt)
-    bench.encode(size)
-    parity = bench.parity
+    buffer.encode(size)
+    parity = buffer.parity
     return b"".join((_head_bytes(code, size), body[:size], parity, _BYTES[crc32(parity) & 255]))
 
 
@@ -119,12 +119,12 @@ def decode_frame(head: Head, frame: memoryview, salts: Sequence[int]) -> Decoded
     intact = _accepted(body, salts)
     if intact and crc32(parity) & 255 == frame[-1]:
         return intact
-    bench = bench_for(head.code, size)
-    bench.body[:size], bench.parity[:] = body, parity
-    counts, wrong_lanes = bench.correct(size)
-    if good := intact or _accepted(memoryview(bytes(bench.body[:size])), salts):
+    buffer = buffer_for(head.code, size)
+    buffer.body[:size], buffer.parity[:] = body, parity
+    counts, wrong_lanes = buffer.correct(size)
+    if good := intact or _accepted(memoryview(bytes(buffer.body[:size])), salts):
         if not counts.double_errors:
-            counts.corrected_bits += (crc32(bench.parity) & 255 ^ frame[-1]).bit_count()
+            counts.corrected_bits += (crc32(buffer.parity) & 255 ^ frame[-1]).bit_count()
         return good._replace(counts=counts, flips=counts.corrected_bits)
     lanes = 8 * row_size(head.code, size)
     if counts.rebuilt_rows or wrong_lanes > 0.85 * lanes:

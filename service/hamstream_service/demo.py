@@ -39,7 +39,7 @@ def _files() -> bool:
             file.write(data)
         stored, flips = _rotten(path.read_bytes())
         path.write_bytes(stored)
-        report = hamstream.repair(path)
+        report = hamstream.repair(path, no_undo=True)
         recovered = hamstream.unwrap(path.read_bytes())
         seconds = monotonic() - began
     rows = [

@@ -1,8 +1,6 @@
-"""Exit codes, and the one line that goes with an error."""
+"""Exit codes."""
 
 from __future__ import annotations
-
-import os
 
 from hamstream.errors import DamageError, UsageError
 
@@ -29,13 +27,3 @@ def of_error(error: BaseException) -> int:
         if isinstance(error, DamageError)
         else OTHER
     )
-
-
-def explain(error: BaseException, about: str | None = None) -> str:
-    """What went wrong, naming the file unless it is the one that the line is `about`."""
-    if isinstance(error, MemoryError):
-        return "there is not enough memory"
-    if not isinstance(error, OSError) or not error.strerror:
-        return str(error)
-    name = os.fsdecode(error.filename) if isinstance(error.filename, str | bytes) else about
-    return error.strerror if name == about else f"{name}: {error.strerror}"

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from math import expm1, log1p
 from typing import NamedTuple
 
 from hamstream.codes.hamming import MAX_R, MIN_R
-from hamstream.files.descriptor import geometry_of
-from hamstream.files.layout import Settings, choose_settings, stored_size, stripe_lengths
-from hamstream.frame.model import loss_with_checks
+from hamstream.format import choose_settings
 from hamstream.link.framing import wire_size
 from hamstream.link.tuning import best_plan, frame_limit
 
@@ -31,23 +28,16 @@ class LinkPlan(NamedTuple):
     goodput: float
 
 
-def plan_file(settings: Settings, size: int, ber: float) -> FilePlan:
-    full, last = stripe_lengths(settings, size)
-    log_survival = 0.0
-    for stripes, length in (full, settings.stripe_data), (1, last):
-        geometry = geometry_of(settings, length)
-        rows = -(-geometry.rows // geometry.frames)
-        loss = loss_with_checks(geometry.code, rows, 8 * geometry.row_size, ber)
-        log_survival += stripes * geometry.frames * log1p(-min(loss, 1 - 1e-15))
-    hole = geometry_of(settings, settings.stripe_data if full else last).longest_hole
-    overhead = stored_size(settings, size) / size - 1
-    return FilePlan(settings.r, settings.sector, overhead, hole, abs(expm1(log_survival)))
+def plan_file(r: int, extended: bool, sector: int, size: int, ber: float) -> FilePlan:
+    identity = choose_settings(r, extended, sector).identity(0, size, None)
+    overhead, hole = identity.stored_size(size) / size - 1, identity.summary(size).longest_hole
+    return FilePlan(r, sector, overhead, hole, identity.chance_of_loss(size, ber))
 
 
 def recommend_file(size: int, ber: float, extended: bool, risk: float) -> FilePlan | None:
     """The defaults if they do, as they guard against holes too; else the cheapest, or safest."""
     plans = [
-        plan_file(choose_settings(r, extended, sector), size, ber)
+        plan_file(r, extended, sector, size, ber)
         for r in range(_DEFAULT_R, MIN_R - 1, -1)
         for sector in (4096, 2048, 1024, 512)
     ]

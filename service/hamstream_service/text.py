@@ -49,6 +49,12 @@ def say(text: str) -> None:
     print(plain(text), file=sys.stderr, flush=True)
 
 
+def print_json(fields: dict[str, object]) -> None:
+    import json
+
+    print(json.dumps(fields), flush=True)
+
+
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Columns padded to line up: the first `left` of them to the left, the rest to the right."""
     cells = [[plain(cell) for cell in row] for row in rows]

@@ -10,9 +10,9 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files import crew, disk
-from hamstream.files.layout import choose_settings
-from hamstream.files.wrapped import decode, encode
+from hamstream.files import decode, encode
+from hamstream.format import choose_settings
+from hamstream.storage.output import NewFile, Output, create
 from tests.support import MIB, noise_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
@@ -28,6 +28,7 @@ def forks(here, monkeypatch):
     monkeypatch.setattr(os, "fork", lambda: children.append(fork()) or children[-1])
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
     monkeypatch.setattr(os, "urandom", bytes)  # the file id
+    monkeypatch.setattr("hamstream.files.wrap._WORTH_FORKING", 0)
     Path("a").write_bytes(DATA)
     os.utime("a", (0, 0))
     yield children
@@ -36,9 +37,9 @@ def forks(here, monkeypatch):
             os.waitpid(child, os.WNOHANG)
 
 
-def sidecar(may_fork, progress=None):
-    with open("a", "rb", 0) as source, disk.create("a.hampar", True) as output:
-        encode(source, output, SETTINGS._replace(sidecar=True), progress, may_fork)
+def sidecar(may_fork, progress=lambda count: None):
+    with open("a", "rb", 0) as source, create("a.hampar", True) as output:
+        encode(source, output, SETTINGS, progress, True, may_fork)
     return Path("a.hampar").read_bytes()
 
 
@@ -67,21 +68,21 @@ def test_the_input_changes_under_the_helpers(forks, now):
     assert (len(forks), os.listdir()) == (3, ["a"])
 
 
-def test_the_library_never_forks(forks, monkeypatch):
-    monkeypatch.setattr(crew, "_FEWEST_STRIPES", 0)
+def test_the_library_never_forks(forks):
+    os.truncate("a", 80 * MIB)
     assert (hamstream.protect("a").status, forks) == ("protected", [])
 
 
-@pytest.mark.parametrize("size", [len(DATA), 6 * SETTINGS.stripe_data])
+@pytest.mark.parametrize("size", [len(DATA), 6 * 3 * 120 * 4096])
 @pytest.mark.parametrize("ber", [0, 1e-7, 1e-5], ids=["no", "some", "all"])
 def test_a_slow_disk_still_gets_each_stripe_as_it_was_checked(here, size, ber):
-    class Slow(disk.NewFile):
+    class Slow(NewFile):
         def write(self, chunks):
             time.sleep(0.03)
             super().write(chunks)
 
     wrapped = io.BytesIO()
-    encode(io.BytesIO(DATA[:size]), disk.Output(wrapped), SETTINGS)
+    encode(io.BytesIO(DATA[:size]), Output(wrapped), SETTINGS)
     with Slow("out", False) as output:
         decode(io.BytesIO(Flips(ber, 1)(wrapped.getvalue())), output, "")
     assert Path("out").read_bytes() == DATA[:size]

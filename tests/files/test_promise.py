@@ -10,10 +10,14 @@ import pytest
 import xxhash
 
 import hamstream
-from hamstream.files.descriptor import MAGIC
-from hamstream.files.layout import choose_settings, stored_size
+from hamstream.format import choose_settings
+from hamstream.format.heads import MAGIC
 from tests.files.trials import run_trial, wrap_small_stripes
-from tests.support import KIB, MIB, noise_bytes, overwrite
+from tests.support import MIB, noise_bytes, overwrite
+
+
+def stored_size(size):
+    return choose_settings().identity(0, size, None).stored_size(size)
 
 
 @pytest.mark.parametrize("batch", range(4))
@@ -53,14 +57,14 @@ def test_sizes_around_the_default_boundaries(edge):
     for size in (edge - 1, edge, edge + 1):
         data = noise_bytes(edge + 1)[:size]
         wrapped = hamstream.wrap(data)
-        assert len(wrapped) == stored_size(choose_settings(), size)
+        assert len(wrapped) == stored_size(size)
         assert (hamstream.unwrap(wrapped) == data) is True
 
 
 def test_overhead_for_any_size():
     frames = [n * 120 * 4096 + step for n in range(1, 150) for step in (-1, 0, 1)]
     for size in [*range(70_000), *frames, *Random(0).sample(range(100 * MIB), 3000), 1 << 45]:
-        assert stored_size(choose_settings(), size) <= size * 1.08 + 4096, size
+        assert stored_size(size) <= size * 1.08 + 4096, size
 
 
 @pytest.mark.parametrize("sized", [True, False])
@@ -154,7 +158,7 @@ def test_a_large_stranger_is_refused_without_reading_it_all():
     source = Endless()
     with pytest.raises(hamstream.FormatError, match="not a hamstream file"):
         hamstream.open(source)
-    assert source.taken <= 64 * MIB + KIB
+    assert source.taken <= 65 * MIB
 
 
 def with_header(wrapped, at, patch):

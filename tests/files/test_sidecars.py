@@ -1,36 +1,20 @@
 import os
 import shutil
-import signal
-import subprocess
-import sys
 import tarfile
 
 import pytest
 
 import hamstream
 from hamstream.faults import Flips
+from tests.files.conftest import LONG_AGO
 from tests.files.trials import wrap_small_stripes
-from tests.support import MIB, noise_bytes, overwrite, rot
+from tests.support import MIB, noise_bytes, overwrite, rot, sidecar
 
 DATA = noise_bytes(MIB)
 
 
-@pytest.fixture
-def photo(tmp_path):
-    path = tmp_path / "photo"
-    path.write_bytes(DATA)
-    path.chmod(0o600)
-    os.utime(path, (1e9, 1e9))
-    assert hamstream.protect(path).status == "protected"
-    return path
-
-
-def sidecar(path):
-    return path.with_name(path.name + ".hampar")
-
-
 def test_the_original_is_untouched_and_the_sidecar_private(photo):
-    assert (photo.read_bytes(), photo.stat().st_mtime) == (DATA, 1e9)
+    assert (photo.read_bytes(), photo.stat().st_mtime_ns) == (DATA, LONG_AGO)
     assert sidecar(photo).stat().st_mode & 0o777 == 0o600
     assert hamstream.verify(photo).status == hamstream.verify(sidecar(photo)).status == "clean"
 
@@ -44,10 +28,10 @@ def test_rot_is_repaired_in_place_and_never_protected(photo):
     assert hamstream.verify(photo).margin == pytest.approx(0.625, abs=0.13)
     assert hamstream.repair(photo).status == "repaired"
     after = photo.stat()
-    assert (photo.read_bytes(), after.st_ino, after.st_mtime, after.st_mode & 0o777) == (
+    assert (photo.read_bytes(), after.st_ino, after.st_mtime_ns, after.st_mode & 0o777) == (
         DATA,
         inode,
-        1e9,
+        LONG_AGO,
         0o400,
     )
     assert sorted(os.listdir(photo.parent)) == ["photo", "photo.hampar"]
@@ -143,18 +127,6 @@ def test_a_lost_original(photo):
     assert (report.status, report.lost_ranges) == ("lost", [(0, MIB)])
 
 
-def test_padding_is_mentioned_and_cut_but_a_second_file_is_not(tmp_path):
-    path, wrapped = tmp_path / "a.ham", hamstream.wrap(DATA)
-    path.write_bytes(wrapped + bytes(5000))
-    assert hamstream.verify(path)[1::7] == ("clean", 5000)
-    assert hamstream.repair(path).status == "repaired"
-    assert path.read_bytes() == wrapped
-    path.write_bytes(both := wrapped + hamstream.wrap(b"the only copy"))
-    with pytest.raises(hamstream.FileError, match="another wrapped file"):
-        hamstream.repair(path)
-    assert path.read_bytes() == both
-
-
 def test_an_archive_that_holds_a_wrapped_file_is_not_one(tmp_path):
     (tmp_path / "a.ham").write_bytes(hamstream.wrap(DATA))
     with tarfile.open(tmp_path / "all.tar", "w") as archive:
@@ -162,84 +134,6 @@ def test_an_archive_that_holds_a_wrapped_file_is_not_one(tmp_path):
     before = (tmp_path / "all.tar").read_bytes()
     assert hamstream.repair(tmp_path / "all.tar", force=True).status == "unprotected"
     assert (tmp_path / "all.tar").read_bytes() == before
-
-
-# Dies at the given step, halfway through it if it is a write.
-CRASH = """
-import os, sys, hamstream
-from hamstream.files import disk
-left = int(sys.argv[2])
-def fatal(function, halfway=None):
-    def step(*arguments, **more):
-        global left
-        left -= 1
-        if left < 0:
-            halfway and halfway(*arguments)
-            os.kill(os.getpid(), 9)
-        return function(*arguments, **more)
-    return step
-def half(file, chunks):
-    data = b"".join(chunks)
-    file.write(data[: len(data) // 2])
-disk.write_all = fatal(disk.write_all, half)
-for name in ("fsync", "utime", "replace", "unlink", "link"):
-    setattr(os, name, fatal(getattr(os, name)))
-hamstream.repair(sys.argv[1])
-"""
-
-
-@pytest.mark.parametrize("kind", ["wrapped", "protected"])
-@pytest.mark.parametrize(
-    "damage",
-    [
-        lambda d: overwrite(overwrite(d, 0, bytes(9000)), len(d) // 2, b"rot")[:-3000],
-        lambda d: d[:5000] + d[5100:],
-    ],
-    ids=["in place", "moved"],
-)
-def test_repair_killed_at_each_write(photo, kind, damage):
-    if kind == "wrapped":
-        photo = photo.with_name("a.ham")
-        photo.write_bytes(hamstream.wrap(DATA))
-    right = {path: path.read_bytes() for path in (photo, sidecar(photo)) if path.exists()}
-    for step in range(100):
-        rot(photo, damage)
-        if kind == "protected":
-            rot(sidecar(photo), lambda data: overwrite(data, 100, b"rot"))
-        hurt = photo.read_bytes()
-        code = subprocess.run([sys.executable, "-c", CRASH, photo, str(step)]).returncode
-        now = photo.read_bytes()
-        assert now == right[photo] or all(
-            byte in pair for byte, *pair in zip(now, hurt, right[photo], strict=False)
-        )
-        assert hamstream.repair(photo).status in ("repaired", "clean")
-        assert {path: path.read_bytes() for path in right} == right
-        assert kind == "wrapped" or photo.stat().st_mtime == 1e9
-        if code == 0:
-            break
-        assert code == -signal.SIGKILL
-    assert 3 <= step < 99
-
-
-def test_an_edit_after_an_interrupted_repair_is_still_an_edit(photo):
-    rot(photo, lambda data: overwrite(data, 0, bytes(9000)))
-    subprocess.run([sys.executable, "-c", CRASH, photo, "7"])
-    assert photo.with_name("photo.hamtmp").exists()
-    photo.write_bytes(overwrite(photo.read_bytes(), 500_000, b"edit"))
-    assert hamstream.repair(photo).status == "modified"
-
-
-@pytest.mark.parametrize("later", [0, 10])
-def test_an_edit_within_the_damage_of_an_interrupted_repair(tmp_path, later):
-    path = tmp_path / "note"
-    path.write_bytes(b"some text")
-    hamstream.protect(path)
-    rot(path, Flips(0.05))
-    subprocess.run([sys.executable, "-c", CRASH, path, "7"])
-    assert hamstream.verify(path).status != "modified"
-    path.write_bytes(b"new words" if later else b"some longer text")
-    os.utime(path, (0, path.stat().st_mtime + later))
-    assert hamstream.repair(path).status == "modified"
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files.disk import Output
-from hamstream.files.wrapped import decode
+from hamstream.files import decode
+from hamstream.storage import Output
 from tests.support import KIB, MIB, Pipe, noise_bytes, overwrite, rot
 
 SIZE = 64 * MIB

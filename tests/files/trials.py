@@ -7,11 +7,9 @@ from random import Random
 
 import hamstream
 from hamstream.faults import Bursts, Flips, Slips
-from hamstream.files.descriptor import Identity, Stamp
-from hamstream.files.disk import Output
-from hamstream.files.layout import Settings
-from hamstream.files.wrapped import decode
-from hamstream.files.writer import Writer
+from hamstream.files import decode
+from hamstream.format import Stamp, encoder_for, feed, v1
+from hamstream.storage import Output
 from tests.support import Pipe, overwrite
 
 STAMP = Stamp(0o644, 1_700_000_000 * 10**9)
@@ -22,14 +20,12 @@ def wrap_small_stripes(
 ):
     """The real writer, with stripes small enough for a few kilobytes to make several."""
     out = io.BytesIO()
-    identity = Identity(
-        Settings(r, extended, sector, frames, sidecar),
-        file_id,
-        *((len(data), STAMP) if sized else ()),
+    identity = v1.Settings(r, extended, sector, frames).identity(
+        file_id, *((len(data), STAMP) if sized else (None, None)), sidecar
     )
-    writer = Writer(identity, out.writelines)
-    writer.write(data)
-    writer.finish()
+    encoder = encoder_for(identity, out.writelines)
+    feed(encoder, data)
+    encoder.finish()
     return out.getvalue()
 
 
@@ -119,8 +115,9 @@ def run_trial(seed, folder, long_every=50):
 
 
 def _salvaged(data, size, report):
+    data = bytearray(data)
     for start, end in report.lost_ranges:
-        data = overwrite(data, start, bytes(end - start))
+        data[start:end] = bytes(end - start)
     return data[:size]
 
 
@@ -143,6 +140,9 @@ def _protected(random, data, sidecar, folder):
     now = path.read_bytes()
     if report.status in ("clean", "repaired"):
         assert (now, beside.read_bytes()) == (data, sidecar)
+        if now != hurt:
+            hamstream.repair(path, undo=True)
+            assert path.read_bytes() == hurt
         return "right"
     assert now == hurt, "a repair that could not finish changed an edited file"
     return "refused"

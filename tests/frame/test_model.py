@@ -4,7 +4,6 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files.layout import choose_settings
 from hamstream.frame.decoder import correct_lanes
 from hamstream.frame.model import loss_without_checks
 from hamstream_service.planner import plan_file
@@ -43,15 +42,12 @@ def share_lost(wrapped, ber, trials):
     ],
 )
 def test_the_whole_ladder_on_real_files(r, extended, size):
-    settings, wrapped = (
-        choose_settings(r, extended),
-        hamstream.wrap(noise_bytes(size), r=r, extended=extended),
-    )
+    wrapped = hamstream.wrap(noise_bytes(size), r=r, extended=extended)
     ber = 1e-5
-    while plan_file(settings, size, ber).loss < 0.25:
+    while plan_file(r, extended, 4096, size, ber).loss < 0.25:
         ber *= 1.01
     # It errs on the safe side, by a factor of five at most; and the cliff is where it says.
     assert 0.05 <= share_lost(wrapped, ber, 100) <= 0.35
-    assert plan_file(settings, size, ber / 3).loss < 0.01
+    assert plan_file(r, extended, 4096, size, ber / 3).loss < 0.01
     assert share_lost(wrapped, ber / 3, 40) == 0
     assert share_lost(wrapped, ber * 2, 10) >= 0.8

@@ -17,13 +17,13 @@ from hamstream.aio.address import parse_address
 from hamstream.datagram.options import DatagramCounters, DatagramOptions
 from hamstream.datagram.packets import parse_packet
 from hamstream.datagram.tunnel import Tunnel
-from hamstream.files.descriptor import MAGIC
-from hamstream.files.disk import Output
-from hamstream.files.wrapped import decode
+from hamstream.files import decode
+from hamstream.format.heads import MAGIC
 from hamstream.frame.code import frame_code
 from hamstream.link.framing import body_size, encode_frame
 from hamstream.link.options import LinkOptions
 from hamstream.link.packets import numbering, packet_head
+from hamstream.storage import Output
 from hamstream_service.net import build, conditions
 from hamstream_service.net.admin import answer
 from hamstream_service.net.settings import ProxySettings

@@ -10,11 +10,10 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from hamstream.files import disk
-from hamstream.files.layout import choose_settings
-from hamstream.files.wrapped import encode
-from hamstream_service.cli.shortcut import shortcut
-from hamstream_service.files.batch import Job
+from hamstream import files as library
+from hamstream.files import Job, encode
+from hamstream.format import choose_settings
+from hamstream.storage import create
 from tests.support import (
     HAMSTREAM,
     MIB,
@@ -147,19 +146,6 @@ def test_bad_input(files, words, code, says):
     assert Path("a").read_bytes() == DATA
 
 
-def test_the_shortcut_leaves_all_else_to_typer():
-    for words in (
-        "wrap a b",
-        "wrap -o",
-        "wrap --help",
-        "wrap a --json",
-        "verify",
-        "wrap -- -a",
-        "repair a",
-    ):
-        assert shortcut(words.split()) is None
-
-
 def on_a_terminal(*words, streams=("stdout", "stderr"), **more):
     main, terminal = pty.openpty()
     process = subprocess.Popen([HAMSTREAM, *words], **dict.fromkeys(streams, terminal), **more)
@@ -232,7 +218,7 @@ def test_input_that_changes_meanwhile(files, change, nameless, monkeypatch):
     with (
         open("a", "rb", 0) as source,
         pytest.raises(hamstream.FileError, match="changed"),
-        disk.create("b", False) as output,
+        create("b", False) as output,
     ):
         encode(source, output, choose_settings(), lambda _: Path("a").write_bytes(change(DATA)))
     assert sorted(os.listdir()) == ["a", "w.ham"]
@@ -289,7 +275,8 @@ def test_an_unreadable_file_is_reported(files):
     if child == 0:  # root can read anything, so be nobody
         with suppress(PermissionError):
             os.setuid(65534)
-        os._exit(Job("verify").do("w.ham", print)[1::9] != ("error", "Permission denied"))
+        [report] = library.run(Job("verify"), ["w.ham"])
+        os._exit((report.status, report.message) != ("error", "Permission denied"))
     assert os.waitpid(child, 0)[1] == 0
 
 

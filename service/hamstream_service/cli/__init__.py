@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
 from collections.abc import Callable
 
-from hamstream.errors import HamstreamError
+from hamstream.errors import HamstreamError, explain
 from hamstream_service import exits
-from hamstream_service.cli.shortcut import shortcut
 from hamstream_service.text import say
 
 
@@ -25,13 +25,26 @@ def main() -> None:
     signal.signal(
         signal.SIGTERM, lambda number, _: sys.exit(128 + number)
     )  # tidy up on the way out
-    sys.exit(guarded(lambda: (shortcut(sys.argv[1:]) or _with_typer)()))
+    sys.unraisablehook = _unraisable
+    try:
+        sys.exit(guarded(_run))
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # there is nothing left to interrupt
 
 
-def _with_typer() -> int:
+def _unraisable(event: sys.UnraisableHookArgs) -> None:
+    """Python prints and forgets a Ctrl-C that lands in a finalizer, as imports have many of."""
+    if event.exc_type is KeyboardInterrupt:
+        os._exit(exits.INTERRUPTED)
+    sys.__unraisablehook__(event)
+
+
+def _run() -> int:
+    gc.disable()  # until a command begins: starting makes many objects, and no garbage
     from hamstream_service.cli.app import app
 
-    app(prog_name="hamstream")
+    # On Windows, Typer would expand the wildcards of --exclude too.
+    app(prog_name="hamstream", windows_expand_args=False)
     return exits.OK
 
 
@@ -42,9 +55,13 @@ def guarded(command: Callable[[], int]) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         return exits.INTERRUPTED
+    except RuntimeError as error:  # Python 3.11 wraps a Ctrl-C that comes as a class is built
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            return exits.INTERRUPTED
+        raise
     except (HamstreamError, OSError, MemoryError) as error:
         if not isinstance(error, BrokenPipeError):
-            say(f"hamstream: {exits.explain(error)}")
+            say(f"hamstream: {explain(error)}")
         try:
             sys.stdout.flush()
         except OSError:  # or Python would try again as it exits, and complain

@@ -10,9 +10,8 @@ import typer
 from hamstream.errors import UsageError
 from hamstream_service import units
 from hamstream_service.cli.common import Json, example, group, option, read
-from hamstream_service.files.reporting import print_json
 from hamstream_service.net.admin_client import ask_all
-from hamstream_service.text import say, table, unknown
+from hamstream_service.text import print_json, say, table, unknown
 
 app = group("Look into running proxies and relays, and change them.", "hamstream admin stats")
 

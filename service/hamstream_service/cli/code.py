@@ -12,9 +12,8 @@ from hamstream.codes.words import Word, read_word, write_word
 from hamstream.errors import UsageError
 from hamstream_service import exits
 from hamstream_service.cli.common import Json, example, group, option
-from hamstream_service.files.reporting import print_json
 from hamstream_service.matrix_text import MAX_TEXT, parse_matrix
-from hamstream_service.text import concerning, read_text, table
+from hamstream_service.text import concerning, print_json, read_text, table
 
 app = group(
     "Show, use and analyze codes, a word at a time.", "hamstream code decode -r 3 --explain 1101101"

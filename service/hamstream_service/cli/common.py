@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import typer
 
+from hamstream.errors import UsageError
 from hamstream_service.text import concerning
 
 T = TypeVar("T")
@@ -35,6 +37,26 @@ def option(metavar: str, description: str, *names: str) -> Any:
 def read(name: str, parse: Callable[[object], T], value: object) -> T:
     with concerning(name):
         return parse(value)
+
+
+def expanded(paths: list[str]) -> list[str]:
+    """With wildcards filled in, which the shells of Windows leave to the program."""
+    found: list[str] = []
+    for path in paths:
+        matches = []
+        if ("*" in path or "?" in path) and not os.path.lexists(path):
+            from glob import glob
+
+            matches = sorted(glob(path.replace("[", "[[]")))
+        found += matches or [path]
+    return found
+
+
+def one_path(path: str) -> str:
+    first, *others = expanded([path])
+    if others:
+        raise UsageError(f"{path} matches {len(others) + 1:,} files: name one")
+    return first
 
 
 def given(context: typer.Context, *others: str) -> dict[str, object]:

@@ -5,7 +5,16 @@ from typing import Annotated
 import typer
 
 from hamstream_service import units
-from hamstream_service.cli.common import Code, Json, example, group, option, read
+from hamstream_service.cli.common import (
+    Code,
+    Json,
+    example,
+    expanded,
+    group,
+    one_path,
+    option,
+    read,
+)
 
 app = group()
 
@@ -19,6 +28,10 @@ Out = Annotated[str | None, option("OUT|-", "Where to write.", "-o", "--output")
 Force = Annotated[bool, typer.Option("--force", help="Overwrite the output.")]
 Jobs = Annotated[
     int, typer.Option("--jobs", "-j", metavar="N", min=1, max=256, help="Files at a time.")
+]
+Exclude = Annotated[
+    list[str] | None,
+    option("PATTERN", "Leave out what matches, as in .gitignore. May be repeated.", "--exclude"),
 ]
 
 
@@ -37,7 +50,7 @@ def wrap(
     ] = None,
 ) -> None:
     """Write FILE.ham: the data, with what it takes to mend it."""
-    from hamstream.files.layout import choose_settings
+    from hamstream.format import choose_settings
     from hamstream_service.files import convert
 
     settings = choose_settings(
@@ -46,7 +59,7 @@ def wrap(
         read("--sector", units.parse_size, sector),
         None if burst is None else read("--burst", units.parse_size, burst),
     )
-    raise typer.Exit(convert.wrap(file, out, force, settings))
+    raise typer.Exit(convert.wrap(one_path(file), out, force, settings))
 
 
 @app.command(
@@ -64,48 +77,66 @@ def unwrap(
     """Get the data back from FILE.ham, correcting any damage."""
     from hamstream_service.files import convert
 
-    raise typer.Exit(convert.unwrap(file, out, force, salvage, as_json))
+    raise typer.Exit(convert.unwrap(one_path(file), out, force, salvage, as_json))
 
 
-@app.command(epilog=example("hamstream protect ~/Pictures"))
+@app.command(epilog=example("hamstream protect ~/Pictures --exclude '*.tmp'"))
 def protect(
     paths: Paths,
     update: Annotated[
         bool, typer.Option("--update", help="Renew the sidecars of edited files.")
     ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="With --update, accept what looks like rot too.")
+    ] = False,
+    exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
     """Write a sidecar, FILE.hampar, beside each untouched file."""
+    from hamstream.files import Job
     from hamstream_service.files import batch
 
-    raise typer.Exit(batch.run(batch.Job("protect", update), paths, jobs, as_json))
+    job = Job("protect", update, force, exclude=exclude or (), may_fork=True)
+    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
 
 
 @app.command(epilog=example("hamstream verify --map photos.tar.ham", "hamstream verify ~/Pictures"))
 def verify(
     paths: Paths,
     draw: Annotated[bool, typer.Option("--map", help="Draw where the damage lies.")] = False,
+    exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
-    """Check wrapped and protected files, writing nothing."""
+    """Check wrapped and protected files on the disk, writing nothing."""
+    from hamstream.files import Job
     from hamstream_service.files import batch
 
-    raise typer.Exit(batch.run(batch.Job("verify"), paths, jobs, as_json, draw))
+    job = Job("verify", exclude=exclude or ())
+    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json, draw))
 
 
-@app.command(epilog=example("hamstream repair ~/Pictures"))
+@app.command(epilog=example("hamstream repair ~/Pictures", "hamstream repair --undo notes.txt"))
 def repair(
     paths: Paths,
-    force: Annotated[bool, typer.Option("--force", help="Undo deliberate edits too.")] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Revert edits too, and cut what follows a wrapped file.")
+    ] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Take back the last repair.")] = False,
+    no_undo: Annotated[
+        bool, typer.Option("--no-undo", help="Keep no record, so this cannot be taken back.")
+    ] = False,
+    exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
     """Put wrapped and protected files right, in place."""
+    from hamstream.files import Job
     from hamstream_service.files import batch
 
-    raise typer.Exit(batch.run(batch.Job("repair", force), paths, jobs, as_json))
+    job = Job("repair", force=force, undo=undo, no_undo=no_undo, exclude=exclude or ())
+    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
 
 
 @app.command(epilog=example("hamstream info photos.tar.ham"))
@@ -113,7 +144,7 @@ def info(file: Annotated[str, typer.Argument(metavar="FILE")], as_json: Json = F
     """Show how a file is protected."""
     from hamstream_service.files import convert
 
-    raise typer.Exit(convert.info(file, as_json))
+    raise typer.Exit(convert.info(one_path(file), as_json))
 
 
 @app.command(epilog=example("hamstream damage photos.tar.ham -o hurt.ham --ber 1e-6 --hole 256K"))
@@ -144,4 +175,4 @@ def damage(
         read("--truncate", units.parse_size, truncate),
         seed,
     )
-    damage.damage(file, out, wanted, force, as_json)
+    damage.damage(one_path(file), out, wanted, force, as_json)

@@ -5,8 +5,7 @@ from typing import Annotated
 from hamstream.errors import UsageError
 from hamstream_service import units
 from hamstream_service.cli.common import Code, Json, example, group, option, read
-from hamstream_service.files.reporting import print_json
-from hamstream_service.text import table
+from hamstream_service.text import print_json, table
 
 app = group()
 
@@ -57,15 +56,14 @@ def _chance(chance: float) -> str:
 def _for_file(
     size: int, ber: float, extended: bool, risk: float, suffix: str, as_json: bool
 ) -> None:
-    from hamstream.files.descriptor import MAX_SIZE
-    from hamstream.files.layout import choose_settings
+    from hamstream.format import MAX_SIZE
     from hamstream_service.planner import EVERY_R, plan_file, recommend_file
 
     if not 0 < size <= MAX_SIZE:
         raise UsageError("--size must be between 1 byte and 1 PiB")
     best = recommend_file(size, ber, extended, risk)
     sector = best.sector if best else 512
-    plans = [plan_file(choose_settings(r, extended, sector), size, ber) for r in EVERY_R]
+    plans = [plan_file(r, extended, sector, size, ber) for r in EVERY_R]
     flags = best and f"-r {best.r}" + ("" if sector == 4096 else f" --sector {sector}") + suffix
     if as_json:
         print_json({"plans": [each._asdict() for each in plans], "flags": flags})

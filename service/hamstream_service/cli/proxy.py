@@ -122,12 +122,12 @@ def keygen(
 ) -> None:
     """Write a private key file, to be copied to both ends of a link."""
     from hamstream.aio.keys import new_key
-    from hamstream.files import disk
+    from hamstream.storage import create
 
     if out == "-":
         print(new_key().decode(), end="")
         return
-    with disk.create(out, force) as output:
+    with create(out, force) as output:
         output.write([new_key()])
         output.commit(0o600)
     say(f"{out}: keep it secret, copy it to both ends, and give each --key-file {out}")

@@ -6,17 +6,13 @@ import os
 from typing import BinaryIO
 
 from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import disk
-from hamstream.files.descriptor import VERSION, geometry_of
-from hamstream.files.layout import Settings, stored_size, stripe_lengths
-from hamstream.files.reader import Reader
-from hamstream.files.report import Report
-from hamstream.files.survey import subject_of
-from hamstream.files.wrapped import SUFFIX, decode, encode
+from hamstream.files import SUFFIX, Report, decode, encode, failure, read_info, subject_of
+from hamstream.format import Reader, Settings
+from hamstream.storage import Output, create, source_for, status_of
 from hamstream_service import exits
 from hamstream_service.files.progress import Bar
-from hamstream_service.files.reporting import failure, line, print_json, print_report
-from hamstream_service.text import say, table
+from hamstream_service.files.reporting import line, print_report
+from hamstream_service.text import print_json, say, table
 from hamstream_service.units import format_size
 
 STANDARD = "-"
@@ -30,20 +26,20 @@ def open_input(path: str) -> BinaryIO:
     return open(0, "rb", 0, closefd=False)
 
 
-def open_output(path: str, force: bool, source: BinaryIO) -> disk.Output:
+def open_output(path: str, force: bool, source: BinaryIO) -> Output:
     if path != STANDARD:
-        return disk.create(path, force, source)
+        return create(path, force, source)
     if os.isatty(1):
         raise UsageError("binary data is not written to a terminal: use -o FILE, or a pipe")
     output = open(1, "wb", 0, closefd=False)  # noqa: SIM115
-    ends = disk.status_of(source), disk.status_of(output)
+    ends = status_of(source), status_of(output)
     if ends[0] and ends[1] and os.path.samestat(ends[0], ends[1]):
         raise UsageError("standard output is the input file: choose another name")
-    return disk.Output(output, "standard output")
+    return Output(output, "standard output")
 
 
 def _bar(label: str, source: BinaryIO, share: float = 1) -> Bar:
-    status = disk.status_of(source)
+    status = status_of(source)
     return Bar(label, lambda: int(status.st_size * share) if status else None)
 
 
@@ -71,7 +67,7 @@ def wrap(path: str, out: str | None, force: bool, settings: Settings) -> int:
     except OSError as error:
         return _fail(failure(path, error), False)
     if out != STANDARD:
-        stored = stored_size(settings, size)
+        stored = settings.identity(0, size, None).stored_size(size)
         added = (
             f"+{100 * (stored / size - 1):.1f}%"
             if size > 65536
@@ -113,52 +109,49 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
 def _unwrapped_name(path: str, source: BinaryIO) -> str:
     if path.lower().endswith(SUFFIX) and os.path.basename(path).lower() != SUFFIX:
         return path[: -len(SUFFIX)]
-    Reader(source).require_wrapped()  # not being ours at all is the better thing to say
+    Reader(source_for(source)).require_wrapped()  # not being ours at all is the better thing to say
     raise UsageError(f"{path} does not end in {SUFFIX}, so name the output with -o")
 
 
 def info(path: str, as_json: bool) -> int:
     try:
         with open_input(path if path == STANDARD else subject_of(path).container) as source:
-            reader = Reader(source)
-            size = reader.find_size()
+            identity, size, stored, members = read_info(source)
     except UsageError:
         raise
     except (HamstreamError, OSError) as error:
         return _fail(failure(path, error), as_json)
-    settings = reader.identity.settings
-    full, last = (1, 0) if size is None else stripe_lengths(settings, size)
-    geometry = geometry_of(settings, settings.stripe_data if full else last)
-    stored = None if size is None else stored_size(settings, size)
+    summary = identity.summary(size if members == 1 else identity.size)
     facts: dict[str, object] = {
-        "kind": "sidecar" if settings.sidecar else "wrapped",
-        "format_version": VERSION,
+        "kind": "sidecar" if identity.sidecar else "wrapped",
+        "format_version": identity.version,
         "size": size,
         "stored_size": stored,
-        "code": "extended" if settings.extended else "hamming",
-        "r": settings.r,
-        "row_size": geometry.row_size,
-        "stripes": None if size is None else full + 1,
-        "burst": geometry.longest_hole,
+        "code": "extended" if summary.extended else "hamming",
+        "r": summary.r,
+        "row_size": summary.row_size,
+        "stripes": summary.stripes,
+        "burst": summary.longest_hole,
     }
     if as_json:
         print_json(Report(path, "protected")._asdict() | facts)
         return exits.OK
-    code = geometry.code
+    length, dimension = 2**summary.r - 1 + summary.extended, 2**summary.r - 1 - summary.r
+    joined = f"; the first of {members:,} that are joined" if members > 1 else ""
     rows = [
         ("file", path),
-        ("kind", f"{facts['kind']}, format {VERSION}"),
+        ("kind", f"{facts['kind']}, format {identity.version}{joined}"),
         (
             "data",
             "size unknown until it is read" if size is None else f"{format_size(size)} ({size:,})",
         ),
         ("stored", "unknown" if stored is None else f"{format_size(stored)} ({stored:,})"),
-        ("code", f"{facts['code']} ({code.length},{code.dimension}), r = {code.r}"),
-        ("rows", format_size(geometry.row_size)),
+        ("code", f"{facts['code']} ({length},{dimension}), r = {summary.r}"),
+        ("rows", format_size(summary.row_size)),
         (
             "survives",
-            f"a hole of {format_size(geometry.longest_hole)} in each "
-            f"{format_size(geometry.length)}",
+            f"a hole of {format_size(summary.longest_hole)} in each "
+            f"{format_size(summary.stripe_length)}",
         ),
         ("checked", "headers only: `hamstream verify` reads the data"),
     ]

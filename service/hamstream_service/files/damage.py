@@ -8,10 +8,9 @@ from typing import BinaryIO
 
 from hamstream.errors import UsageError
 from hamstream.faults import Chance, Flips
-from hamstream.files import disk
+from hamstream.storage import Output, status_of
 from hamstream_service.files.convert import open_input, open_output
-from hamstream_service.files.reporting import print_json
-from hamstream_service.text import say
+from hamstream_service.text import print_json, say
 from hamstream_service.units import count_of
 
 _SECTOR, _CHUNK = 4096, 1 << 20
@@ -31,7 +30,7 @@ def damage(path: str, out: str, wanted: Damage, force: bool, as_json: bool) -> N
     if as_json and out == "-":
         raise UsageError("--json and the data cannot share standard output: use -o FILE")
     with open_input(path) as source:
-        status = disk.status_of(source)
+        status = status_of(source)
         size, at = _extent(wanted, status.st_size if status else None)
         with open_output(out, force, source) as output:
             flipped, sectors = _copy(source, output, wanted, size, at)
@@ -71,9 +70,7 @@ def _extent(wanted: Damage, size: int | None) -> tuple[int, int]:
     ) if wanted.at is None else wanted.at
 
 
-def _copy(
-    source: BinaryIO, output: disk.Output, wanted: Damage, size: int, at: int
-) -> tuple[int, int]:
+def _copy(source: BinaryIO, output: Output, wanted: Damage, size: int, at: int) -> tuple[int, int]:
     flips, bad, garbage = (
         Flips(wanted.ber, wanted.seed),
         Chance(wanted.sectors, seed=wanted.seed),

@@ -4,31 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from hamstream.errors import DamageError
-from hamstream.files.report import Report, Span
-from hamstream_service.exits import explain
-from hamstream_service.text import plain
+from hamstream.files import Report
+from hamstream_service.text import plain, print_json
 from hamstream_service.units import count_of, format_size
 
 _MAP_WIDTH, _MAP_LINES = 64, 8
 
 
-def failure(path: str, error: BaseException) -> Report:
-    if isinstance(error, DamageError):
-        return Report(path, "lost", lost_ranges=error.lost_ranges, margin=0.0, message=str(error))
-    return Report(path, "error", message=explain(error, path))
-
-
-def print_json(fields: dict[str, object]) -> None:
-    import json
-
-    print(json.dumps(fields), flush=True)
+def fields_of(report: Report) -> dict[str, object]:
+    fields = report._asdict()
+    # Thousands of ranges, for a file with scattered flips; and each file has a line of its own.
+    del fields["damaged_ranges"], fields["files"]
+    return fields
 
 
 def print_report(report: Report) -> None:
-    fields = report._asdict()
-    del fields["damaged_ranges"]  # thousands of them, for a file with scattered flips
-    print_json(fields)
+    print_json(fields_of(report))
 
 
 def line(report: Report) -> str:
@@ -67,7 +58,7 @@ def damage_map(report: Report) -> str:
     return "\n".join(lines)
 
 
-def _mark(cells: list[str], cell: int, spans: Sequence[Span], mark: str) -> None:
+def _mark(cells: list[str], cell: int, spans: Sequence[tuple[int, int]], mark: str) -> None:
     for start, end in spans:
         for index in range(start // cell, min(len(cells), -(-end // cell))):
             cells[index] = mark

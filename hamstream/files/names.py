@@ -1,0 +1,60 @@
+"""What our files are called, and which belong together."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from typing import NamedTuple
+
+from xxhash import xxh3_64_hexdigest
+
+SUFFIX = ".ham"
+SIDECAR_SUFFIX = ".hampar"
+
+_MAX_NAME = 255  # bytes, on nearly every file system
+_KEPT_OF_LONG_NAME = 200
+
+
+class Subject(NamedTuple):
+    """The file that holds the parity, and the original if that is a sidecar."""
+
+    container: str
+    original: str | None = None
+
+    @property
+    def path(self) -> str:
+        return self.original or self.container
+
+
+def sidecar_of(path: str) -> str:
+    """A name too long to take the suffix gives its beginning, and a hash of all of it."""
+    folder, name = os.path.split(path)
+    raw = os.fsencode(name)
+    # Some file systems count characters, and have room for more bytes.
+    if len(raw) + len(SIDECAR_SUFFIX) <= _MAX_NAME or os.path.lexists(path + SIDECAR_SUFFIX):
+        return path + SIDECAR_SUFFIX
+    while len(os.fsencode(name)) > _KEPT_OF_LONG_NAME:
+        name = name[:-1]
+    return os.path.join(folder, f"{name}~{xxh3_64_hexdigest(raw)}{SIDECAR_SUFFIX}")
+
+
+def is_sidecar(path: str) -> bool:
+    return path.endswith(SIDECAR_SUFFIX) and os.path.basename(path) != SIDECAR_SUFFIX
+
+
+def original_of(sidecar: str) -> str:
+    path = sidecar.removesuffix(SIDECAR_SUFFIX)
+    folder, name = os.path.split(path)
+    if len(os.fsencode(name)) > _KEPT_OF_LONG_NAME and not os.path.lexists(path):
+        with suppress(OSError):
+            for other in (os.path.join(folder, each) for each in os.listdir(folder or ".")):
+                if os.path.basename(sidecar_of(other)) == os.path.basename(sidecar):
+                    return other
+    return path
+
+
+def subject_of(path: str) -> Subject:
+    if is_sidecar(path):
+        return Subject(path, original_of(path))
+    sidecar = sidecar_of(path)
+    return Subject(sidecar, path) if os.path.exists(sidecar) else Subject(path)

@@ -1,0 +1,53 @@
+"""The note that hamstream 1.0 kept beside a protected file while it repaired it.
+
+Writing changes the modification time, so a repair that was cut short would look like an edit.
+The note holds the file's size and where the damage lay, and its own time was kept just ahead of
+the last write. A file that still fits all three has only the same rot. Notes are read and removed,
+but no longer written.
+"""
+
+from __future__ import annotations
+
+import os
+import struct
+from contextlib import suppress
+
+from hamstream.files.findings import Findings
+from hamstream.ranges import MAX_RANGES, Ranges, outside
+from hamstream.storage.access import open_regular
+from hamstream.storage.output import TEMPORARY_SUFFIX
+
+_MARK = b"repairs:"
+_HEAD = struct.Struct("<8sQQ")
+_SPAN = struct.Struct("<QQ")
+
+
+def explains(original: str, findings: Findings) -> bool:
+    """Whether an unfinished repair accounts for the file as it was found."""
+    note = _read(original)
+    if len(note) % _SPAN.size != _HEAD.size % _SPAN.size or len(note) < _HEAD.size:
+        return False
+    mark, file_id, size = _HEAD.unpack_from(note)
+    status, sizes = os.stat(original), sorted((size, findings.size or 0))
+    if (mark, file_id) != (_MARK, findings.identity.file_id) or findings.moved:
+        return False
+    later = status.st_mtime > os.path.getmtime(original + TEMPORARY_SUFFIX)
+    if later or not sizes[0] <= status.st_size <= sizes[1]:
+        return False
+    spans = sorted(_SPAN.iter_unpack(note[_HEAD.size :]))
+    sound_then = Ranges(outside(spans, 0, findings.size or 0))
+    return not any(sound_then.touches(*span) for span in findings.damaged)
+
+
+def remove(original: str) -> None:
+    if _read(original).startswith(_MARK):
+        with suppress(OSError):
+            os.unlink(original + TEMPORARY_SUFFIX)
+
+
+def _read(original: str) -> bytes:
+    try:
+        with open_regular(original + TEMPORARY_SUFFIX) as note:
+            return note.read(_HEAD.size + _SPAN.size * MAX_RANGES)
+    except OSError:
+        return b""

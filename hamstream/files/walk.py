@@ -1,0 +1,115 @@
+"""Lists the files in a tree, folder by folder, leaving out those that are none of our business."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from hamstream.errors import UsageError
+from hamstream.files.names import is_sidecar, original_of, sidecar_of
+from hamstream.files.report import Report, failure
+from hamstream.storage.journal import state_folder
+from hamstream.storage.output import TEMPORARY_SUFFIX
+
+_VERSION_CONTROL = {".git", ".hg", ".svn", ".bzr", ".jj", ".pijul", ".sl", "_darcs"}
+_BARE_REPOSITORY = {"HEAD", "objects", "refs"}
+_MAX_PATTERN = 4096
+
+
+class Skipped(NamedTuple):
+    path: str
+    reason: str
+    is_file: bool  # a link or a special file, as against a folder that others keep
+
+
+class Folder(NamedTuple):
+    """The regular files of one folder, in order of name."""
+
+    files: list[tuple[str, str | None]]  # each with its sidecar
+    orphans: list[str]  # sidecars that have no file
+
+
+class Excludes:
+    """Patterns as in a .gitignore file that lay in the folder named."""
+
+    def __init__(self, patterns: Sequence[str] = ()) -> None:
+        self._matches: Callable[[str], bool] = lambda path: False
+        if not patterns:
+            return
+        from pathspec import GitIgnoreSpec
+
+        for pattern in patterns:
+            try:
+                if not isinstance(pattern, str) or len(pattern) > _MAX_PATTERN:
+                    raise ValueError
+                GitIgnoreSpec.from_lines([pattern])
+            except ValueError:
+                raise UsageError(
+                    f"{str(pattern)[:60]!r} is not a pattern to exclude: write it as in a "
+                    ".gitignore file, like '*.tmp' or 'cache/'"
+                ) from None
+        self._matches = GitIgnoreSpec.from_lines(patterns).match_file
+
+    def match(self, relative: str, is_folder: bool = False) -> bool:
+        return self._matches(relative.replace(os.sep, "/") + "/" * is_folder)
+
+
+def in_version_control(path: str) -> bool:
+    return not _VERSION_CONTROL.isdisjoint(os.path.abspath(path).split(os.sep))
+
+
+def version_control(path: str) -> Skipped:
+    return Skipped(path, "version control keeps its own files, and checks them", False)
+
+
+def walk(top: str, excludes: Excludes) -> Iterator[Folder | Skipped | Report]:
+    """A report stands for a folder that cannot be read."""
+    pending, own_state = [(top, "")], os.path.realpath(state_folder())
+    while pending:
+        path, relative = pending.pop()
+        try:
+            with os.scandir(path) as listing:
+                entries = sorted(listing, key=lambda entry: entry.name)
+        except OSError as error:
+            yield failure(path, error)
+            continue
+        if _BARE_REPOSITORY.issubset(entry.name for entry in entries):
+            yield version_control(path)
+            continue
+        below, regular, left_out = [], [], []
+        for entry in entries:
+            inner, is_folder = relative + entry.name, entry.is_dir(follow_symlinks=False)
+            if is_sidecar(entry.name) and not is_folder:
+                inner = relative + os.path.basename(original_of(entry.path))
+            if excludes.match(inner, is_folder):
+                continue
+            if entry.name in _VERSION_CONTROL:
+                yield version_control(entry.path)
+            elif is_folder and not _is_own_state(entry, own_state):
+                below.append((entry.path, inner + os.sep))
+            elif entry.is_file(follow_symlinks=False):
+                regular.append(entry.path)
+            elif not is_folder:
+                left_out.append(entry.path)
+                yield Skipped(
+                    entry.path, "links are not followed, and special files hold no data", True
+                )
+        yield pair(regular, [each for each in left_out if os.path.isfile(each)])
+        pending += reversed(below)
+
+
+def _is_own_state(entry: os.DirEntry[str], own_state: str) -> bool:
+    return entry.name == os.path.basename(own_state) and os.path.realpath(entry) == own_state
+
+
+def pair(paths: Sequence[str], links: Sequence[str] = ()) -> Folder:
+    """A link that was protected by name has a sidecar too, which is then no orphan."""
+    sidecars = dict.fromkeys(filter(is_sidecar, paths))
+    files = []
+    for path in paths:
+        if path not in sidecars and not path.endswith(TEMPORARY_SUFFIX):
+            sidecar = sidecar_of(path)
+            files.append((path, sidecar if sidecar in sidecars else None))
+    owned = {sidecar for _, sidecar in files} | set(map(sidecar_of, links))
+    return Folder(files, [sidecar for sidecar in sidecars if sidecar not in owned])

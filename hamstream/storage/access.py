@@ -1,0 +1,143 @@
+"""Opening files, and noticing when something else changes them."""
+
+from __future__ import annotations
+
+import errno
+import os
+import signal
+import stat
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from hamstream.errors import FileError, adopt
+
+_WRITEBACK = 120.0  # seconds within which a system has put a change on the disk by itself
+
+
+@contextmanager
+def file_errors(path: str | None = None) -> Iterator[None]:
+    """Turn the system's errors into ours, naming `path` where they name nothing."""
+    try:
+        yield
+    except OSError as error:
+        ours = adopt(FileError, error)
+        if path is not None and ours.filename is None and ours.errno:
+            ours.filename = path
+        raise ours from None
+
+
+def open_regular(path: str) -> BinaryIO:
+    """Open a regular file or a block device. A FIFO is refused, not waited on."""
+    flags = getattr(os, "O_NONBLOCK", 0)
+    file = open(path, "rb", 0, opener=lambda name, usual: os.open(name, usual | flags))  # noqa: SIM115
+    mode = os.fstat(file.fileno()).st_mode
+    if not (stat.S_ISREG(mode) or stat.S_ISBLK(mode)):
+        file.close()
+        raise FileError(errno.EINVAL, "not a regular file", path)
+    return file
+
+
+def open_to_write(path: str) -> BinaryIO:
+    """Archives are often read-only. Their owner may lift that for as long as opening takes."""
+    mode = stat.S_IMODE(os.stat(path).st_mode)
+    try:
+        return open(path, "r+b", 0)
+    except PermissionError as refusal:
+        if mode & stat.S_IWUSR:
+            raise
+        try:
+            os.chmod(path, mode | stat.S_IWUSR)
+        except OSError:
+            raise refusal from None
+    try:
+        return open(path, "r+b", 0)
+    finally:
+        os.chmod(path, mode)
+
+
+def status_of(file: BinaryIO) -> os.stat_result | None:
+    """The status of a regular file; None for a pipe, a device or an object in memory."""
+    try:
+        status = os.fstat(file.fileno())
+    except (AttributeError, OSError):
+        return None
+    return status if stat.S_ISREG(status.st_mode) else None
+
+
+def changed() -> FileError:
+    return FileError("it changed while it was being read: try again when nothing writes to it")
+
+
+def is_unchanged(before: os.stat_result | None, now: os.stat_result | None) -> bool:
+    fields = ("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
+    return before is None or all(getattr(before, name) == getattr(now, name) for name in fields)
+
+
+def require_unchanged(file: BinaryIO, before: os.stat_result | None) -> None:
+    if not is_unchanged(before, status_of(file)):
+        raise changed()
+
+
+def has_writers(file: BinaryIO) -> bool:
+    """Whether any program has the file open for writing. Only Linux tells, and only its owner."""
+    if sys.platform != "linux":
+        return False
+    try:
+        import fcntl
+
+        # A lease is refused while there are writers. One that is broken sends a signal.
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except BlockingIOError:
+        return _is_local(file)
+    except (ImportError, OSError):
+        pass
+    return False
+
+
+def _is_local(file: BinaryIO) -> bool:
+    """NFS and SMB refuse a lease whenever their server has granted none, writers or not."""
+    device = os.fstat(file.fileno()).st_dev
+    number = f"{os.major(device)}:{os.minor(device)}".encode()
+    with suppress(OSError), open("/proc/self/mountinfo", "rb") as mounts:
+        for line in mounts:
+            if line.split()[2] == number:
+                return not line.partition(b" - ")[2].startswith((b"nfs", b"cifs", b"smb"))
+    return True
+
+
+def drop_cache(file: BinaryIO) -> None:
+    """Make the next reads come from the medium, where the system allows it."""
+    if not hasattr(os, "posix_fadvise"):
+        return
+    descriptor = file.fileno()
+    with suppress(OSError):
+        # What is not yet on the disk stays in the cache. Flushing every file would be slow.
+        if time.time() - os.fstat(descriptor).st_ctime < _WRITEBACK:
+            os.fdatasync(descriptor)
+    with suppress(OSError):
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def set_time(path: str, mtime_ns: int) -> bool:
+    """Says whether the file now has this modification time. Only its owner may set it."""
+    try:
+        status = os.stat(path)
+        if status.st_mtime_ns != mtime_ns:
+            os.utime(path, ns=(status.st_atime_ns, mtime_ns))
+    except (OSError, OverflowError):
+        return False
+    return True
+
+
+def sync_folder(folder: str) -> None:
+    with suppress(OSError):  # not every system can open or flush a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,107 @@
+"""Bytes kept for later: in memory up to a budget, and past that in a temporary file."""
+
+from __future__ import annotations
+
+from typing import IO
+
+from hamstream.buffers import MIB, Chunk, allocate
+from hamstream.errors import FileError
+from hamstream.source import Source
+
+_BLOCK = MIB
+
+
+class Spool(Source):
+    """Grows at its end, and can be released from its start. `close` it after use."""
+
+    def __init__(self, budget: int, ceiling: int = 0) -> None:
+        """Up to `ceiling` bytes stay in memory if no temporary file can be had."""
+        super().__init__(0)
+        self.length = 0
+        self._budget, self._ceiling = budget, ceiling
+        self._blocks: dict[int, memoryview | int] = {}  # a number is a slot in the file
+        self._first = self._allocated = self._slots = 0
+        self._free_memory: list[memoryview] = []
+        self._free_slots: list[int] = []
+        self._file: IO[bytes] | None = None
+
+    def space(self) -> memoryview:
+        """Where the next bytes go; say how many with `advance`."""
+        number, used = divmod(self.length, _BLOCK)
+        if number not in self._blocks:
+            self._blocks[number] = self._new_block(number)
+        block = self._blocks[number]
+        assert isinstance(block, memoryview)
+        return block[used:]
+
+    def advance(self, count: int) -> None:
+        self.length += count
+        if self.size is not None:
+            self.size = self.length
+
+    def append(self, data: Chunk) -> None:
+        rest = memoryview(data)
+        while rest:
+            space = self.space()[: len(rest)]
+            space[:] = rest[: len(space)]
+            self.advance(len(space))
+            rest = rest[len(space) :]
+
+    def read_at(self, position: int, into: memoryview) -> int:
+        """What has been released reads as zeros."""
+        done, count = 0, max(0, min(len(into), self.length - position))
+        while done < count:
+            number, at = divmod(position + done, _BLOCK)
+            part, block = into[done : min(count, done + _BLOCK - at)], self._blocks.get(number)
+            if isinstance(block, int):
+                assert self._file
+                self._file.seek(block * _BLOCK + at)
+                self._file.readinto(part)  # type: ignore[attr-defined]
+            else:
+                part[:] = bytes(len(part)) if block is None else block[at : at + len(part)]
+            done += len(part)
+        return count
+
+    def release(self, position: int) -> None:
+        while self._first < min(position, self.length) // _BLOCK:
+            block = self._blocks.pop(self._first)
+            if isinstance(block, int):
+                self._free_slots.append(block)
+            else:
+                self._free_memory.append(block)
+            self._first += 1
+
+    def close(self) -> None:
+        self._blocks, self._free_memory = {}, []
+        if self._file:
+            self._file.close()
+
+    def _new_block(self, number: int) -> memoryview:
+        if self._free_memory:
+            return self._free_memory.pop()
+        latest = self._blocks.get(number - 1)
+        if self._allocated >= self._budget and isinstance(latest, memoryview):
+            try:
+                self._blocks[number - 1] = self._write_out(latest)
+                return latest
+            except OSError as error:
+                if self._allocated >= self._ceiling:
+                    raise FileError(
+                        f"a temporary file is needed, and cannot be written ({error.strerror}): "
+                        "set TMPDIR to a folder with room"
+                    ) from None
+        self._allocated += _BLOCK
+        return memoryview(allocate(_BLOCK))
+
+    def _write_out(self, block: memoryview) -> int:
+        if self._file is None:
+            import tempfile
+
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        if not self._free_slots:
+            self._free_slots.append(self._slots)
+            self._slots += 1
+        self._file.seek(self._free_slots[-1] * _BLOCK)
+        while block:
+            block = block[self._file.write(block) :]
+        return self._free_slots.pop()
