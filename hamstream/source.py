@@ -48,6 +48,15 @@ class Source(ABC):
         return self.size
 
 
+class Scratch(Source):
+    """Room for bytes that are wanted again later, however many."""
+
+    @abstractmethod
+    def append(self, data: Chunk) -> None: ...
+    @abstractmethod
+    def close(self) -> None: ...
+
+
 class MemorySource(Source):
     def __init__(self, data: Chunk) -> None:
         self._data = memoryview(data).cast("B")

@@ -8,6 +8,8 @@ rot from an edit, `plan` chooses the changes, and `repair` has `storage` record 
 from hamstream.files.batch import Job, run, total_size
 from hamstream.files.info import read_info
 from hamstream.files.names import SUFFIX, is_sidecar, sidecar_of, subject_of
+from hamstream.files.protect import Strength
+from hamstream.files.reading import reader_for
 from hamstream.files.report import Report, failure, is_routine
 from hamstream.files.scan import scan_stream
 from hamstream.files.walk import Skipped
@@ -18,12 +20,14 @@ __all__ = [
     "Job",
     "Report",
     "Skipped",
+    "Strength",
     "decode",
     "encode",
     "failure",
     "is_routine",
     "is_sidecar",
     "read_info",
+    "reader_for",
     "run",
     "scan_stream",
     "sidecar_of",

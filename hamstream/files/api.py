@@ -11,6 +11,7 @@ from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 from hamstream.errors import DamageError, UsageError
 from hamstream.files.batch import Job, Task, run, tasks
 from hamstream.files.fileobj import WrappedReader, WrappedText, WrappedWriter
+from hamstream.files.protect import Strength
 from hamstream.files.report import Report, Status, is_routine, no_progress
 from hamstream.files.wrap import decode, new_identity
 from hamstream.format import Settings, choose_settings, encoder_for, feed
@@ -22,15 +23,24 @@ Bytes: TypeAlias = bytes | bytearray | memoryview
 
 
 def wrap(
-    data: Bytes, *, r: int = 7, extended: bool = True, sector: int = 4096, burst: int | None = None
+    data: Bytes,
+    *,
+    r: int | None = None,
+    extended: bool = True,
+    sector: int | None = None,
+    burst: int | None = None,
+    redundancy: float | None = None,
+    format: int | None = None,
 ) -> bytes:
     """`data` with the parity and checks that let `unwrap` bring it back after damage.
 
-    `r` and `extended` choose the Hamming code, `sector` is the medium's unit of loss, and
-    `burst` the longest hole to survive, in bytes.
+    `redundancy` is how much parity to add, from 0.02 to 0.5; the default is 0.07. The first four
+    options are those of format 1, and choose it: `r` and `extended` for the Hamming code, `sector`
+    for the medium's unit of loss, and `burst` for the longest hole to survive, in bytes.
     """
     view, wrapped = _view(data), io.BytesIO()
-    identity = new_identity(choose_settings(r, extended, sector, burst), view.nbytes)
+    settings = choose_settings(r, extended, sector, burst, redundancy, format)
+    identity = new_identity(settings, view.nbytes)
     encoder = encoder_for(identity, wrapped.writelines)
     feed(encoder, view)
     encoder.finish()
@@ -55,13 +65,23 @@ def _view(data: Bytes) -> memoryview:
 
 
 def protect(
-    path: Path, *, update: bool = False, force: bool = False, exclude: Iterable[str] = ()
+    path: Path,
+    *,
+    update: bool = False,
+    force: bool = False,
+    exclude: Iterable[str] = (),
+    redundancy: float | None = None,
+    format: int | None = None,
 ) -> Report:
     """Write the sidecar `path` + ".hampar", or one for each file in a folder.
 
-    `update` renews a sidecar after an edit, but only with `force` over what looks like rot.
+    `update` renews a sidecar after an edit, or to change its `redundancy` or `format`, but only
+    with `force` over what looks like rot.
     """
-    return _perform(Job("protect", update, force, exclude=_patterns(exclude)), path)
+    strength = Strength(redundancy, format)
+    return _perform(
+        Job("protect", update, force, exclude=_patterns(exclude), strength=strength), path
+    )
 
 
 def verify(path: Path, *, exclude: Iterable[str] = ()) -> Report:
@@ -137,10 +157,12 @@ def open(
     file: Path | BinaryIO,
     mode: Literal["r", "rb", "w", "wb", "x", "xb"] = "rb",
     *,
-    r: int = 7,
+    r: int | None = None,
     extended: bool = True,
-    sector: int = 4096,
+    sector: int | None = None,
     burst: int | None = None,
+    redundancy: float | None = None,
+    format: int | None = None,
 ) -> BinaryIO: ...
 @overload
 def open(
@@ -150,10 +172,12 @@ def open(
     encoding: str | None = None,
     errors: str | None = None,
     newline: str | None = None,
-    r: int = 7,
+    r: int | None = None,
     extended: bool = True,
-    sector: int = 4096,
+    sector: int | None = None,
     burst: int | None = None,
+    redundancy: float | None = None,
+    format: int | None = None,
 ) -> TextIO: ...
 def open(
     file: Path | BinaryIO,
@@ -162,10 +186,12 @@ def open(
     encoding: str | None = None,
     errors: str | None = None,
     newline: str | None = None,
-    r: int = 7,
+    r: int | None = None,
     extended: bool = True,
-    sector: int = 4096,
+    sector: int | None = None,
     burst: int | None = None,
+    redundancy: float | None = None,
+    format: int | None = None,
 ) -> IO[Any]:
     """Open a wrapped file, by name or around a binary file object, as `gzip.open` would.
 
@@ -183,9 +209,8 @@ def open(
         if mode.startswith("r"):
             binary = _open_reader(file)
         else:
-            binary = _open_writer(
-                file, mode.startswith("w"), choose_settings(r, extended, sector, burst)
-            )
+            settings = choose_settings(r, extended, sector, burst, redundancy, format)
+            binary = _open_writer(file, mode.startswith("w"), settings)
     return WrappedText(binary, io.text_encoding(encoding), errors, newline) if text else binary
 
 

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from hamstream.errors import HamstreamError, UsageError
 from hamstream.files import renames
 from hamstream.files.names import SUFFIX, Subject, is_sidecar, original_of, sidecar_of, subject_of
-from hamstream.files.protect import ProtectOptions, protect
+from hamstream.files.protect import ProtectOptions, Strength, protect
 from hamstream.files.repair import RepairOptions, repair
 from hamstream.files.report import Progress, Report, failure, no_progress, noting
 from hamstream.files.undo import last_repaired_under, undo
@@ -44,10 +44,12 @@ class Job:
     undo: bool = False
     no_undo: bool = False
     exclude: Sequence[str] = ()
+    strength: Strength = field(default_factory=Strength)
     may_fork: bool = False
     run: int = field(default_factory=time.time_ns)
 
     def __post_init__(self) -> None:
+        self.strength.settings()  # refuses what is out of range, before any file is touched
         if self.verb == "protect" and self.force and not self.update:
             raise UsageError("--force goes with --update: it accepts a change that looks like rot")
         if self.undo and (self.force or self.no_undo):
@@ -58,7 +60,7 @@ class Job:
     def perform(self, task: Task, progress: Progress) -> Report:
         subject = task.subject
         if self.verb == "protect":
-            options = ProtectOptions(self.update, self.force, self.may_fork)
+            options = ProtectOptions(self.update, self.force, self.strength, self.may_fork)
             report = protect(subject, options, progress)
         elif self.verb == "verify":
             report = verify(subject, progress)

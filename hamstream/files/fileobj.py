@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from hamstream.buffers import cut
 from hamstream.errors import DamageError, FileError, UsageError
+from hamstream.files.reading import reader_for
 from hamstream.files.report import describe_loss
-from hamstream.files.wrap import new_identity
-from hamstream.format import Encoder, Reader, Segment, Settings, encoder_for, feed
+from hamstream.files.wrap import encoder_into, new_identity
+from hamstream.format import Encoder, Segment, Settings, feed
 from hamstream.storage.access import file_errors
 from hamstream.storage.output import Output
-from hamstream.storage.reading import source_for
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
@@ -27,7 +27,7 @@ class WrappedReader(io.RawIOBase):
     def __init__(self, file: BinaryIO, owned: bool) -> None:
         self._file, self._owned = file, owned
         self.name = getattr(file, "name", "")
-        self._reader = Reader(source_for(file))
+        self._reader = reader_for(file)
         self._reader.require_wrapped()
         self._segment: Segment | None = None
         self._position = 0
@@ -100,7 +100,7 @@ class WrappedWriter(io.BufferedIOBase):
 
     def __init__(self, output: Output, settings: Settings, name: str, mode: int | None) -> None:
         self._output, self._permissions, self.name = output, mode, name
-        self._encoder: Encoder | None = encoder_for(new_identity(settings), output.write)
+        self._encoder: Encoder | None = encoder_into(output, new_identity(settings))
 
     def writable(self) -> bool:
         return True

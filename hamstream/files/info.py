@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import BinaryIO, NamedTuple
 
-from hamstream.format import Identity, Reader
-from hamstream.storage.reading import source_for
+from hamstream.files.reading import reader_for
+from hamstream.format import Identity
 
 
 class Info(NamedTuple):
@@ -16,7 +16,7 @@ class Info(NamedTuple):
 
 
 def read_info(container: BinaryIO) -> Info:
-    reader = Reader(source_for(container))
+    reader = reader_for(container)
     size = reader.find_size()
     if reader.members > 1:
         return Info(reader.identity, size, reader.source.size, reader.members)

@@ -11,13 +11,13 @@ from hamstream.errors import DamageError, FormatError, UsageError
 from hamstream.files import old_note
 from hamstream.files.classify import Time, Verdict, compare_times
 from hamstream.files.names import SUFFIX, Subject, is_sidecar, sidecar_of
+from hamstream.files.reading import reader_for
 from hamstream.files.report import Progress, Report, no_progress, noting
 from hamstream.files.verify import Examination, examine
 from hamstream.files.wrap import encode
-from hamstream.format import Reader, Settings, choose_settings
+from hamstream.format import Identity, Settings, choose_settings
 from hamstream.storage.access import open_regular, require_unchanged, status_of
 from hamstream.storage.output import create
-from hamstream.storage.reading import FileSource
 
 _CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
 _BOTH_WAYS = (
@@ -26,9 +26,22 @@ _BOTH_WAYS = (
 )
 
 
+class Strength(NamedTuple):
+    """What was asked for. Whatever was not stays as an existing sidecar has it."""
+
+    redundancy: float | None = None
+    version: int | None = None
+
+    def settings(self, existing: Identity | None = None) -> Settings:
+        if existing and self.redundancy is None and self.version in (None, existing.version):
+            return existing.settings
+        return choose_settings(redundancy=self.redundancy, version=self.version)
+
+
 class ProtectOptions(NamedTuple):
     update: bool = False
     force: bool = False
+    strength: Strength = Strength()
     may_fork: bool = False
 
 
@@ -41,11 +54,12 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
     if subject.original is None:
         if _is_wrapped(path):  # a sidecar would vouch for damage that the file itself can show
             return Report(path, "protected", message="it is wrapped, and needs no sidecar")
-        return _write(path, choose_settings(), options, progress, since=None)
+        return _write(path, options.strength.settings(), options, progress, since=None)
     already = Report(path, "protected", size=status.st_size, message="it already was")
-    current = _is_current(subject, status)
-    if current and not options.update:
-        return already
+    existing = _if_current(subject, status)
+    current = existing is not None and options.strength.settings(existing) == existing.settings
+    if existing and not options.update:
+        return already if current else noting(already, "add --update to change its strength")
     with examine(subject, progress) as examination:
         pass
     if examination.report.status == "clean" and (current or not options.update):
@@ -53,7 +67,7 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
     if not options.force and (refusal := _refusal(examination, options.update)):
         return refusal
     found = examination.scan
-    settings = found.findings.identity.settings if found else choose_settings()
+    settings = options.strength.settings(found.findings.identity if found else None)
     report = _write(path, settings, options, no_progress, since=status)
     old_note.remove(path)
     return report
@@ -84,7 +98,7 @@ def _is_wrapped(path: str) -> bool:
         return False
     try:
         with open_regular(path) as file:
-            Reader(FileSource(file)).require_wrapped()
+            reader_for(file).require_wrapped()
     except FormatError:
         return False
     except DamageError:
@@ -92,23 +106,24 @@ def _is_wrapped(path: str) -> bool:
     return True
 
 
-def _is_current(subject: Subject, status: os.stat_result) -> bool:
-    """Whether the sidecar is whole and for the file as it is now. It is made as private, too."""
+def _if_current(subject: Subject, status: os.stat_result) -> Identity | None:
+    """The sidecar's, if that is whole and for the file as it is. It is made as private, too."""
     try:
         with open_regular(subject.container) as sidecar:
-            identity = Reader(FileSource(sidecar)).identity
+            identity = reader_for(sidecar).identity
             own = os.fstat(sidecar.fileno())
     except (DamageError, FormatError):
-        return False
+        return None
     if own.st_mode & ~status.st_mode & 0o044:
         with suppress(OSError):
             os.chmod(subject.container, own.st_mode & (status.st_mode | 0o600) & 0o666)
-    return (
+    current = (
         identity.size == status.st_size
         and identity.stamp is not None
         and compare_times(status.st_mtime_ns, identity.stamp.mtime_ns) is Time.SAME
         and own.st_size == identity.stored_size(status.st_size)
     )
+    return identity if current else None
 
 
 def _write(

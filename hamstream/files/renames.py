@@ -21,11 +21,12 @@ from typing import NamedTuple
 from hamstream.errors import HamstreamError
 from hamstream.files.classify import Time, compare_times
 from hamstream.files.names import SIDECAR_SUFFIX, Subject, original_of, sidecar_of
+from hamstream.files.reading import reader_for
 from hamstream.files.report import no_progress
 from hamstream.files.scan import opened, scan
 from hamstream.files.symptoms import Symptom
 from hamstream.files.walk import Folder, pair
-from hamstream.format import Reader, Sample, first_identity
+from hamstream.format import Sample, first_identity
 from hamstream.frame.checks import crc32
 from hamstream.ranges import total
 from hamstream.storage.access import open_regular, sync_folder
@@ -36,6 +37,7 @@ from hamstream.storage.reading import FileSource
 MAX_LOOSE = 500_000
 MAX_NEIGHBOURS = 2000  # entries of its folder that are searched for a file that was named alone
 _MAX_PER_CLUE, _MAX_SCANS = 64, 3
+_SMALL = 65536  # such a file has few samples or none, and is quickly scanned
 
 
 class _Loose(NamedTuple):
@@ -121,7 +123,7 @@ def _may_be_another(path: str, sidecar: str) -> bool:
 
 def _describe(sidecar: str, owner: str | None) -> _Loose:
     with open_regular(sidecar) as file:
-        reader = Reader(FileSource(file))
+        reader = reader_for(file)
         size, stamp = reader.identity.size, reader.identity.stamp
         if size is None or stamp is None or not reader.identity.sidecar:
             raise HamstreamError("not a sidecar")
@@ -144,7 +146,7 @@ def _is_pair(path: str, loose: _Loose) -> bool:
     status, matching = os.stat(path), _matching(path, loose)
     same_size = status.st_size == loose.size
     same_time = compare_times(status.st_mtime_ns, loose.mtime_ns) is Time.SAME
-    if same_size and same_time and matching == len(loose.samples):
+    if same_size and same_time and loose.size > _SMALL and matching == len(loose.samples):
         return True
     same_name = os.path.basename(original_of(loose.sidecar)) == os.path.basename(path)
     # Chance gives no other file the same nanosecond, though one write may give it to several.

@@ -38,7 +38,7 @@ class Report(NamedTuple):
     extra_bytes: int = 0
     """Bytes after the end of a wrapped file."""
     margin: float = 1.0
-    """The share of its correcting power that the worst frame has left: 1 is untouched."""
+    """The share of the correcting power that is left where damage is worst: 1 is untouched."""
     message: str = ""
     written_bytes: int = 0
     """How much a repair wrote, to the file and its sidecar."""

@@ -10,6 +10,7 @@ from hamstream.buffers import MIB
 from hamstream.errors import FormatError
 from hamstream.files.findings import Difference, Findings, Tail, Totals
 from hamstream.files.names import Subject
+from hamstream.files.reading import reader_for
 from hamstream.files.report import Progress
 from hamstream.files.symptoms import Symptom, blank_bytes, examine, wrong_bytes
 from hamstream.format import Piece, Reader, Segment
@@ -17,7 +18,8 @@ from hamstream.ranges import Span
 from hamstream.storage.access import require_unchanged
 from hamstream.storage.change import windows
 from hamstream.storage.compare import Comparison
-from hamstream.storage.reading import Target, source_for
+from hamstream.storage.reading import Target
+from hamstream.storage.spool import scratch
 
 _MAX_PADDING = MIB
 _MAX_DISPLACED = 65536
@@ -46,7 +48,7 @@ def opened(subject: Subject) -> Iterator[Files]:
 def scan(files: Files, progress: Progress, with_changes: bool = False) -> Scan:
     """`with_changes` also works out what a repair would write."""
     original_source = files.original.source if files.original else None
-    reader, totals = Reader(files.container.source, original_source), Totals()
+    reader, totals = Reader(files.container.source, scratch, original_source), Totals()
     if files.original is None:
         reader.require_wrapped()
     elif not reader.identity.sidecar:
@@ -74,7 +76,7 @@ def scan(files: Files, progress: Progress, with_changes: bool = False) -> Scan:
 
 def scan_stream(file: BinaryIO, progress: Progress) -> Findings:
     """For a wrapped file that may come from a pipe."""
-    reader, totals = Reader(source_for(file)), Totals()
+    reader, totals = reader_for(file), Totals()
     reader.require_wrapped()
     for segment in reader.segments():
         totals.add(segment)

@@ -7,7 +7,6 @@ what it does not know for rot is `OTHER`, and so may be somebody's work.
 
 from __future__ import annotations
 
-import re
 from enum import Flag, auto
 
 from bitarray import bitarray
@@ -29,7 +28,6 @@ SIGNS_OF_ROT = Symptom.FLIPS | Symptom.BLANK | Symptom.UNREADABLE
 
 _SECTOR = 512
 _FILLS = b"\0", b"\xff"
-_NOT = {fill: re.compile(b"[^%s]" % fill) for fill in _FILLS}
 # For each value of a byte XORed with the right one: 0 right, 1 one bit wrong, 2 more.
 _GRADES = bytes(min(2, value.bit_count()) for value in range(256))
 _QUIET = bytes(32)
@@ -65,12 +63,12 @@ def _xor(a: bytes, b: bytes) -> bytes:
 
 def _take_blanks(offset: int, found: bytes, grades: bytearray, at_end: bool) -> Symptom:
     """Clear the grades of blank runs, if they account for most of what is wrong."""
-    runs = []
+    runs, bits = [], bitarray(buffer=found)
     for fill in _FILLS:
         at = 0
         while (start := found.find(fill * _SECTOR, at)) >= 0:
-            other = _NOT[fill].search(found, start)
-            at = other.start() if other else len(found)
+            other = bits.find(fill == b"\0", 8 * start)
+            at = other // 8 if other >= 0 else len(found)
             runs.append((start, at))
         last_sector = (offset + len(found)) % _SECTOR
         if at_end and at < len(found) and last_sector >= 16 and found.endswith(fill * last_sector):

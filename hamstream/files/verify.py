@@ -11,12 +11,12 @@ from hamstream.errors import DamageError, FileError, FormatError, NewerFormatErr
 from hamstream.files import old_note
 from hamstream.files.classify import START_AFRESH, Verdict, classify, describe
 from hamstream.files.names import SUFFIX, Subject
+from hamstream.files.reading import reader_for
 from hamstream.files.report import Progress, Report
 from hamstream.files.scan import Files, Scan, opened, scan
-from hamstream.format import Reader
 from hamstream.storage import journal
 from hamstream.storage.access import open_regular
-from hamstream.storage.reading import FileSource, Target
+from hamstream.storage.reading import Target
 
 
 class Examination(NamedTuple):
@@ -98,7 +98,7 @@ def _unreadable(subject: Subject, error: DamageError | FormatError) -> Report:
 
 def _orphan(subject: Subject) -> Report:
     with open_regular(subject.container) as container:
-        size = Reader(FileSource(container)).identity.size
+        size = reader_for(container).identity.size
     return Report(
         subject.path,
         "lost",

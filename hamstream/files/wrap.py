@@ -9,10 +9,11 @@ from typing import BinaryIO
 from hamstream.background import Background
 from hamstream.buffers import MIB, cut
 from hamstream.files.findings import Totals
+from hamstream.files.reading import reader_for
 from hamstream.files.report import Progress, Report, no_progress, noting
 from hamstream.format import (
+    Encoder,
     Identity,
-    Reader,
     Segment,
     Settings,
     Stamp,
@@ -21,7 +22,7 @@ from hamstream.format import (
 )
 from hamstream.storage.access import changed, require_unchanged, status_of
 from hamstream.storage.output import NewFile, Output, usual_mode
-from hamstream.storage.reading import FileSource, read_some, source_for
+from hamstream.storage.reading import FileSource, read_some
 from hamstream.storage.workers import WorkerPool, worker_count
 
 _WORTH_FORKING = 64 * MIB
@@ -37,6 +38,10 @@ def new_identity(
     if status:
         stamp = Stamp(status.st_mode & 0o777, max(-(2**63), min(2**63 - 1, status.st_mtime_ns)))
     return settings.identity(int.from_bytes(os.urandom(8)), size, stamp, sidecar)
+
+
+def encoder_into(output: Output, identity: Identity) -> Encoder:
+    return encoder_for(identity, output.write, output if isinstance(output, NewFile) else None)
 
 
 def encode(
@@ -55,7 +60,7 @@ def encode(
     if status and (sidecar or blocks or status.st_size > MIB):
         size = status.st_size - source.tell()
     identity = new_identity(settings, size, status, sidecar)
-    large = may_fork and sidecar and size is not None and size >= _WORTH_FORKING
+    large = may_fork and size is not None and size >= _WORTH_FORKING
     if (
         large
         and isinstance(output, NewFile)
@@ -77,10 +82,9 @@ def _encode_in_parts(
         return False
 
     def work(part: int) -> int:
-        length, pieces = encoder.encode(part, data)
-        for place, chunk in pieces:
+        for place, chunk in encoder.encode(part, data):
             output.write_at(place, chunk)
-        return length
+        return encoder.length(part)
 
     with WorkerPool() as pool:
         data = pool.in_turns(FileSource(source, strict=True))
@@ -96,7 +100,7 @@ def _encode_in_order(
     status: os.stat_result | None,
     progress: Progress,
 ) -> int:
-    encoder, size = encoder_for(identity, output.write), identity.size
+    encoder, size = encoder_into(output, identity), identity.size
     while count := read_some(source, encoder.space()):
         if size is not None and encoder.position + count > size:
             raise changed()
@@ -120,7 +124,7 @@ def decode(
     """Unwrap `source`. Once data is lost nothing more is written or committed, unless salvaging."""
     status = status_of(source)
     # Not to a pipe, where a thread could wait for ever and Ctrl-C with it.
-    reader = Reader(source_for(source), salvage=salvage, lasting=isinstance(output, NewFile))
+    reader = reader_for(source, salvage=salvage, lasting=isinstance(output, NewFile))
     reader.require_wrapped()
     totals, writing = Totals(), Background(lambda: None, 0)
     try:

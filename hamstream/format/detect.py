@@ -97,17 +97,17 @@ def detect(census: Census, origin: int = 0, salvage: bool = False) -> Detected:
 def _is_confirmed(census: Census, first: Head, origin: int) -> bool:
     """Whether the first head's neighbours agree with it, and no longer file lies around them."""
     source = census.source
-    heads = [source.peek(origin + place, HEAD_SIZE) for place in first.neighbours]
-    furthest = head_or_none(read_head(heads[-1]))
-    if furthest is None or (furthest.identity, furthest.place) != (
-        first.identity,
-        first.neighbours[-1],
-    ):
-        return False
-    if any(_has_stranger(head, first.identity) for head in heads):
+    # A pipe cannot wait for a head that may be a GiB away.
+    places = [*first.neighbours, first.farthest] if source.seekable else first.neighbours
+    heads = {place: source.peek(origin + place, HEAD_SIZE) for place in places}
+    for place in {first.neighbours[-1], places[-1]}:
+        head = head_or_none(read_head(heads[place]))
+        if head is None or (head.identity, head.place) != (first.identity, place):
+            return False
+    if any(_has_stranger(head, first.identity) for head in heads.values()):
         return False
     end = origin + first.identity.stored_size(first.least_size)
-    if not (first.last and source.peek(end, 1)):
+    if not (first.last and first.farthest in heads and source.peek(end, 1)):
         return True
     return not (census.overlapped(end) or (census.newer and census.newer[0] > end))
 
@@ -239,7 +239,9 @@ def _one_over_another(candidates: list[_Candidate], salvage: bool) -> _Candidate
     """
     in_place = [each for each in candidates if each.in_place >= 2]
     whole = next((each for each in in_place if (each.head.place, each.shift) == (0, 0)), None)
-    if whole is None or not whole.head.last or whole.in_place < _PROOF or len(in_place) < 2:
+    if whole is None or whole.in_place < _PROOF or len(in_place) < 2:
+        return None
+    if not whole.hits[-1].head.final:
         return None
     rival = next(each for each in in_place if each is not whole)
     if whole.size > rival.identity.summary(rival.head.least_size).longest_hole:

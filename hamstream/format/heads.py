@@ -16,7 +16,7 @@ from hamstream.frame.checks import crc32
 from hamstream.source import Source
 
 MAGIC = b"\x89HAM\r\n\x1a\xd7"
-NEWEST_VERSION = 1
+NEWEST_VERSION = 2
 MAX_SIZE = 1 << 50  # of the data
 
 PRELUDE_SIZE, DESCRIPTOR_SIZE, REPEATS = 14, 84, 5

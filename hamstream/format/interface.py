@@ -6,7 +6,7 @@ and a *shift* is by how much: where they are found, less their place.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -43,6 +43,7 @@ class Summary(NamedTuple):
     stripes: int | None  # runs of the data that share no parity
     stripe_length: int
     longest_hole: int  # in each of them
+    redundancy: float | None = None  # where that is what was chosen
 
 
 @dataclass(frozen=True)
@@ -134,8 +135,16 @@ class Head(Protocol):
         """Whether `least_size` is all of it."""
 
     @property
+    def final(self) -> bool:
+        """Whether it is the file's very last."""
+
+    @property
+    def farthest(self) -> int:
+        """The place of the last head that can be worked out from this one."""
+
+    @property
     def neighbours(self) -> Sequence[int]:
-        """The places of up to three heads that can be worked out from this one, its own too."""
+        """The places of three heads, its own among them, that are near enough for a pipe."""
 
     def encoded(self) -> bytes: ...
 
@@ -163,6 +172,9 @@ class Decoder(Protocol):
 
     def segment_after(self, previous: Segment | None) -> Segment: ...
     def samples(self) -> list[Sample]: ...
+    def is_own(self, position: int, found: bytes) -> bool:
+        """After the last segment, whether these bytes near the end are the container's."""
+
     def ends_in_place(self) -> bool:
         """After the last segment, whether the container's last header was found."""
 
@@ -181,10 +193,20 @@ Emit: TypeAlias = Callable[[Sequence[Chunk]], None]
 """Is given the next bytes of a container, which last only for the call."""
 
 
+class Store(Protocol):
+    """An output that can be written in any order, and read again."""
+
+    def write_at(self, position: int, chunk: Chunk) -> None: ...
+    def read_at(self, position: int, into: memoryview) -> int: ...
+
+
 class PartEncoder(Protocol):
-    """Encodes the parts of a sidecar that share nothing, so that processes can take one each."""
+    """Encodes the parts of a container that share nothing, so that processes can take one each."""
 
     count: int
 
-    def encode(self, number: int, data: Source) -> tuple[int, list[Piece]]:
-        """The length of this part's data, and what is stored for it."""
+    def length(self, number: int) -> int:
+        """Of this part's data."""
+
+    def encode(self, number: int, data: Source) -> Iterator[Piece]:
+        """What is stored for this part. Each piece lasts until the next."""

@@ -10,20 +10,20 @@ looked at, and is not a wrapped file.
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
 
 from hamstream.buffers import MIB
 from hamstream.errors import DamageError, FormatError, NewerFormatError
-from hamstream.format.census import PROBE, Census, sightings, tail_sightings
+from hamstream.format.census import PROBE, Census, Sighting, sightings, tail_sightings
 from hamstream.format.detect import Detected, detect
 from hamstream.format.heads import DESCRIPTOR_SIZE, HEAD_SIZE, MAGIC, read_head
 from hamstream.format.interface import Decoder, Sample, Segment
 from hamstream.format.versions import decoder_for, head_or_none
 from hamstream.ranges import Span
-from hamstream.source import Source
+from hamstream.source import Scratch, Source
 
 _EASILY_REPLACED = 65536  # a few foreign sectors can hold enough of such a file to decode it
 _MAX_REMEMBERED = 4096  # members whose starts are kept for seeking
@@ -42,12 +42,13 @@ class Reader:
     def __init__(
         self,
         source: Source,
+        scratch: Callable[[], Scratch],
         original: Source | None = None,
         salvage: bool = False,
         lasting: bool = False,
     ) -> None:
         self.source, self._original = source, original
-        self._salvage, self._lasting = salvage, lasting
+        self._scratch, self._lasting = scratch, lasting
         self._census = Census(source)
         first = _Member(detect(self._census, 0, salvage), 0)
         self.identity, self.lead, _ = first.detected
@@ -102,10 +103,10 @@ class Reader:
         return self.size
 
     def _enter(self, member: _Member) -> None:
-        self._member = member
+        self._member, self._has_loss = member, False
         identity = member.detected.identity
         self._decoder: Decoder = decoder_for(
-            identity, self.source, member.origin, self._original, self._lasting
+            identity, self.source, member.origin, self._original, self._scratch, self._lasting
         )
         if member.origin > self._known[-1].origin:
             self.members += 1
@@ -135,8 +136,10 @@ class Reader:
 
     def _renumbered(self, own: Segment) -> tuple[Segment, _Member | None]:
         """A member's segment as part of the whole; and after its last, the member that follows."""
-        member = self._member
-        if member.detected.contested and (own.lost or (own.last and own.end < _EASILY_REPLACED)):
+        member, size = self._member, self._decoder.size
+        self._has_loss |= bool(own.lost)
+        small = size is not None and size < _EASILY_REPLACED
+        if member.detected.contested and (own.lost or small):
             raise DamageError("it is a mixture of two wrapped files, and neither can be trusted")
         following = self._conclude(own) if own.last else None
         if member.origin:
@@ -160,7 +163,7 @@ class Reader:
         if not self.identity.sidecar and (following := self._following(last, end, size)):
             return following
         self.size = member.start + size
-        if last.stored or last.data:
+        if last.data or not last.lost:
             self.extra = max(0, self.source.measure(end) - end)
         lead = member.detected.lead
         if lead and self.extra and lead + self.extra > size // 500:
@@ -172,8 +175,11 @@ class Reader:
 
     def _following(self, last: Segment, end: int, size: int) -> _Member | None:
         source, origin = self.source, end
-        if not self._decoder.ends_in_place() and (start := self._start_within(last, end)):
-            return self._member_at(start, detect(self._census, start), size)
+        ends_in_place = self._decoder.ends_in_place()
+        if not ends_in_place and (start := self._start_within(last, end)):
+            detected = detect(self._census, start.position)
+            if detected.identity == start.head.identity:
+                return self._member_at(start.position, detected, size)
         if end <= self._member.origin or not source.peek(end, 1):
             return None
         # Tapes and `dd conv=sync` pad with zeros. But a hole in a file's start is zeros too.
@@ -190,10 +196,15 @@ class Reader:
                 return None
             raise DamageError(f"another file is joined to it at byte {origin:,}: {error}") from None
         repeated = detected.identity == self._member.detected.identity
-        if repeated and not self._decoder.ends_in_place():
+        if repeated and not ends_in_place:
             return None
         if detected.identity.sidecar or not self._starts_near(detected, origin):
             return None
+        if detected.lead and not ends_in_place:
+            raise DamageError(
+                f"a wrapped file lies after its damaged end, at byte {end + detected.lead:,}, "
+                "and may or may not be part of it: cut it there"
+            )
         return self._member_at(origin, detected, size, gap=origin - end)
 
     def _starts_near(self, detected: Detected, origin: int) -> bool:
@@ -209,27 +220,28 @@ class Reader:
             abs(each.origin - origin) < abs(each.origin - self._member.origin) for each in own
         )
 
-    def _start_within(self, last: Segment, end: int) -> int | None:
+    def _start_within(self, last: Segment, end: int) -> Sighting | None:
         """Where another file starts that was joined to this one after its end was cut off."""
         source, member = self.source, self._member
         earliest = member.origin + member.detected.lead + HEAD_SIZE
-        if not last.lost:  # otherwise nothing shows where the data ends
+        if not self._has_loss:  # otherwise nothing shows where the data ends
             earliest = max(earliest, last.shifts[-1] + (self._decoder.size or 0))
-        for each in sightings(source, max(earliest, end - PROBE), end):
+        seen = sightings(source, max(earliest, end - PROBE), end)
+        ours = (each.position for each in seen if each.head.identity == member.detected.identity)
+        earliest = max(earliest, max(ours, default=0) + 1)
+        for each in seen:
             head = each.head
             if head.place or head.identity.sidecar or each.position < earliest:
                 continue
-            descriptor = head.encoded()[:DESCRIPTOR_SIZE]
-            own = head.identity == member.detected.identity
-            if own or any(descriptor in bytes(chunk) for _, chunk in last.stored):
-                continue  # bytes that were repeated, or part of the data
+            if self._decoder.is_own(each.position, head.encoded()[:DESCRIPTOR_SIZE]):
+                continue  # it is part of the data
             # Sectors that stray into a file leave its length as it was, and a file in its data
             # is followed by more of the data.
             own_end = each.position + head.identity.stored_size(head.least_size)
             reaches_the_end = not source.peek(own_end, 1) or _starts_a_file(source, own_end)
             whole_length = source.peek(end - 1, 1) and not source.peek(end, 1)
-            if not whole_length and (own_end > end or (reaches_the_end and not last.lost)):
-                return each.position
+            if not whole_length and (own_end > end or (reaches_the_end and not self._has_loss)):
+                return each
         return None
 
     def _member_at(self, origin: int, detected: Detected, size: int, gap: int = 0) -> _Member:

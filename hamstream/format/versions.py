@@ -2,24 +2,53 @@
 
 from __future__ import annotations
 
-from hamstream.errors import FormatError
-from hamstream.format import v1
+from collections.abc import Callable
+
+from hamstream.errors import FormatError, UsageError
+from hamstream.format import v1, v2
 from hamstream.format.heads import HEAD_SIZE, is_newer, newer, read_head
-from hamstream.format.interface import Decoder, Emit, Encoder, Head, Identity, PartEncoder, Settings
-from hamstream.source import Source
+from hamstream.format.interface import (
+    Decoder,
+    Emit,
+    Encoder,
+    Head,
+    Identity,
+    PartEncoder,
+    Settings,
+    Store,
+)
+from hamstream.source import Scratch, Source
 
 
 def choose_settings(
-    r: int = 7, extended: bool = True, sector: int = 4096, burst: int | None = None
+    r: int | None = None,
+    extended: bool = True,
+    sector: int | None = None,
+    burst: int | None = None,
+    redundancy: float | None = None,
+    version: int | None = None,
 ) -> Settings:
-    return v1.choose_settings(r, extended, sector, burst)
+    """Format 2, unless something is asked for that only format 1 has."""
+    if version not in (None, 1, 2) or isinstance(version, bool):
+        raise UsageError(f"the format must be 1 or 2, not {version!r}")
+    for_1 = not extended or (r, sector, burst) != (None, None, None)
+    if version == 1 or for_1:
+        if redundancy is not None or version == 2:
+            raise UsageError(
+                "-r, --code hamming, --sector and --burst belong to format 1, and --redundancy to "
+                "format 2: choose one or the other"
+            )
+        return v1.choose_settings(
+            7 if r is None else r, extended, 4096 if sector is None else sector, burst
+        )
+    return v2.Settings() if redundancy is None else v2.choose_settings(redundancy)
 
 
 def parse_head(descriptor: bytes) -> Head:
     """Raises FormatError for a sound descriptor that cannot be honoured."""
     if is_newer(descriptor):
         raise newer(descriptor)
-    return v1.parse_head(descriptor)
+    return v1.parse_head(descriptor) if descriptor[8] == 1 else v2.parse_head(descriptor)
 
 
 def head_or_none(descriptor: bytes | None) -> Head | None:
@@ -36,19 +65,31 @@ def first_identity(source: Source) -> Identity | None:
     return head.identity if head else None
 
 
-def encoder_for(identity: Identity, emit: Emit) -> Encoder:
+def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> Encoder:
+    """`store` is the output that `emit` writes to. The encoder may use it instead."""
+    if isinstance(identity, v2.Identity):
+        return v2.encoder_for(identity, emit, store)
     assert isinstance(identity, v1.Identity)
     return v1.Encoder(identity, emit)
 
 
 def part_encoder_for(identity: Identity) -> PartEncoder:
+    if isinstance(identity, v2.Identity):
+        return v2.PartEncoder(identity)
     assert isinstance(identity, v1.Identity)
     return v1.PartEncoder(identity)
 
 
 def decoder_for(
-    identity: Identity, source: Source, origin: int, original: Source | None, lasting: bool
+    identity: Identity,
+    source: Source,
+    origin: int,
+    original: Source | None,
+    scratch: Callable[[], Scratch],
+    lasting: bool,
 ) -> Decoder:
-    """`origin` is where the container starts. `lasting` spends memory on `Segment.lasting`."""
+    """`origin` is where the container starts. `lasting` may spend memory on `Segment.lasting`."""
+    if isinstance(identity, v2.Identity):
+        return v2.Decoder(identity, source, origin, original, scratch)
     assert isinstance(identity, v1.Identity)
     return v1.Decoder(identity, source, origin, original, lasting)

@@ -19,10 +19,10 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from bitarray import bitarray
-from bitarray.util import sc_decode, sc_encode
 from xxhash import xxh3_64_intdigest, xxh3_128
 
 from hamstream.buffers import MIB, Chunk
+from hamstream.masks import pack_mask, unpack_mask
 from hamstream.ranges import Span, outside
 from hamstream.source import Source
 from hamstream.storage.spool import Spool
@@ -70,7 +70,7 @@ class Patches:
         assert isinstance(self._store, Spool)
         old, new = _bits(found), _bits(right)
         wrong = old ^ new
-        clear, set_ = sc_encode(wrong & old), sc_encode(wrong & new)
+        clear, set_ = pack_mask(wrong & old), pack_mask(wrong & new)
         fields = offset, len(right), xxh3_64_intdigest(right), len(clear), len(set_)
         self.entries.append(Patch(*fields, self._end + _PATCH.size))
         for part in _PATCH.pack(*fields), clear, set_:
@@ -105,7 +105,7 @@ class Patches:
         if self._decoded is None or self._decoded[0] != patch:
             clear = self._store.peek(patch.position, patch.clear_size)
             set_ = self._store.peek(patch.position + patch.clear_size, patch.set_size)
-            self._decoded = patch, sc_decode(clear), sc_decode(set_)
+            self._decoded = patch, unpack_mask(clear), unpack_mask(set_)
         return self._decoded[1:]
 
 

@@ -104,12 +104,20 @@ class NewFile(Output):
             self.file.truncate(self.file.seek(count, os.SEEK_CUR))
 
     def write_at(self, position: int, chunk: Chunk) -> None:
-        """For forked processes, which share the file's position and so must not use it."""
         rest = memoryview(chunk)
         with file_errors(self._path):
-            while rest:
+            if not hasattr(os, "pwrite"):
+                self.file.seek(position)
+                return write_all(self.file, [rest])
+            while rest:  # forked processes share the file's position, and so must not use it
                 count = os.pwrite(self.file.fileno(), rest, position)
                 position, rest = position + count, rest[count:]
+        return None
+
+    def read_at(self, position: int, into: memoryview) -> int:
+        with file_errors(self._path):
+            self.file.seek(0)
+            return FileSource(self.file, strict=True).read_at(position, into)
 
     def read_back(self) -> FileSource:
         """What has been written, from the medium."""

@@ -6,6 +6,7 @@ import errno
 import io
 import os
 import stat
+from threading import Lock
 from typing import BinaryIO, Self
 
 from hamstream.buffers import MIB
@@ -59,14 +60,17 @@ class FileSource(Source):
     """A bad sector reads as zeros, and is not tried again. If `strict`, it is an error."""
 
     def __init__(self, file: BinaryIO, strict: bool = False) -> None:
-        self.file, self._strict = file, strict
+        self.file, self._strict, self._lock = file, strict, Lock()
         self._base = file.tell()
         super().__init__(file.seek(0, io.SEEK_END) - self._base)
         # Forked processes share a file's position, so they must not use it.
         self._positioned = type(file) is io.FileIO and hasattr(os, "preadv")
 
     def read_at(self, position: int, into: memoryview) -> int:
-        into = into[: max(0, (self.size or 0) - position)]
+        with self._lock:  # a decoder reads ahead on another thread
+            return self._read_around(position, into[: max(0, (self.size or 0) - position)])
+
+    def _read_around(self, position: int, into: memoryview) -> int:
         end = position + len(into)
         if not self.unreadable.touches(position, end):
             return self._read(position, into)

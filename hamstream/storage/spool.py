@@ -6,13 +6,13 @@ from typing import IO
 
 from hamstream.buffers import MIB, Chunk, allocate
 from hamstream.errors import FileError
-from hamstream.source import Source
+from hamstream.source import Scratch
 
 _BLOCK = MIB
 
 
-class Spool(Source):
-    """Grows at its end, and can be released from its start. `close` it after use."""
+class Spool(Scratch):
+    """Grows at its end, and can be released from its start."""
 
     def __init__(self, budget: int, ceiling: int = 0) -> None:
         """Up to `ceiling` bytes stay in memory if no temporary file can be had."""
@@ -76,6 +76,9 @@ class Spool(Source):
         if self._file:
             self._file.close()
 
+    def __del__(self) -> None:
+        self.close()
+
     def _new_block(self, number: int) -> memoryview:
         if self._free_memory:
             return self._free_memory.pop()
@@ -105,3 +108,8 @@ class Spool(Source):
         while block:
             block = block[self._file.write(block) :]
         return self._free_slots.pop()
+
+
+def scratch() -> Spool:
+    """For a decoder's corrections."""
+    return Spool(16 * MIB, 128 * MIB)

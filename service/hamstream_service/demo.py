@@ -17,6 +17,7 @@ from hamstream_service.units import format_size
 
 _LINE = b"Every byte of this line should arrive unharmed.\n"
 _BER = 1e-4
+_DISK_BER, _HOLE = 1e-6, 300 * 1024
 _PATIENCE = 60.0
 
 
@@ -29,8 +30,8 @@ def _files() -> bool:
     data = _LINE * 175_000
     size = len(data)
     print(
-        f"1. A file of {format_size(size)}, on a disk that flips 1 bit in {1 / _BER:,.0f} and "
-        "loses a 4 KiB sector\n"
+        f"1. A file of {format_size(size)}, on a disk that loses {format_size(_HOLE)} in one hole "
+        f"and flips 1 bit in {1 / _DISK_BER:,.0f}\n"
     )
     bare, bare_flips = _rotten(data)
     with tempfile.TemporaryDirectory() as folder:
@@ -46,17 +47,17 @@ def _files() -> bool:
         ("bytes stored", f"{len(bare):,}", f"{len(stored):,}"),
         ("bits flipped", f"{bare_flips:,}", f"{flips:,}"),
         ("bits corrected", "-", f"{report.corrected_bits:,}"),
-        ("double errors resolved", "-", f"{report.double_errors:,}"),
-        ("rows rebuilt", "-", f"{report.rebuilt_rows:,}"),
+        ("bytes in the hole", f"{_HOLE:,}", f"{_HOLE:,}"),
+        ("sectors rebuilt", "-", f"{report.rebuilt_rows:,}"),
     ]
     _compare(rows, data, bare, recovered, seconds)
     return recovered == data
 
 
 def _rotten(data: bytes) -> tuple[bytes, int]:
-    flips, at = Flips(_BER), len(data) // 2
+    flips, at = Flips(_DISK_BER), len(data) // 2
     damaged = flips(data)
-    return damaged[:at] + Random(0).randbytes(4096) + damaged[at + 4096 :], flips.count
+    return damaged[:at] + Random(0).randbytes(_HOLE) + damaged[at + _HOLE :], flips.count
 
 
 def _link() -> bool:
@@ -98,7 +99,8 @@ def _compare(
     rows: list[tuple[str, str, str]], sent: bytes, bare: bytes, kept: bytes, seconds: float
 ) -> None:
     wrong = [_wrong_bytes(sent, each) for each in (bare, kept)]
-    starts = range(0, min(len(sent), 1 << 20), len(_LINE))
+    middle = len(sent) // 2 // len(_LINE) * len(_LINE)
+    starts = range(middle, min(len(sent), middle + (1 << 20)), len(_LINE))
     at = max(starts, key=lambda start: _wrong_bytes(_LINE, bare[start : start + len(_LINE)]))
     head = ("", "unprotected", "hamstream")
     lines = table([head, *rows, ("wrong bytes", *(f"{count:,}" for count in wrong))]).splitlines()

@@ -1,4 +1,4 @@
-"""`hamstream plan`: what each r would do at an error rate, by the decoder's own model."""
+"""`hamstream plan`: what each setting would do at an error rate, by the decoder's own model."""
 
 from __future__ import annotations
 
@@ -21,11 +21,35 @@ class FilePlan(NamedTuple):
     loss: float
 
 
+class RedundancyPlan(NamedTuple):
+    redundancy: float
+    overhead: float
+    burst: int
+    loss: float
+
+
 class LinkPlan(NamedTuple):
     r: int
     frame_size: int
     overhead: float
     goodput: float
+
+
+def plan_redundancies(size: int, ber: float) -> list[RedundancyPlan]:
+    """Format 2, from the least redundancy to the most."""
+    plans = []
+    for percent in (2, 4, 7, 10, 15, 25, 35, 50):
+        identity = choose_settings(redundancy=percent / 100).identity(0, size, None)
+        overhead, hole = identity.stored_size(size) / size - 1, identity.summary(size).longest_hole
+        plans.append(
+            RedundancyPlan(percent / 100, overhead, hole, identity.chance_of_loss(size, ber))
+        )
+    return plans
+
+
+def recommend_redundancy(plans: list[RedundancyPlan], risk: float) -> RedundancyPlan | None:
+    """Never less than the default, which is there for holes and not for flips."""
+    return next((plan for plan in plans if plan.redundancy >= 0.07 and plan.loss <= risk), None)
 
 
 def plan_file(r: int, extended: bool, sector: int, size: int, ber: float) -> FilePlan:
@@ -35,7 +59,7 @@ def plan_file(r: int, extended: bool, sector: int, size: int, ber: float) -> Fil
 
 
 def recommend_file(size: int, ber: float, extended: bool, risk: float) -> FilePlan | None:
-    """The defaults if they do, as they guard against holes too; else the cheapest, or safest."""
+    """For format 1: its defaults if they do, or else the cheapest, or the safest."""
     plans = [
         plan_file(r, extended, sector, size, ber)
         for r in range(_DEFAULT_R, MIN_R - 1, -1)

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from hamstream.errors import DamageError
 from hamstream.format.heads import HEAD_SIZE
-from hamstream.format.interface import Sample, Segment
+from hamstream.format.interface import Piece, Sample, Segment
 from hamstream.format.v1.buffer import unpack_table
 from hamstream.format.v1.header import Identity
 from hamstream.format.v1.layout import COPIES, stripe_lengths
@@ -32,6 +34,7 @@ class Decoder:
         self._stripes = StripeDecoder(source, origin, original, lasting)
         self._reached = 0  # the end of the segment last read
         self._end_found = False
+        self._stored: Sequence[Piece] = ()
 
     def segment_after(self, previous: Segment | None) -> Segment:
         return self._stripe(previous.end // self._full if previous else 0)
@@ -53,6 +56,9 @@ class Decoder:
     def ends_in_place(self) -> bool:
         return self._end_found
 
+    def is_own(self, position: int, found: bytes) -> bool:
+        return any(found in bytes(chunk) for _, chunk in self._stored)
+
     def samples(self) -> list[Sample]:
         located = self._locator.locate(0, in_order=False)
         if located is None:
@@ -73,6 +79,7 @@ class Decoder:
         segment = self._stripes.decode(located) if located else self._missing(number)
         locator.shift, self._reached = segment.shifts[-1], segment.end
         self._end_found = located is not None and COPIES - 1 in located.shifts
+        self._stored = segment.stored
         if located and segment.last:
             self.size = segment.end
         return segment

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 from hamstream.background import Background
@@ -90,9 +91,11 @@ class PartEncoder:
         full, self._rest = stripe_lengths(identity.shape, identity.size or 0)
         self.count = full + 1
 
-    def encode(self, number: int, data: Source) -> tuple[int, list[Piece]]:
-        last = number == self.count - 1
-        length = self._rest if last else self._identity.shape.stripe_data
-        descriptor = Descriptor(self._identity, number, length, last)
+    def length(self, number: int) -> int:
+        return self._rest if number == self.count - 1 else self._identity.shape.stripe_data
+
+    def encode(self, number: int, data: Source) -> Iterator[Piece]:
+        length = self.length(number)
+        descriptor = Descriptor(self._identity, number, length, number == self.count - 1)
         data.fill(descriptor.start, self._memory.data[:length])
-        return length, placed(descriptor.place, self._memory.buffer(descriptor).seal(descriptor))
+        return iter(placed(descriptor.place, self._memory.buffer(descriptor).seal(descriptor)))

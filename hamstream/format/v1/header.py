@@ -180,6 +180,14 @@ class Head(NamedTuple):
         return self.descriptor.last
 
     @property
+    def final(self) -> bool:
+        return self.last and self.copy == COPIES - 1
+
+    @property
+    def farthest(self) -> int:
+        return self.neighbours[-1]
+
+    @property
     def neighbours(self) -> list[int]:
         return [Head(self.descriptor, copy).place for copy in range(COPIES)]
 

@@ -6,7 +6,6 @@ import typer
 
 from hamstream_service import units
 from hamstream_service.cli.common import (
-    Code,
     Json,
     example,
     expanded,
@@ -29,10 +28,20 @@ Force = Annotated[bool, typer.Option("--force", help="Overwrite the output.")]
 Jobs = Annotated[
     int, typer.Option("--jobs", "-j", metavar="N", min=1, max=256, help="Files at a time.")
 ]
+Redundancy = Annotated[
+    str | None, option("SHARE", "How much parity to add, 2% to 50% [default: 7%].", "--redundancy")
+]
+Format = Annotated[
+    int | None, option("1|2", "Format 1 is weaker, but hamstream 1.0 reads it.", "--format")
+]
 Exclude = Annotated[
     list[str] | None,
     option("PATTERN", "Leave out what matches, as in .gitignore. May be repeated.", "--exclude"),
 ]
+
+
+def _share(redundancy: str | None) -> float | None:
+    return None if redundancy is None else read("--redundancy", units.parse_share, redundancy)
 
 
 @app.command(
@@ -42,12 +51,14 @@ def wrap(
     file: Input = "-",
     out: Out = None,
     force: Force = False,
-    r: Annotated[int, option("R", "2 to 12. Smaller is stronger and larger on disk.", "-r")] = 7,
-    code: Code = "extended",
-    sector: Annotated[str, option("SIZE", "The medium's unit of loss.")] = "4096",
-    burst: Annotated[
-        str | None, option("SIZE", "The longest hole to survive [default: 1MiB].")
-    ] = None,
+    redundancy: Redundancy = None,
+    version: Format = None,
+    r: Annotated[int | None, option("R", "Format 1: 2 to 12; smaller is stronger.", "-r")] = None,
+    code: Annotated[
+        str, option("extended|hamming", "Format 1 can use the plain code.", "--code")
+    ] = "extended",
+    sector: Annotated[str | None, option("SIZE", "Format 1: the medium's unit of loss.")] = None,
+    burst: Annotated[str | None, option("SIZE", "Format 1: the longest hole to survive.")] = None,
 ) -> None:
     """Write FILE.ham: the data, with what it takes to mend it."""
     from hamstream.format import choose_settings
@@ -56,8 +67,10 @@ def wrap(
     settings = choose_settings(
         r,
         read("--code", units.parse_code, code),
-        read("--sector", units.parse_size, sector),
+        None if sector is None else read("--sector", units.parse_size, sector),
         None if burst is None else read("--burst", units.parse_size, burst),
+        _share(redundancy),
+        version,
     )
     raise typer.Exit(convert.wrap(one_path(file), out, force, settings))
 
@@ -89,15 +102,18 @@ def protect(
     force: Annotated[
         bool, typer.Option("--force", help="With --update, accept what looks like rot too.")
     ] = False,
+    redundancy: Redundancy = None,
+    version: Format = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
     """Write a sidecar, FILE.hampar, beside each untouched file."""
-    from hamstream.files import Job
+    from hamstream.files import Job, Strength
     from hamstream_service.files import batch
 
-    job = Job("protect", update, force, exclude=exclude or (), may_fork=True)
+    strength = Strength(_share(redundancy), version)
+    job = Job("protect", update, force, exclude=exclude or (), strength=strength, may_fork=True)
     raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
 
 

@@ -57,28 +57,51 @@ def _for_file(
     size: int, ber: float, extended: bool, risk: float, suffix: str, as_json: bool
 ) -> None:
     from hamstream.format import MAX_SIZE
-    from hamstream_service.planner import EVERY_R, plan_file, recommend_file
+    from hamstream_service import planner
 
     if not 0 < size <= MAX_SIZE:
         raise UsageError("--size must be between 1 byte and 1 PiB")
-    best = recommend_file(size, ber, extended, risk)
-    sector = best.sector if best else 512
-    plans = [plan_file(r, extended, sector, size, ber) for r in EVERY_R]
-    flags = best and f"-r {best.r}" + ("" if sector == 4096 else f" --sector {sector}") + suffix
+    layered = planner.plan_redundancies(size, ber)
+    first = planner.recommend_redundancy(layered, risk) if extended else None
+    # Past what two layers take, format 1 has short codes and small sectors to offer.
+    other = planner.recommend_file(size, ber, extended, risk)
+    sector = other.sector if other else 512
+    plans = [planner.plan_file(r, extended, sector, size, ber) for r in planner.EVERY_R]
+    flags = other and f"-r {other.r}" + ("" if sector == 4096 else f" --sector {sector}") + suffix
+    if first:
+        flags = f"--redundancy {first.redundancy:.0%}"
     if as_json:
-        print_json({"plans": [each._asdict() for each in plans], "flags": flags})
+        print_json(
+            {
+                "plans": [each._asdict() for each in plans],
+                "redundancy_plans": [each._asdict() for each in layered],
+                "flags": flags,
+            }
+        )
         return
-    rows = [
-        (str(p.r), f"{p.overhead:.1%}", units.format_size(p.burst), _chance(p.loss)) for p in plans
-    ]
-    print(f"{units.format_size(size)} at a bit error rate of {ber:g}, with {sector}-byte sectors\n")
-    print(table([("r", "overhead", "longest hole", "chance of loss"), *rows], left=0))
-    if best and best.loss > risk:
+    print(f"{units.format_size(size)} at a bit error rate of {ber:g}")
+    if extended:
+        _file_table("redundancy", [(f"{each.redundancy:.0%}", *each[1:]) for each in layered])
+        if size > 100 << 20:
+            print("\nThe hole is for each group: more redundancy makes more and smaller groups.")
+    if not first:
+        print(f"\nIn format 1, with {sector}-byte sectors:")
+        _file_table("r", [(str(each.r), *each[2:]) for each in plans])
+    if not first and other and other.loss > risk:
         print(f"\nNo setting keeps the chance of loss under {risk:g}; this is the safest.", end="")
-    if best:
+    if flags:
         print(f"\nRecommended: hamstream wrap {flags} FILE")
     else:
         print("\nNo setting is likely to keep the file: this medium is too noisy.")
+
+
+def _file_table(setting: str, plans: list[tuple[str, float, int, float]]) -> None:
+    rows = [
+        (name, f"{overhead:.1%}", units.format_size(hole), _chance(loss))
+        for name, overhead, hole, loss in plans
+    ]
+    print()
+    print(table([(setting, "overhead", "longest hole", "chance of loss"), *rows], left=0))
 
 
 def _for_link(rate: float, ber: float, extended: bool, suffix: str, as_json: bool) -> None:

@@ -6,12 +6,21 @@ import os
 from typing import BinaryIO
 
 from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import SUFFIX, Report, decode, encode, failure, read_info, subject_of
-from hamstream.format import Reader, Settings
-from hamstream.storage import Output, create, source_for, status_of
+from hamstream.files import (
+    SUFFIX,
+    Report,
+    decode,
+    encode,
+    failure,
+    read_info,
+    reader_for,
+    subject_of,
+)
+from hamstream.format import Settings
+from hamstream.storage import Output, create, status_of
 from hamstream_service import exits
 from hamstream_service.files.progress import Bar
-from hamstream_service.files.reporting import line, print_report
+from hamstream_service.files.reporting import fields_of, line, print_report
 from hamstream_service.text import print_json, say, table
 from hamstream_service.units import format_size
 
@@ -63,7 +72,7 @@ def wrap(path: str, out: str | None, force: bool, settings: Settings) -> int:
             open_output(out, force, source) as output,
             _bar("wrapping", source) as bar,
         ):
-            size = encode(source, output, settings, bar)
+            size = encode(source, output, settings, bar, may_fork=True)
     except OSError as error:
         return _fail(failure(path, error), False)
     if out != STANDARD:
@@ -109,7 +118,7 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
 def _unwrapped_name(path: str, source: BinaryIO) -> str:
     if path.lower().endswith(SUFFIX) and os.path.basename(path).lower() != SUFFIX:
         return path[: -len(SUFFIX)]
-    Reader(source_for(source)).require_wrapped()  # not being ours at all is the better thing to say
+    reader_for(source).require_wrapped()  # not being ours at all is the better thing to say
     raise UsageError(f"{path} does not end in {SUFFIX}, so name the output with -o")
 
 
@@ -132,11 +141,15 @@ def info(path: str, as_json: bool) -> int:
         "row_size": summary.row_size,
         "stripes": summary.stripes,
         "burst": summary.longest_hole,
+        "redundancy": summary.redundancy,
     }
     if as_json:
-        print_json(Report(path, "protected")._asdict() | facts)
+        print_json(fields_of(Report(path, "protected")) | {"damaged_ranges": []} | facts)
         return exits.OK
     length, dimension = 2**summary.r - 1 + summary.extended, 2**summary.r - 1 - summary.r
+    layers = (
+        f"{summary.redundancy * 100:g}% redundancy in two layers, " if summary.redundancy else ""
+    )
     joined = f"; the first of {members:,} that are joined" if members > 1 else ""
     rows = [
         ("file", path),
@@ -146,7 +159,7 @@ def info(path: str, as_json: bool) -> int:
             "size unknown until it is read" if size is None else f"{format_size(size)} ({size:,})",
         ),
         ("stored", "unknown" if stored is None else f"{format_size(stored)} ({stored:,})"),
-        ("code", f"{facts['code']} ({length},{dimension}), r = {summary.r}"),
+        ("code", f"{layers}{facts['code']} ({length},{dimension}), r = {summary.r}"),
         ("rows", format_size(summary.row_size)),
         (
             "survives",

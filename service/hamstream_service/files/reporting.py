@@ -33,11 +33,11 @@ def line(report: Report) -> str:
         counts = [
             (report.corrected_bits, "bit", corrected),
             (report.double_errors, "double error", "among them"),
-            (report.rebuilt_rows, "row", rebuilt),
+            (report.rebuilt_rows, "sector", rebuilt),
         ]
         facts.append(", ".join(f"{count_of(n, noun)} {what}" for n, noun, what in counts if n))
         if report.margin < 1:
-            facts.append(f"the worst frame had {int(100 * report.margin)}% of its margin left")
+            facts.append(f"{int(100 * report.margin)}% of the margin left")
     details = "; ".join(filter(None, [*facts, report.message]))
     status = "" if report.status == "error" else f"{report.status}{': ' if details else ''}"
     return f"{report.path}: {status}{details}"
