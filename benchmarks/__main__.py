@@ -5,7 +5,7 @@ import sys
 from benchmarks import files, links
 from benchmarks.results import machine, publish
 
-EVERY = [files.speed, files.encoder, files.scale, files.survival]
+EVERY = [files.speed, files.scale, files.survival, files.odds]
 EVERY += [links.loopback, links.goodput, links.streams, links.datagrams]
 
 names = [benchmark.__name__ for benchmark in EVERY]

@@ -1,29 +1,29 @@
-"""File speed, scale and survival, beside par2, zfec and a plain copy."""
+"""File speed, scale and survival, beside par2 and a plain copy."""
 
+import io
 import os
 import subprocess
 import sys
 import tempfile
-import time
-from contextlib import chdir, contextmanager
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 from random import Random
 from statistics import median
 
-from bitarray import bitarray
-
 import hamstream
-from benchmarks.results import markdown, par2, peer, plot, publish, timed, verdict
-from hamstream.faults import Chance, Flips
-from hamstream.frame.code import frame_code
-from tests.support import HAMSTREAM, KIB, MIB, overwrite, peak_memory
+from benchmarks.results import markdown, par2, plot, publish, timed
+from hamstream.faults import Flips
+from tests.files import patterns
+from tests.support import HAMSTREAM, MIB, overwrite, peak_memory
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 @contextmanager
 def workspace(parent=None):
     with tempfile.TemporaryDirectory(dir=parent) as folder, chdir(folder):
+        os.environ["XDG_STATE_HOME"] = folder
         yield
 
 
@@ -35,124 +35,85 @@ def make(name, size):
 
 def _settle():
     """A virtual machine gives idle memory back to its host, and whoever next writes pays dearly."""
-    os.sync()
     with tempfile.TemporaryFile(dir="/dev/shm") as file:
-        for _ in range(1024):
-            file.write(bytes(MIB))
+        os.posix_fallocate(file.fileno(), 0, 2600 * MIB)
+        for _ in range(2600):
+            file.write(_ZEROS)
+
+
+_ZEROS = bytes(MIB)
+_HOLE = "dd if=/dev/zero of=data bs=1M seek=500 count=40 conv=notrunc; touch -r time data"
 
 
 def _medians(commands):
     """Rounds go through all the commands, so that a slow spell of the machine falls on each."""
     times = {name: [] for name in commands}
     for _ in range(ROUNDS):
-        for name, command in commands.items():
-            for path in [*Path().glob("out*"), *Path().glob("data.hampar")]:
-                path.unlink()
+        for name, (before, command) in commands.items():
+            timed("sh", "-c", f"rm -f out* data.1; {before}")
             _settle()
             times[name].append(timed("sh", "-c", command))
     return {name: median(each) for name, each in times.items()}
 
 
-def _speeds(parent):
-    with workspace(parent):
-        make("data", 512 * MIB)
-        Path("small").write_bytes(os.urandom(1000))
-        timed(HAMSTREAM, "wrap", "data")
-        timed(par2(), "create", "-qq", "-r7", "kept.par2", "data")
-        for ber in ("1e-6", "1e-4"):
-            timed(HAMSTREAM, "damage", "data.ham", "-o", f"{ber}.ham", "--ber", ber)
-        return _medians(
-            {
-                "copy": "dd if=data of=out bs=1M conv=fsync",
-                "par2 create": f"{par2()} create -qq -r7 out.par2 data && sync out*",
-                "zfec": f"{peer('zfec')} -q -k 15 -m 16 -p out data && sync out*",
-                "par2 verify": f"{par2()} verify -qq kept.par2",
-                "python": f"{sys.executable} -c pass",
-                "protect": f"{HAMSTREAM} protect data",
-                "wrap": f"{HAMSTREAM} wrap data -o out",
-                "unwrap": f"{HAMSTREAM} unwrap data.ham -o out",
-                "unwrap at 1e-6": f"{HAMSTREAM} unwrap 1e-6.ham -o out",
-                "unwrap at 1e-4": f"{HAMSTREAM} unwrap 1e-4.ham -o out",
-                "verify": f"{HAMSTREAM} verify data.ham",
-                "wrap 1 kB": f"{HAMSTREAM} wrap small -o out",
-            }
-        )
-
-
-# Ours, theirs, and the target: above 0 how many times as fast, below 0 how many times as slow.
-_TARGETS = [
-    ("protect", "par2 create", 6),
-    ("protect", "zfec", None),
-    ("wrap", "par2 create", 3),
-    ("unwrap", "par2 create", 3),
-    ("wrap", "copy", -2),
-    ("unwrap", "copy", -2),
-    ("verify", "par2 verify", 3),
-    ("unwrap at 1e-6", "unwrap", -1.5),
-    ("unwrap at 1e-4", "unwrap", -4),
-    ("wrap 1 kB", "python", -8),
+# Ours and theirs, and whether the ratio is given as "times as fast" or as "times the time".
+_PAIRS = [
+    ("protect", "par2 create", True),
+    ("verify", "par2 verify", True),
+    ("repair of a 40 MiB hole", "par2 repair", True),
+    ("wrap", "copy", False),
+    ("unwrap", "copy", False),
+    ("wrap 1 kB", "starting Python", False),
 ]
 
 
 def speed():
-    runs, rows = [_speeds(None), _speeds("/dev/shm")], []
-    for ours, theirs, target in _TARGETS:
-        faster = (target or 1) > 0
-        row = [
-            ours,
-            theirs,
-            "" if target is None else f"{target}x as fast" if faster else f"{-target}x the time",
+    with workspace("/dev/shm"):
+        make("data", 2048 * MIB)
+        Path("small").write_bytes(os.urandom(1000))
+        timed(HAMSTREAM, "wrap", "data")
+        times = _medians(
+            {
+                "copy": ("touch -r data time", "dd if=data of=out bs=1M conv=fsync"),
+                "wrap": ("", f"{HAMSTREAM} wrap data -o out"),
+                "unwrap": ("", f"{HAMSTREAM} unwrap data.ham -o out"),
+                "par2 create": ("rm -f *.par2", f"{par2()} create -qq -r7 kept.par2 data"),
+                "protect": ("rm -f data.hampar", f"{HAMSTREAM} protect data"),
+                "par2 verify": ("", f"{par2()} verify -qq kept.par2"),
+                "verify": ("", f"{HAMSTREAM} verify data"),
+                "repair of a 40 MiB hole": (_HOLE, f"{HAMSTREAM} repair data"),
+                "par2 repair": (_HOLE, f"{par2()} repair -qq kept.par2"),
+                "starting Python": ("", f"{sys.executable} -c pass"),
+                "wrap 1 kB": ("", f"{HAMSTREAM} wrap small -o out"),
+            }
+        )
+    rows = [
+        [
+            *(ours, f"{times[ours]:.2f} s", theirs, f"{times[theirs]:.2f} s"),
+            f"{times[theirs] / times[ours]:.1f} times as fast"
+            if faster
+            else f"{times[ours] / times[theirs]:.1f} times as long",
         ]
-        for times in runs:
-            ratio = times[theirs] / times[ours] if faster else times[ours] / times[theirs]
-            met = (
-                ""
-                if target is None
-                else f", {verdict(ratio >= target if faster else ratio <= -target)}"
-            )
-            row.append(f"{times[ours]:.2f} s to {times[theirs]:.2f} s: {ratio:.1f}x{met}")
-        rows.append(row)
-    publish("speed", markdown(["work", "beside", "target", "on disk", "in memory (tmpfs)"], rows))
-
-
-def encoder():
-    code = frame_code(7, True)
-    rows = [bitarray(buffer=bytearray(os.urandom(4096))) for _ in range(128)]
-    whole = [bitarray(buffer=bytearray(os.urandom(120 * 4096))) for _ in range(2)]
-
-    def rate(operation):
-        times = []
-        for _ in range(2000):
-            began = time.perf_counter()
-            operation()
-            times.append(time.perf_counter() - began)
-        return 120 * 4096 / median(times) / 1e9
-
-    ours, bare = rate(code.bind(rows[:120], rows[120:])), rate(lambda: whole[0].__ixor__(whole[1]))
-    publish(
-        "encoder",
-        f"The (128,120) encoder does {ours:.1f} GB/s on one core (target 3 GB/s: "
-        f"{verdict(ours >= 3)}). One bare XOR of the same bytes does {bare:.1f} GB/s.",
-    )
+        for ours, theirs, faster in _PAIRS
+    ]
+    publish("speed", markdown(["hamstream", "", "beside", "", "ratio"], rows))
 
 
 def scale():
     rows = []
-    for size in (512, 5120):
+    for size in (2, 20):
         with workspace():
-            make("data", size * MIB)
-            row = [f"{size:,} MiB"]
-            for words in (
-                ["wrap", "data"],
-                ["unwrap", "data.ham", "-o", "out"],
-                ["protect", "data"],
-                ["verify", "data"],
-            ):
-                os.sync()
-                seconds, peak = peak_memory(HAMSTREAM, *words)
-                row.append(f"{seconds:.1f} s, {peak / MIB:.0f} MiB")
-                Path("out").unlink(missing_ok=True)
-            rows.append(row)
+            with open("data", "wb") as file:
+                file.truncate(size << 30)
+            commands = [
+                f"{HAMSTREAM} wrap data -o - | {HAMSTREAM} unwrap",
+                f"{HAMSTREAM} protect data",
+                f"{HAMSTREAM} verify data",
+            ]
+            runs = [peak_memory("bash", "-o", "pipefail", "-c", each) for each in commands]
+        rows.append(
+            [f"{size} GiB", *(f"{took:.1f} s, {peak / MIB:.0f} MiB" for took, peak in runs)]
+        )
     with workspace():
         for number in range(10_000):
             Path(f"{number % 100}").mkdir(exist_ok=True)
@@ -162,90 +123,96 @@ def scale():
             [
                 "10,000 files of 4 kB, `--jobs 2`",
                 "",
-                "",
                 *(f"{seconds:.1f} s, {peak / MIB:.0f} MiB" for seconds, peak in runs),
             ]
         )
-    publish("scale", markdown(["data", "wrap", "unwrap", "protect", "verify"], rows))
-
-
-def _sectors(share):
-    def damage(data, seed):
-        bad, hurt = Chance(share, seed=seed), bytearray(data)
-        for at in range(0, len(data), 4096):
-            if bad():
-                hurt[at : at + 4096] = bytes(len(hurt[at : at + 4096]))
-        return bytes(hurt)
-
-    return damage
-
-
-def _hole(size):
-    return lambda data, seed: overwrite(data, Random(seed).randrange(len(data) - size), bytes(size))
+    publish("scale", markdown(["data", "`wrap`, piped to `unwrap`", "protect", "verify"], rows))
 
 
 def _recoveries(data, damage, trials):
-    """The share of trials in which each tool, given the same damaged file, restored it."""
-    shares = []
-    for repair in (
-        [HAMSTREAM, "repair", "--force", "data"],
-        [par2(), "repair", "-qq", "kept.par2"],
-    ):
-        restored = 0
+    """In how many trials each tool restored the file, with its parity damaged along with it."""
+    tools = [
+        ([HAMSTREAM, "repair", "--force", "--no-undo", "data"], "data.hampar"),
+        ([par2(), "repair", "-qq", "kept.par2"], "kept*.par2"),
+    ]
+    counts = []
+    for repair, pattern in tools:
+        files = {Path("data"): data} | {
+            each: each.read_bytes() for each in sorted(Path().glob(pattern))
+        }
+        counts.append(0)
         for seed in range(trials):
-            Path("data").write_bytes(damage(data, seed))
-            subprocess.run(repair, capture_output=True)
-            restored += Path("data").read_bytes() == data
+            damaged = io.BytesIO(damage(b"".join(files.values()), seed))
+            for path, content in files.items():
+                path.write_bytes(damaged.read(len(content)))
+            with suppress(subprocess.TimeoutExpired):
+                subprocess.run(repair, capture_output=True, timeout=120)
+            counts[-1] += Path("data").read_bytes() == data
             Path("data.1").unlink(missing_ok=True)
-        shares.append(restored / trials)
-    return shares
+        for path, content in files.items():
+            path.write_bytes(content)
+    return counts
 
 
 @contextmanager
 def _protected(size):
     with workspace("/dev/shm"):
-        Path("data").write_bytes(data := Random(0).randbytes(size))
+        Path("data").write_bytes(data := b"".join(map(Random(0).randbytes, [MIB] * (size // MIB))))
         hamstream.protect("data")
         timed(par2(), "create", "-qq", "-r7", "kept.par2", "data")
         yield data
 
 
+def _hole(share):
+    return lambda data, seed: overwrite(data, len(data) // 5 + seed, bytes(int(share * len(data))))
+
+
 def survival():
-    rates, rows = [1e-7, 3e-7, 1e-6, 1e-5, 1e-4, 2e-4, 3e-4, 4e-4, 5e-4, 1e-3], []
+    table = patterns.TABLE | {"a 6.4% hole": (256 * MIB, _hole(0.064))}
+    rows = []
+    for size in sorted({size for size, _ in table.values()}, reverse=True):
+        with _protected(size) as data:
+            for name, (own_size, damage) in table.items():
+                if own_size == size:
+                    counts = (f"{count} of 3" for count in _recoveries(data, damage, 3))
+                    rows.append([f"{size // MIB} MiB", name, *counts])
+    publish("survival", markdown(["data", "damage", "hamstream", "par2 `-r7`"], rows))
+    curves = {"hamstream protect": [], "par2 -r7": []}
     with _protected(32 * MIB) as data:
-        shares = [
-            _recoveries(data, lambda data, seed, ber=ber: Flips(ber, seed)(data), 3)
-            for ber in rates
-        ]
-        plot(
-            "survival",
-            {
-                name: [(ber, each[i]) for ber, each in zip(rates, shares, strict=True)]
-                for i, name in enumerate(("hamstream protect", "par2 -r7"))
-            },
-            "files recovered",
-        )
-        rows += [
-            [f"32 MiB, bit error rate {ber:.0e}", *each]
-            for ber, each in zip(rates, shares, strict=True)
-            if ber in (3e-7, 1e-6, 3e-4, 5e-4)
-        ]
-        rows += [
-            [f"32 MiB, a hole of {size // KIB:,} KiB", *_recoveries(data, _hole(size), 3)]
-            for size in (MIB, 2 * MIB, 2200 * KIB)
-        ]
-        rows += [
-            [f"32 MiB, {share:.1%} of sectors", *_recoveries(data, _sectors(share), 3)]
-            for share in (0.003, 0.01, 0.03)
-        ]
-    with _protected(64 * MIB) as data:
-        rows.append(["64 MiB, a hole of 4,096 KiB", *_recoveries(data, _hole(4 * MIB), 3)])
-    with _protected(2 * MIB) as data:
-        rows.append(["2 MiB, 3.0% of sectors", *_recoveries(data, _sectors(0.03), 3)])
-    publish(
-        "survival",
-        markdown(
-            ["damage", "hamstream", "par2 `-r7`"],
-            [[name, *(f"{round(3 * share)} of 3" for share in each)] for name, *each in rows],
-        ),
-    )
+        for ber in (1e-7, 3e-7, 1e-6, 1e-5, 1e-4, 5e-4, 1e-3, 1.5e-3, 2e-3):
+            counts = _recoveries(data, lambda data, seed, ber=ber: Flips(ber, seed)(data), 3)
+            for points, count in zip(curves.values(), counts, strict=True):
+                points.append((ber, count / 3))
+    plot("survival", curves, "files recovered")
+
+
+def _survivors(case):
+    pattern, redundancy, share, sizes, trials = case
+    random, survived = Random(pattern.__name__), 0
+    for turn in range(trials):
+        if turn % 25 == 0:
+            data = random.randbytes(int(sizes[0] * (sizes[1] / sizes[0]) ** random.random()))
+            wrapped = hamstream.wrap(data, redundancy=redundancy)
+        count = len(wrapped) // 4096
+        damaged = patterns.spoil(wrapped, pattern(random, count, int(share * count)), random)
+        with suppress(hamstream.DamageError):
+            assert hamstream.unwrap(damaged) == data
+            survived += 1
+    return survived
+
+
+def odds():
+    rows, small, large = [], (MIB // 2, 4 * MIB), (4 * MIB, 64 * MIB)
+    with ProcessPoolExecutor() as pool:
+        for case in [
+            (0.07, 0.04, small, 1000),
+            (0.07, 0.04, large, 100),
+            (0.07, 0.05, small, 200),
+            (0.15, 0.08, small, 200),
+        ]:
+            counts = pool.map(_survivors, [(pattern, *case) for pattern in patterns.PATTERNS])
+            redundancy, share, (least, most), trials = case
+            sizes = f"{least / MIB:g} to {most / MIB:g} MiB"
+            rows.append([f"{redundancy:.0%}", f"{share:.0%}", sizes, trials, *counts])
+    names = [pattern.__name__ for pattern in patterns.PATTERNS]
+    publish("odds", markdown(["redundancy", "lost", "data", "trials", *names], rows))

@@ -17,7 +17,7 @@ def _batch(seeds):
         os.environ["XDG_STATE_HOME"] = folder
         for seed in seeds:
             try:
-                outcomes[run_trial(seed, Path(folder), long_every=250)] += 1
+                outcomes[run_trial(seed, Path(folder), 250, version=1 + seed // 1000 % 2)] += 1
             except AssertionError:
                 print(f"seed {seed} broke the promise", flush=True)
                 outcomes["wrong"] += 1

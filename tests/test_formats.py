@@ -13,17 +13,20 @@ from hamstream.link.client import ClientLine
 from hamstream.link.options import LinkOptions, Shared
 from hamstream.link.server import ServerLine, Sessions
 from tests.datagram.test_datagrams import deliver
-from tests.files import spec_reader
-from tests.fixtures.make import FOLDER, SHAPES, content, stable
+from tests.files import spec_reader_1 as spec_reader
+from tests.files import spec_reader_2
+from tests.fixtures.make import FOLDER, SHAPES, SHAPES_2, content, stable, stable_2
 from tests.link.simulation import App
 from tests.support import MIB, ROOT, noise_bytes
 
-V1 = FOLDER / "v1"
+V1, V2 = FOLDER / "v1", FOLDER / "v2"
 
 
 def test_the_same_bytes_are_still_written():
     for name, data in stable().items():
         assert data == (V1 / name).read_bytes(), name
+    for name, data in stable_2().items():
+        assert data == (V2 / name).read_bytes(), name
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -35,13 +38,25 @@ def test_version_1_files(name, tmp_path):
     assert name.endswith("par") or hamstream.unwrap(stored) == data
 
 
-def test_a_damaged_version_1_file():
-    assert hamstream.unwrap((V1 / "damaged.ham").read_bytes()) == content(40_000)
+@pytest.mark.parametrize("name", sorted(SHAPES_2.keys() - {"slices.hampar"}))
+def test_version_2_files(name, tmp_path):
+    data, stored = content(SHAPES_2[name][0]), (V2 / name).read_bytes()
+    assert spec_reader_2.read(stored, data) == data
+    (tmp_path / name.removesuffix(".hampar")).write_bytes(data)
+    assert hamstream.verify(shutil.copy(V2 / name, tmp_path)).status == "clean"
+    assert name.endswith("par") or hamstream.unwrap(stored) == data
 
 
-@pytest.mark.parametrize("size", [1, 40_000, 2 * MIB, 12 * MIB, 36 * MIB])
-def test_the_specification_covers_the_defaults(size):
-    assert (spec_reader.read(hamstream.wrap(noise_bytes(size))) == noise_bytes(size)) is True
+@pytest.mark.parametrize("folder", [V1, V2])
+def test_a_damaged_file(folder):
+    assert hamstream.unwrap((folder / "damaged.ham").read_bytes()) == content(40_000)
+
+
+@pytest.mark.parametrize(("version", "reader"), [(1, spec_reader), (2, spec_reader_2)])
+@pytest.mark.parametrize("size", [1, 40_000, 2 * MIB, 12 * MIB, 40 * MIB])
+def test_the_specification_covers_the_defaults(size, version, reader):
+    data = noise_bytes(size)
+    assert (reader.read(hamstream.wrap(data, format=version)) == data) is True
 
 
 def test_version_1_frames_by_the_specification():

@@ -24,12 +24,12 @@ def test_exported_names():
 
 def test_arguments():
     arguments = {
-        "wrap": "data r extended sector burst",
+        "wrap": "data r extended sector burst redundancy format",
         "unwrap": "data",
-        "protect": "path update force exclude",
+        "protect": "path update force exclude redundancy format",
         "verify": "path exclude",
         "repair": "path force undo no_undo exclude",
-        "open": "file mode encoding errors newline r extended sector burst",
+        "open": "file mode encoding errors newline r extended sector burst redundancy format",
         "open_connection": "host port limit r extended key_file resume_timeout",
         "start_server": "client_connected_cb host port limit r extended key_file "
         "resume_timeout allow",

@@ -1,4 +1,4 @@
-"""A reader written from docs/file-format.md alone. It imports nothing from hamstream."""
+"""A reader written from docs/file-format-1.md alone. It imports nothing from hamstream."""
 
 import struct
 import zlib

@@ -17,7 +17,7 @@ from tests.support import MIB, noise_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
-SETTINGS = choose_settings()._replace(frames=3)
+SETTINGS = choose_settings(version=1)._replace(frames=3)
 DATA = noise_bytes(12 * MIB + 5)
 
 

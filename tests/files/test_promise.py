@@ -17,12 +17,14 @@ from tests.support import MIB, noise_bytes, overwrite
 
 
 def stored_size(size):
-    return choose_settings().identity(0, size, None).stored_size(size)
+    return choose_settings(version=1).identity(0, size, None).stored_size(size)
 
 
-@pytest.mark.parametrize("batch", range(4))
-def test_seeded_trials(batch, tmp_path):
-    outcomes = [run_trial(seed, tmp_path) for seed in range(250 * batch, 250 * (batch + 1))]
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("batch", range(2))
+def test_seeded_trials(batch, version, tmp_path):
+    seeds = range(250 * batch, 250 * (batch + 1))
+    outcomes = [run_trial(seed, tmp_path, version=version) for seed in seeds]
     assert outcomes.count("right") > 80
     assert outcomes.count("refused") > 25
 
@@ -56,7 +58,7 @@ def test_sizes_around_every_boundary():
 def test_sizes_around_the_default_boundaries(edge):
     for size in (edge - 1, edge, edge + 1):
         data = noise_bytes(edge + 1)[:size]
-        wrapped = hamstream.wrap(data)
+        wrapped = hamstream.wrap(data, format=1)
         assert len(wrapped) == stored_size(size)
         assert (hamstream.unwrap(wrapped) == data) is True
 
@@ -173,8 +175,8 @@ def test_newer_is_never_confused_with_damaged():
     wrapped = hamstream.wrap(b"data")
     for at in (8, 9):
         with pytest.raises(hamstream.NewerFormatError, match="upgrade"):
-            hamstream.unwrap(with_header(wrapped, at, b"\2"))
-    assert hamstream.unwrap(wrapped.replace(MAGIC + b"\1", MAGIC + b"\2", 5)) == b"data"
+            hamstream.unwrap(with_header(wrapped, at, b"\3"))
+    assert hamstream.unwrap(wrapped.replace(MAGIC + b"\2", MAGIC + b"\3", 5)) == b"data"
 
 
 @pytest.mark.parametrize(
@@ -183,7 +185,7 @@ def test_newer_is_never_confused_with_damaged():
 )
 def test_absurd_sizes_are_refused(at, patch):
     with pytest.raises(hamstream.FormatError, match="sizes that no hamstream writes"):
-        hamstream.unwrap(with_header(hamstream.wrap(b"data"), at, patch))
+        hamstream.unwrap(with_header(hamstream.wrap(b"data", format=1), at, patch))
 
 
 def test_salvage_is_not_fooled_by_a_row_with_the_right_hash():
@@ -193,7 +195,7 @@ def test_salvage_is_not_fooled_by_a_row_with_the_right_hash():
         row = number.to_bytes(256)
         if (twin := seen.setdefault(xxhash.xxh3_64_intdigest(row) % 2**32, row)) != row:
             break
-    wrapped = hamstream.wrap(row + noise_bytes(99 * 256))
+    wrapped = hamstream.wrap(row + noise_bytes(99 * 256), format=1)
     damaged = overwrite(wrapped.replace(row, twin, 1), 10_000, bytes(10_000))
     with pytest.raises(hamstream.DamageError) as caught:
         hamstream.unwrap(damaged)

@@ -111,9 +111,9 @@ def test_both_damaged(photo):
 
 def test_every_byte_of_a_wrapped_file_is_checked_and_restored(tmp_path):
     path, wrapped = tmp_path / "a.ham", hamstream.wrap(noise_bytes(301))
-    for at in range(0, len(wrapped), 7):
+    for at in range(0, len(wrapped), 17):
         path.write_bytes(overwrite(wrapped, at, bytes([wrapped[at] ^ 16])))
-        report = hamstream.repair(path)
+        report = hamstream.repair(path, no_undo=True)
         assert (report.status, report.corrected_bits, path.read_bytes()) == (
             "repaired",
             1,

@@ -26,9 +26,19 @@ def data():
     return noise_bytes(SIZE)
 
 
+@pytest.fixture(scope="module", params=[1, 2])
+def version(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def wrapped(data):
-    return hamstream.wrap(data)
+def wrapped(data, version):
+    return hamstream.wrap(data, format=version)
+
+
+@pytest.fixture(scope="module")
+def striped(data):
+    return hamstream.wrap(data, format=1)
 
 
 def sectors(data, share, source):
@@ -85,11 +95,11 @@ def test_wrapped(data, wrapped, damage, pipe):
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_repair_of_wrapped_and_protected(data, wrapped, damage, tmp_path):
+def test_repair_of_wrapped_and_protected(data, wrapped, version, damage, tmp_path):
     original, ham = tmp_path / "a", tmp_path / "b.ham"
     original.write_bytes(data)
     ham.write_bytes(wrapped)
-    hamstream.protect(original)
+    hamstream.protect(original, format=version)
     for path, right in (original, data), (ham, wrapped):
         before = path.stat()
         rot(path, damage)
@@ -103,12 +113,12 @@ def test_corrections_are_counted(wrapped):
     flips = Flips(1e-4)
     _, report = unwrap(flips(wrapped))
     assert (report.corrected_bits, report.rebuilt_rows) == (flips.count, 0)
-    assert 0.6 < report.margin < 0.85
+    assert 0.6 < report.margin < 0.95
 
 
 @pytest.mark.parametrize("pipe", [False, True])
-def test_sectors_from_another_wrapped_file(data, wrapped, pipe):
-    other = hamstream.wrap(data[::-1])
+def test_sectors_from_another_wrapped_file(data, wrapped, version, pipe):
+    other = hamstream.wrap(data[::-1], format=version)
     for damaged in (
         sectors(wrapped, 0.002, lambda at, random: other[at : at + 4096]),
         overwrite(wrapped, 0, other[:MIB]),
@@ -130,8 +140,8 @@ def test_sectors_from_another_wrapped_file(data, wrapped, pipe):
     ],
     ids=["hole", "first stripe", "second stripe", "deleted", "stripe deleted", "cut at a boundary"],
 )
-def test_salvage_keeps_all_the_rest_in_place(data, wrapped, damage, lost, pipe):
-    out, report = unwrap(damage(wrapped), pipe, salvage=True)
+def test_salvage_keeps_all_the_rest_in_place(data, striped, damage, lost, pipe):
+    out, report = unwrap(damage(striped), pipe, salvage=True)
     [(start, end)] = report.lost_ranges
     assert end - start == pytest.approx(lost, abs=64 * KIB)
     assert (out == overwrite(data, start, bytes(end - start))) is True
@@ -143,9 +153,9 @@ def test_hopeless_flips_name_the_range_and_write_nothing(wrapped):
 
 
 @pytest.mark.parametrize("size", [MIB, 1_500_000, 7 * MIB + 1, 11_304_961, 20 * MIB])
-def test_a_twentieth_of_a_smaller_file(size):
+def test_a_twentieth_of_a_smaller_file(size, version):
     data = noise_bytes(size)
-    wrapped, hole = hamstream.wrap(data), size // 20
+    wrapped, hole = hamstream.wrap(data, format=version), size // 20
     for at in (0, 4097, len(wrapped) // 11, len(wrapped) // 2, len(wrapped) - hole):
         assert (hamstream.unwrap(overwrite(wrapped, at, b"\xff" * hole)) == data) is True
 

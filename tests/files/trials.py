@@ -8,7 +8,7 @@ from random import Random
 import hamstream
 from hamstream.faults import Bursts, Flips, Slips
 from hamstream.files import decode
-from hamstream.format import Stamp, encoder_for, feed, v1
+from hamstream.format import Stamp, encoder_for, feed, v1, v2
 from hamstream.storage import Output
 from tests.support import Pipe, overwrite
 
@@ -19,10 +19,19 @@ def wrap_small_stripes(
     data, r=4, extended=True, frames=2, sized=True, sidecar=False, file_id=7, sector=512
 ):
     """The real writer, with stripes small enough for a few kilobytes to make several."""
+    return _encoded(data, v1.Settings(r, extended, sector, frames), sized, sidecar, file_id)
+
+
+def wrap_small_groups(
+    data, redundancy=700, chunk=4096, chunks=8, sized=True, sidecar=False, file_id=7
+):
+    """Likewise for format 2."""
+    return _encoded(data, v2.Settings(redundancy, chunk, chunks), sized, sidecar, file_id)
+
+
+def _encoded(data, settings, sized, sidecar, file_id):
     out = io.BytesIO()
-    identity = v1.Settings(r, extended, sector, frames).identity(
-        file_id, *((len(data), STAMP) if sized else (None, None)), sidecar
-    )
+    identity = settings.identity(file_id, *((len(data), STAMP) if sized else (None, None)), sidecar)
     encoder = encoder_for(identity, out.writelines)
     feed(encoder, data)
     encoder.finish()
@@ -62,7 +71,7 @@ def damage(random, data, other):
     return data
 
 
-def run_trial(seed, folder, long_every=50):
+def run_trial(seed, folder, long_every=50, version=1):
     """Returns "right", "refused" or "replaced". Wrong bytes passed off as good fail an assertion.
 
     "Replaced" is when no descriptor of the file is left and another file's is: the input is then
@@ -72,12 +81,14 @@ def run_trial(seed, folder, long_every=50):
     # A few are longer than the reader looks around, so that its window has to slide.
     long = seed % long_every == 0
     size = random.randrange(3 << 20, 6 << 20) if long else int(10 ** random.uniform(0, 5)) - 1
+    wrap = wrap_small_stripes if version == 1 else wrap_small_groups
+    inner = wrap if version == 1 or seed % 2 else wrap_small_stripes
     unit = random.choice(
         [
             random.randbytes(size),
             b"\0",
             random.randbytes(48),
-            wrap_small_stripes(random.randbytes(size // 9), file_id=seed + 9),
+            inner(random.randbytes(size // 9), file_id=seed + 9),
         ]
     )
     data = (unit * (size // max(1, len(unit)) + 1))[:size]
@@ -88,13 +99,20 @@ def run_trial(seed, folder, long_every=50):
     }
     if long:
         shape |= {"r": 7, "frames": random.randint(5, 12)}
+    if version == 2:
+        shape = {
+            "redundancy": random.choice([200, 700, 700, 1500, 5000]),
+            "chunk": 1 << random.randint(16 if long else 12, 20 if long else 15),
+            "chunks": random.choice([2, 8, 32, 128] if long else [1, 3, 8, 100]),
+        }
+        shape["chunks"] = min(shape["chunks"], (100 << 20) // shape["chunk"])
     if random.random() < 0.25:
-        return _protected(random, data, wrap_small_stripes(data, **shape, sidecar=True), folder)
-    wrapped = wrap_small_stripes(data, **shape, sized=random.random() < 0.5)
+        return _protected(random, data, wrap(data, **shape, sidecar=True), folder)
+    wrapped = wrap(data, **shape, sized=random.random() < 0.5)
     stranger = random.randbytes(size)
     out, hurt = (
         io.BytesIO(),
-        damage(random, wrapped, wrap_small_stripes(stranger, **shape, file_id=8)),
+        damage(random, wrapped, wrap(stranger, **shape, file_id=8)),
     )
     try:
         report = decode(random.choice([io.BytesIO, Pipe])(hurt), Output(out), "", salvage=True)

@@ -4,6 +4,7 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
+from hamstream.format import choose_settings
 from hamstream.frame.decoder import correct_lanes
 from hamstream.frame.model import loss_without_checks
 from hamstream_service.planner import plan_file
@@ -51,3 +52,15 @@ def test_the_whole_ladder_on_real_files(r, extended, size):
     assert plan_file(r, extended, 4096, size, ber / 3).loss < 0.01
     assert share_lost(wrapped, ber / 3, 40) == 0
     assert share_lost(wrapped, ber * 2, 10) >= 0.8
+
+
+@pytest.mark.parametrize(("size", "redundancy"), [(60_000, 0.07), (300_000, 0.02), (200_000, 0.5)])
+def test_two_layers_on_real_files(size, redundancy):
+    identity = choose_settings(redundancy=redundancy).identity(0, size, None)
+    wrapped, ber = hamstream.wrap(noise_bytes(size), redundancy=redundancy), 1e-5
+    while identity.chance_of_loss(size, ber) < 0.25:
+        ber *= 1.01
+    assert share_lost(wrapped, ber, 12) <= 0.5
+    assert identity.chance_of_loss(size, ber / 3) < 0.01
+    assert share_lost(wrapped, ber / 3, 12) == 0
+    assert share_lost(wrapped, ber * 2.2, 5) >= 0.8

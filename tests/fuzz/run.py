@@ -8,7 +8,13 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["hamstream", "hamstream_service"]):
+# Their loops are long and their branches say nothing of the input, so tracing them only costs time.
+ARITHMETIC = ["frame.code", "frame.checks", "frame.decoder", "frame.packed", "codes"]
+ARITHMETIC += [f"format.v2.{name}" for name in ("code", "erasures", "flips", "parity", "table")]
+
+with atheris.instrument_imports(
+    include=["hamstream", "hamstream_service"], exclude=[f"hamstream.{name}" for name in ARITHMETIC]
+):
     from tests.fuzz.targets import TARGETS
 
 name, seconds = sys.argv[1:]

@@ -27,9 +27,11 @@ from hamstream.storage import Output
 from hamstream_service.net import build, conditions
 from hamstream_service.net.admin import answer
 from hamstream_service.net.settings import ProxySettings
-from tests.files.trials import wrap_small_stripes
+from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.link.simulation import World
 from tests.support import noise_bytes, overwrite
+
+_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
 
 
 class Script(io.BytesIO):
@@ -48,6 +50,11 @@ class Script(io.BytesIO):
 
 @cache
 def _sample(choice, sidecar):
+    if choice & 64:
+        data = noise_bytes([0, 9, 700, 9000][choice % 4])  # two groups at most
+        shape = {"redundancy": [200, 700, 5000][choice // 4 % 3], "chunks": 1 + (choice >> 4 & 1)}
+        sized = sidecar or choice & 32 == 0
+        return data, wrap_small_groups(data, **shape, sized=sized, sidecar=sidecar)
     r = [2, 3, 7][choice // 4 % 3]
     data = noise_bytes([0, 9, 700, 1600 if r == 2 else 4500][choice % 4])  # three stripes at most
     shape = {"r": r, "extended": choice & 16 == 0, "frames": 1}
@@ -97,7 +104,7 @@ class _Sink(Output):
 
 def wrapped(raw):
     script, out = Script(raw), io.BytesIO()
-    data, stored = _sample(script.number() % 64, False)
+    data, stored = _sample(script.number() % 128, False)
     stored, forged = _edited(script, stored)
     with suppress(hamstream.HamstreamError):
         report = decode(io.BytesIO(stored), _Sink(out), "", salvage=True)
@@ -109,13 +116,13 @@ def wrapped(raw):
 
 def sidecar(raw):
     script = Script(raw)
-    data, stored = _sample(script.number() % 32, True)
+    data, stored = _sample(script.number() & 95, True)
     (hurt, _), (stored, forged) = _edited(script, data), _edited(script, stored)
-    with tempfile.TemporaryDirectory() as folder, suppress(hamstream.HamstreamError):
+    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder, suppress(hamstream.HamstreamError):
         path = Path(folder, "a")
         path.write_bytes(hurt)
         Path(folder, "a.hampar").write_bytes(stored)
-        if hamstream.repair(path, force=True).status in ("clean", "repaired"):
+        if hamstream.repair(path, force=True, no_undo=True).status in ("clean", "repaired"):
             assert path.read_bytes() == data or forged
         else:
             assert path.read_bytes() == hurt

@@ -167,7 +167,7 @@ def test_the_plans_flags_can_be_pasted_and_hold(here):
     run("wrap", "a", *plan["flags"].split())
     run("damage", "a.ham", "-o", "b.ham", "--ber", "1e-3")
     assert run("unwrap", "b.ham", "-o", "-").stdout == Path("a").read_bytes()
-    assert run_json("plan", "--ber", "0", "--size", "1T")[0]["flags"] == "-r 7"
+    assert run_json("plan", "--ber", "0", "--size", "1T")[0]["flags"] == "--redundancy 7%"
     assert run_json("plan", "--ber", "0.5", "--size", "1G")[0]["flags"] is None
     assert "settles on -r 4" in run("plan", "--ber", "1%", "--rate", "1Mbit").stdout.decode()
     assert "too noisy" in run("plan", "--ber", "0.5", "--rate", "9600").stdout.decode()
