@@ -40,6 +40,14 @@ class Ranges:
         after = bisect_left(self.spans, start + 1, key=itemgetter(1))
         return after < len(self.spans) and self.spans[after][0] < end
 
+    def within(self, start: int, end: int) -> Iterator[Span]:
+        """The spans that touch this range, cut to fit it."""
+        for index in range(bisect_left(self.spans, start + 1, key=itemgetter(1)), len(self.spans)):
+            low, high = self.spans[index]
+            if max(low, start) >= end:
+                return
+            yield max(low, start), min(high, end)
+
 
 def total(spans: Iterable[Span]) -> int:
     return sum(end - start for start, end in spans)

@@ -17,6 +17,7 @@ class Source(ABC):
     def __init__(self, size: int | None) -> None:
         self.size = size  # of a pipe, known once its end has been met
         self.unreadable = Ranges()  # bad sectors, which read as zeros
+        self.doubtful = Ranges()  # if there are any, the damage is thought to lie within them
 
     @abstractmethod
     def read_at(self, position: int, into: memoryview) -> int:

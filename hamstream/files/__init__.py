@@ -5,19 +5,21 @@ rot from an edit, `plan` chooses the changes, and `repair` has `storage` record 
 `verify` stops after the second.
 """
 
-from hamstream.files.batch import Job, run, total_size
+from hamstream.files.batch import run, total_size
 from hamstream.files.info import read_info
+from hamstream.files.job import Job
 from hamstream.files.names import SUFFIX, is_sidecar, sidecar_of, subject_of
 from hamstream.files.protect import Strength
 from hamstream.files.reading import reader_for
 from hamstream.files.report import Report, failure, is_routine
 from hamstream.files.scan import scan_stream
-from hamstream.files.walk import Skipped
+from hamstream.files.walk import Remark, Skipped
 from hamstream.files.wrap import decode, encode
 
 __all__ = [
     "SUFFIX",
     "Job",
+    "Remark",
     "Report",
     "Skipped",
     "Strength",

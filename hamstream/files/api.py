@@ -6,11 +6,13 @@ import builtins
 import io
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 
 from hamstream.errors import DamageError, UsageError
-from hamstream.files.batch import Job, Task, run, tasks
+from hamstream.files.batch import items_for, run
 from hamstream.files.fileobj import WrappedReader, WrappedText, WrappedWriter
+from hamstream.files.job import Job, Task
 from hamstream.files.protect import Strength
 from hamstream.files.report import Report, Status, is_routine, no_progress
 from hamstream.files.wrap import decode, new_identity
@@ -72,21 +74,23 @@ def protect(
     exclude: Iterable[str] = (),
     redundancy: float | None = None,
     format: int | None = None,
+    set: bool = False,
+    parity: Path | None = None,
 ) -> Report:
     """Write the sidecar `path` + ".hampar", or one for each file in a folder.
 
     `update` renews a sidecar after an edit, or to change its `redundancy` or `format`, but only
-    with `force` over what looks like rot.
+    with `force` over what looks like rot. `set` makes one recovery set for a folder instead, and
+    `parity` keeps that in another folder.
     """
     strength = Strength(redundancy, format)
-    return _perform(
-        Job("protect", update, force, exclude=_patterns(exclude), strength=strength), path
-    )
+    job = Job("protect", update, force, exclude=_patterns(exclude), strength=strength)
+    return _perform(replace(job, as_set=set, parity=_name(parity)), path)
 
 
-def verify(path: Path, *, exclude: Iterable[str] = ()) -> Report:
+def verify(path: Path, *, exclude: Iterable[str] = (), parity: Path | None = None) -> Report:
     """Check a wrapped file, a protected file, a sidecar or a folder, writing nothing."""
-    return _perform(Job("verify", exclude=_patterns(exclude)), path)
+    return _perform(Job("verify", exclude=_patterns(exclude), parity=_name(parity)), path)
 
 
 def repair(
@@ -96,12 +100,20 @@ def repair(
     undo: bool = False,
     no_undo: bool = False,
     exclude: Iterable[str] = (),
+    parity: Path | None = None,
+    from_: Path | None = None,
 ) -> Report:
     """Put a wrapped file, a protected file or a folder right. Only `force` reverts an edit.
 
     `undo` takes the last repair back, and `no_undo` repairs without keeping a record for that.
+    `from_` is a second copy, to take from where the parity is not enough.
     """
-    return _perform(Job("repair", False, force, undo, no_undo, _patterns(exclude)), path)
+    job = Job("repair", False, force, undo, no_undo, _patterns(exclude))
+    return _perform(replace(job, parity=_name(parity), copy=_name(from_)), path)
+
+
+def _name(path: Path | None) -> str | None:
+    return None if path is None else os.fsdecode(path)
 
 
 def _patterns(exclude: Iterable[str]) -> list[str]:
@@ -113,10 +125,13 @@ def _perform(job: Job, path: Path) -> Report:
     with file_errors():
         if os.path.isdir(name):
             return _for_folder(name, run(job, [name]), job)
-        item = next(tasks(job, [name]), None)
-        if not isinstance(item, Task):
+        items = [
+            each for each in items_for(job, [name], no_progress) if isinstance(each, Task | Report)
+        ]
+        if not items:
             return Report(name, "unprotected", message="it is excluded, or version control's own")
-        report = job.perform(item, no_progress)
+        reports = [job.perform(i, no_progress) if isinstance(i, Task) else i for i in items]
+        report = reports[0] if len(reports) == 1 else _for_folder(name, reports, job)
         if report.written_bytes:
             job.finish()
         return report

@@ -1,99 +1,25 @@
-"""`protect`, `verify` and `repair` over any number of files and trees."""
+"""`protect`, `verify` and `repair` over any number of files and trees, with sets or without."""
 
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import renames
-from hamstream.files.names import SUFFIX, Subject, is_sidecar, original_of, sidecar_of, subject_of
-from hamstream.files.protect import ProtectOptions, Strength, protect
-from hamstream.files.repair import RepairOptions, repair
-from hamstream.files.report import Progress, Report, failure, no_progress, noting
-from hamstream.files.undo import last_repaired_under, undo
-from hamstream.files.verify import verify
-from hamstream.files.walk import (
-    Excludes,
-    Folder,
-    Skipped,
-    in_version_control,
-    version_control,
-    walk,
-)
-from hamstream.storage import journal
-
-Outcome: TypeAlias = Report | Skipped
-
-
-class Task(NamedTuple):
-    subject: Subject
-    renamed_from: str | None = None
-
-
-@dataclass(frozen=True)
-class Job:
-    """What to do to each file."""
-
-    verb: Literal["protect", "verify", "repair"]
-    update: bool = False
-    force: bool = False
-    undo: bool = False
-    no_undo: bool = False
-    exclude: Sequence[str] = ()
-    strength: Strength = field(default_factory=Strength)
-    may_fork: bool = False
-    run: int = field(default_factory=time.time_ns)
-
-    def __post_init__(self) -> None:
-        self.strength.settings()  # refuses what is out of range, before any file is touched
-        if self.verb == "protect" and self.force and not self.update:
-            raise UsageError("--force goes with --update: it accepts a change that looks like rot")
-        if self.undo and (self.force or self.no_undo):
-            raise UsageError(
-                "--undo takes a repair back, and goes with neither --force nor --no-undo"
-            )
-
-    def perform(self, task: Task, progress: Progress) -> Report:
-        subject = task.subject
-        if self.verb == "protect":
-            options = ProtectOptions(self.update, self.force, self.strength, self.may_fork)
-            report = protect(subject, options, progress)
-        elif self.verb == "verify":
-            report = verify(subject, progress)
-        elif self.undo:
-            report = undo(subject)
-        else:
-            report = repair(subject, RepairOptions(self.run, self.force, self.no_undo), progress)
-        if task.renamed_from is None:
-            return report
-        moved = subject.container == sidecar_of(subject.path)
-        fate = "its sidecar has followed it" if moved else "its sidecar still has the old name"
-        renamed = report._replace(renamed_from=task.renamed_from, message="")
-        said = "" if report.status == "protected" else report.message
-        return noting(renamed, f"it was {task.renamed_from}, and {fate}", said)
-
-    def attempt(self, item: Task | Outcome, progress: Progress) -> Outcome:
-        """As `perform`, with a report in place of any error."""
-        if not isinstance(item, Task):
-            return item
-        try:
-            return self.perform(item, progress)
-        except (HamstreamError, OSError, MemoryError) as error:
-            return failure(item.subject.path, error)
-
-    def finish(self) -> None:
-        if self.verb == "repair":
-            journal.prune(self.run)
+from hamstream.errors import UsageError
+from hamstream.files.job import Job, Outcome, Task
+from hamstream.files.names import SET_FOLDER, SUFFIX, is_sidecar, sidecar_of, subject_of
+from hamstream.files.report import Progress, Report, no_progress
+from hamstream.files.sets.find import Finder, Location, has_manifest, tree_of
+from hamstream.files.sets.run import SetTask, run_on_set
+from hamstream.files.tasks import listed, tasks
+from hamstream.files.walk import Excludes, Folder, Remark, Subtree, walk
 
 
 def run(
     job: Job, paths: Sequence[str], jobs: int = 1, progress: Progress = no_progress
 ) -> Iterator[Outcome]:
-    items = tasks(job, paths)
+    items = items_for(job, paths, progress)
     if jobs > 1:
         from hamstream.storage.pool import in_processes
 
@@ -104,114 +30,94 @@ def run(
     job.finish()
 
 
+def items_for(job: Job, paths: Sequence[str], progress: Progress) -> Iterator[Task | Outcome]:
+    """A set is dealt with here and now, so only its outcomes come out."""
+    sets, others = _split(job, paths)
+    for task in sets:
+        yield from _on_set(job, task, job.copy, progress)
+    for item in tasks(job, others):
+        if not isinstance(item, Subtree):
+            yield item
+        elif location := Finder().at(item.path):
+            top = next(each for each in others if item.path.startswith(os.path.join(each, "")))
+            copy = job.copy and os.path.join(job.copy, os.path.relpath(item.path, top))
+            copy = copy if copy and os.path.isdir(copy) else None
+            yield from _on_set(job, SetTask(location, [item.path]), copy, progress)
+
+
+def _split(job: Job, paths: Sequence[str]) -> tuple[list[SetTask], list[str]]:
+    """The paths that sets cover, by set, and the rest."""
+    finder, sets, others = Finder(), dict[str, SetTask](), []
+    creating = job.verb == "protect" and bool(job.as_set or job.parity)
+    for path in dict.fromkeys(paths):
+        location = None if job.undo or is_sidecar(path) else _locate(job, path, finder, creating)
+        if location is None:
+            others.append(path)
+            continue
+        task = sets.setdefault(os.path.realpath(location.folder), SetTask(location, [], creating))
+        if os.path.realpath(task.location.root) != os.path.realpath(location.root):
+            raise UsageError("--parity holds the set of one tree: give each tree a folder")
+        task.paths.append(path)
+    return list(sets.values()), others
+
+
+def _locate(job: Job, path: str, finder: Finder, creating: bool) -> Location | None:
+    if job.parity and (has_manifest(job.parity) or not creating):
+        return tree_of(job.parity, path)
+    existing = None if job.parity else finder.around(path)
+    if not creating or (existing and has_manifest(existing.folder)):
+        return existing
+    if not os.path.isdir(path):
+        raise UsageError(f"a set is made for a folder, and {path} is not one")
+    root = os.path.normpath(path)
+    if job.parity and os.path.realpath(job.parity) == os.path.realpath(root):
+        raise UsageError("--parity must name another folder than the tree: --set keeps it there")
+    return Location(root, job.parity or os.path.normpath(os.path.join(root, SET_FOLDER)))
+
+
+def _on_set(
+    job: Job, task: SetTask, copy: str | None, progress: Progress
+) -> Iterator[Task | Outcome]:
+    absent = dict.fromkeys(os.path.abspath(p) for p in task.paths if not os.path.lexists(p))
+    for outcome in run_on_set(task, job.options, job.exclude, copy, progress):
+        if isinstance(outcome, Remark) and job.verb == "protect" and job.parity:
+            Finder().remember(task.location)
+        for path in list(absent) if isinstance(outcome, Report | Remark) else ():
+            if _accounts_for(outcome, path, job):
+                del absent[path]
+        is_new = isinstance(outcome, Report) and outcome.status == "unprotected"
+        # What the set does not hold may have parity of its own.
+        if is_new and (outcome.path.endswith(SUFFIX) or os.path.exists(sidecar_of(outcome.path))):
+            yield Task(subject_of(outcome.path))
+        else:
+            yield outcome
+    for path in task.paths:
+        if os.path.abspath(path) in absent:
+            yield Report(path, "error", message="No such file or directory")
+
+
+def _accounts_for(outcome: Outcome, path: str, job: Job) -> bool:
+    """Whether this shows that a path which does not exist is known to the set."""
+    if not isinstance(outcome, Report):
+        return job.update
+    names = filter(None, (outcome.path, outcome.renamed_from))
+    return any(os.path.join(os.path.abspath(name), "").startswith(path + os.sep) for name in names)
+
+
 def total_size(job: Job, paths: Sequence[str]) -> int:
     """Roughly how many bytes `run` will go through."""
-    return sum(_size_of(item) for item in _tasks(job, paths, {}, set()))
+    sets, others = _split(job, paths)
+    items = list(listed(job, others, {}, set()))
+    trees = [path for task in sets for path in task.paths]
+    trees += [item.path for item in items if isinstance(item, Subtree)]
+    folders = (item for top in trees for item in walk(top, Excludes(job.exclude)))
+    files = [path for item in folders if isinstance(item, Folder) for path, _ in item.files]
+    return sum(map(_size_of, [*items, *files, *filter(os.path.isfile, trees)]))
 
 
-def _size_of(item: Task | Outcome) -> int:
+def _size_of(item: object) -> int:
+    path = item.subject.path if isinstance(item, Task) else item
     try:
-        return os.path.getsize(item.subject.path) if isinstance(item, Task) else 0
+        return os.path.getsize(path) if isinstance(path, str) else 0
     except OSError:
         return 0
-
-
-def tasks(job: Job, paths: Sequence[str]) -> Iterator[Task | Outcome]:
-    """A task for each file to work on, and the outcome for each that needs no work."""
-    if job.undo:
-        return _undo_tasks(paths, Excludes(job.exclude))
-    found = _find_renamed(paths, Excludes(job.exclude))
-    places = found if job.verb == "verify" else renames.follow(found, overwrite=job.update)
-    renamed = {
-        path: Task(Subject(places[path], path), original_of(sidecar))
-        for path, sidecar in found.items()
-    }
-    taken = {place for path, place in places.items() if place != sidecar_of(path)}
-    return _tasks(job, paths, renamed, taken)
-
-
-def _find_renamed(paths: Sequence[str], excludes: Excludes) -> dict[str, str]:
-    """The files whose sidecars lie under other names, and those sidecars."""
-    tops = [path for path in dict.fromkeys(paths) if os.path.isdir(path)]
-    named = {path for path in paths if os.path.isfile(path) and not is_sidecar(path)}
-    bare = [path for path in sorted(named) if not os.path.lexists(sidecar_of(path))]
-    finder = renames.Finder()
-    for folder in _folders(tops, excludes):
-        finder.survey(folder)
-    for path in {os.path.dirname(path): path for path in bare}.values():
-        finder.survey(Folder([], renames.neighbourhood(path).orphans))
-    if not finder:
-        return {}
-    for folder in _folders(tops, excludes):
-        bare += (path for path, sidecar in folder.files if sidecar is None)
-    claims = ((path, finder.claim(path)) for path in dict.fromkeys([*finder.misfits, *bare]))
-    return {path: sidecar for path, sidecar in claims if sidecar}
-
-
-def _folders(tops: Iterable[str], excludes: Excludes) -> Iterator[Folder]:
-    return (item for top in tops for item in walk(top, excludes) if isinstance(item, Folder))
-
-
-def _tasks(
-    job: Job, paths: Sequence[str], renamed: dict[str, Task], taken: set[str]
-) -> Iterator[Task | Outcome]:
-    """`taken` are sidecars that belong to other files than their names say."""
-    named, excludes = dict.fromkeys(paths), Excludes(job.exclude)
-    for path in named:
-        if job.verb == "protect" and in_version_control(path):
-            yield version_control(path)
-        elif os.path.isdir(path):
-            for item in walk(path, excludes):
-                if isinstance(item, Folder):
-                    yield from _in_folder(job, item, renamed, taken)
-                else:
-                    yield item
-        elif not (_is_covered(path, named, renamed) or excludes.match(_relative(path))):
-            alone = job.verb == "protect" and is_sidecar(path)
-            yield renamed.get(path) or Task(Subject(path) if alone else subject_of(path))
-
-
-def _is_covered(path: str, named: dict[str, None], renamed: dict[str, Task]) -> bool:
-    """Whether this is the sidecar of another file that was named, as `*` names both."""
-    if not is_sidecar(path):
-        return False
-    original = original_of(path)
-    return original in named or any(task.renamed_from == original for task in renamed.values())
-
-
-def _relative(path: str) -> str:
-    path = os.path.normpath(original_of(path) if is_sidecar(path) else path)
-    return os.path.basename(path) if os.path.isabs(path) or path.startswith("..") else path
-
-
-def _in_folder(
-    job: Job, folder: Folder, renamed: dict[str, Task], taken: set[str]
-) -> Iterator[Task | Report]:
-    for path, sidecar in folder.files:
-        if path in renamed:
-            yield renamed[path]
-        elif sidecar and sidecar not in taken:
-            yield Task(Subject(sidecar, path))
-        elif job.verb == "protect" or path.endswith(SUFFIX):
-            yield Task(Subject(path))
-        else:
-            message = "it has no sidecar: `hamstream protect` writes one"
-            yield Report(path, "unprotected", message=message)
-    for sidecar in folder.orphans if job.verb != "protect" else ():
-        if sidecar not in taken:
-            yield Task(Subject(sidecar, original_of(sidecar)))
-
-
-def _undo_tasks(paths: Sequence[str], excludes: Excludes) -> Iterator[Task | Report]:
-    for path in dict.fromkeys(paths):
-        if not os.path.isdir(path):
-            yield Task(subject_of(path))
-            continue
-        repaired = [
-            each
-            for each in last_repaired_under(path)
-            if not excludes.match(os.path.relpath(each, path))
-        ]
-        yield from (Task(subject_of(each)) for each in repaired)
-        if not repaired:
-            yield Report(path, "error", message="no repair in it is on record: nothing was undone")

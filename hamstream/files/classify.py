@@ -51,7 +51,7 @@ def classify(findings: Findings, original: Difference, interrupted: bool = False
         return Verdict.SOUND
     if interrupted:
         return Verdict.ROT
-    stamp = findings.identity.stamp
+    stamp = findings.stamp
     time = compare_times(original.mtime_ns, stamp.mtime_ns) if stamp else Time.NEW
     if time is Time.PLAUSIBLE and _only_rot(findings, original):
         time = Time.SAME

@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 from hamstream.files.report import Report, Status, describe_loss
 from hamstream.files.symptoms import Symptom
-from hamstream.format import Identity, Reader, Segment
+from hamstream.format import Reader, Segment, Stamp
 from hamstream.frame.counts import Counts
 from hamstream.ranges import Ranges, Span, total
 from hamstream.source import Source
@@ -19,7 +19,7 @@ from hamstream.storage.change import Change
 class Findings:
     """Of a container, together with its original if it has one."""
 
-    identity: Identity
+    stamp: Stamp | None
     size: int | None  # of the data
     counts: Counts
     lost: Sequence[Span]
@@ -73,7 +73,7 @@ class Totals:
     def findings(self, reader: Reader, original: Source | None = None) -> Findings:
         sources = filter(None, (reader.source, original))
         return Findings(
-            reader.identity,
+            reader.identity.stamp,
             reader.size,
             self.counts,
             self.lost.spans,

@@ -10,6 +10,9 @@ from xxhash import xxh3_64_hexdigest
 
 SUFFIX = ".ham"
 SIDECAR_SUFFIX = ".hampar"
+SET_FOLDER = ".hamstream"
+MANIFESTS = "manifest.ham", "manifest-copy.ham"
+VERSION_CONTROL = {".git", ".hg", ".svn", ".bzr", ".jj", ".pijul", ".sl", "_darcs"}
 
 _MAX_NAME = 255  # bytes, on nearly every file system
 _KEPT_OF_LONG_NAME = 200

@@ -22,14 +22,14 @@ _HEAD = struct.Struct("<8sQQ")
 _SPAN = struct.Struct("<QQ")
 
 
-def explains(original: str, findings: Findings) -> bool:
+def explains(original: str, findings: Findings, sidecar_id: int) -> bool:
     """Whether an unfinished repair accounts for the file as it was found."""
     note = _read(original)
     if len(note) % _SPAN.size != _HEAD.size % _SPAN.size or len(note) < _HEAD.size:
         return False
     mark, file_id, size = _HEAD.unpack_from(note)
     status, sizes = os.stat(original), sorted((size, findings.size or 0))
-    if (mark, file_id) != (_MARK, findings.identity.file_id) or findings.moved:
+    if (mark, file_id) != (_MARK, sidecar_id) or findings.moved:
         return False
     later = status.st_mtime > os.path.getmtime(original + TEMPORARY_SUFFIX)
     if later or not sizes[0] <= status.st_size <= sizes[1]:

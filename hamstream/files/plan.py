@@ -37,7 +37,7 @@ def plan_container(findings: Findings, container: Difference, force: bool) -> St
 def plan_original(
     findings: Findings, original: Difference, verdict: Verdict, force: bool
 ) -> Step | Refusal:
-    change, stamp = _change_of(original), findings.identity.stamp
+    change, stamp = _change_of(original), findings.stamp
     edited = verdict in (Verdict.EDIT, Verdict.SUSPECT)
     if findings.lost and edited:
         return Refusal("the edit is too large to undo, so nothing was changed")

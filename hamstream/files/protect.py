@@ -19,9 +19,9 @@ from hamstream.format import Identity, Settings, choose_settings
 from hamstream.storage.access import open_regular, require_unchanged, status_of
 from hamstream.storage.output import create
 
-_CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
+CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
 _BOTH_WAYS = (
-    "it is damaged, not edited, so its sidecar is kept: `hamstream repair` mends it, as does "
+    "it is damaged, not edited, so its parity is kept: `hamstream repair` mends it, as does "
     "`repair --force`, and `hamstream protect --update --force` accepts it as it is"
 )
 
@@ -67,7 +67,7 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
     if not options.force and (refusal := _refusal(examination, options.update)):
         return refusal
     found = examination.scan
-    settings = options.strength.settings(found.findings.identity if found else None)
+    settings = options.strength.settings(found.identity if found else None)
     report = _write(path, settings, options, no_progress, since=status)
     old_note.remove(path)
     return report
@@ -75,16 +75,24 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
 
 def _refusal(examination: Examination, update: bool) -> Report | None:
     report, _, found, verdict = examination
-    if found is None or verdict is Verdict.SUSPECT or (verdict is Verdict.EDIT and not update):
+    if found is None:
         return report
+    if verdict in (Verdict.ROT, Verdict.SUSPECT) or (verdict is Verdict.EDIT and not update):
+        return refusal_of(report, verdict)
     if report.status == "lost":
-        way_on = "" if verdict is Verdict.SOUND else _PAST_REPAIR
-        return noting(report, "the sidecar was left as it is" + way_on)
-    if verdict is Verdict.ROT:
-        return report._replace(message=_BOTH_WAYS)
+        return noting(report, "the sidecar was left as it is")
     if report.status == "repairable" and not update:
         return report._replace(message="its sidecar is damaged: run `hamstream repair`")
     return None
+
+
+def refusal_of(report: Report, verdict: Verdict) -> Report:
+    """Why a file that differs is not protected as it is."""
+    if verdict is not Verdict.ROT:
+        return report
+    if report.status == "lost":
+        return noting(report, "its parity was left as it is" + _PAST_REPAIR)
+    return report._replace(message=_BOTH_WAYS)
 
 
 _PAST_REPAIR = (
@@ -139,8 +147,8 @@ def _write(
         if status is None:
             raise UsageError("only a regular file can have a sidecar: use `wrap` for a device")
         # An edit within the same tick would keep this time, and later be taken for rot.
-        if 0 <= (age := time.time() - status.st_mtime) < _CLOCK_TICK:
-            time.sleep(_CLOCK_TICK - age)
+        if 0 <= (age := time.time() - status.st_mtime) < CLOCK_TICK:
+            time.sleep(CLOCK_TICK - age)
         require_unchanged(original, since)
         with create(sidecar_of(path), since is not None, original) as output:
             size = encode(original, output, settings, progress, True, options.may_fork)

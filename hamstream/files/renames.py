@@ -170,7 +170,7 @@ def _keeps(owner: str, loose: _Loose) -> bool:
 def _likeness(path: str, loose: _Loose) -> tuple[float, Symptom]:
     """How much of the recorded content the file lacks, and what the differences look like."""
     with opened(Subject(loose.sidecar, path)) as files:
-        findings, _, difference = scan(files, no_progress)
+        _, findings, _, difference = scan(files, no_progress)
     assert difference
     absent = max(0, loose.size - difference.size)
     wrong = max(absent, total(findings.lost)) + difference.wrong_bytes

@@ -8,12 +8,13 @@ from typing import NamedTuple
 from hamstream.errors import FileError, explain
 from hamstream.files import old_note
 from hamstream.files.classify import Verdict
-from hamstream.files.names import SUFFIX, Subject
+from hamstream.files.names import SUFFIX, Subject, sidecar_of
 from hamstream.files.plan import Refusal, Step, plan_container, plan_original
 from hamstream.files.report import Progress, Report, noting
 from hamstream.files.scan import Files, Scan
 from hamstream.files.verify import examine, unfinished_repair
 from hamstream.storage import journal
+from hamstream.storage.access import set_time
 from hamstream.storage.apply import Applied, CannotReplaceError, apply
 from hamstream.storage.compare import change_between
 from hamstream.storage.reading import Target
@@ -25,8 +26,14 @@ class RepairOptions(NamedTuple):
     no_undo: bool = False
 
 
-def repair(subject: Subject, options: RepairOptions, progress: Progress) -> Report:
-    with examine(subject, progress, with_changes=True) as (report, files, found, verdict):
+def repair(
+    subject: Subject, options: RepairOptions, progress: Progress, copy: str | None = None
+) -> Report:
+    """`copy` is another copy of the file, to take from where the parity is not enough."""
+    other = None
+    if copy is not None:
+        other = Subject(sidecar_of(copy), copy) if subject.original else Subject(copy)
+    with examine(subject, progress, True, other) as (report, files, found, verdict):
         if files is None or found is None or (report.status == "modified" and not options.force):
             return report
         if report.status == "modified":
@@ -37,7 +44,7 @@ def repair(subject: Subject, options: RepairOptions, progress: Progress) -> Repo
         results = [carry_out(target, step, options) for target, step in steps]
     if subject.original:
         old_note.remove(subject.original)
-    return _outcome(report, steps, results)
+    return outcome_of(report, [step for _, step in steps], results)
 
 
 def _steps(
@@ -49,8 +56,10 @@ def _steps(
         step = plan_original(findings, found.original, verdict, force)
         if isinstance(step, Refusal):
             return step
-        if findings.identity.stamp and old_note.explains(files.original.path, findings):
-            step = step._replace(mtime_ns=findings.identity.stamp.mtime_ns)
+        if findings.stamp and old_note.explains(
+            files.original.path, findings, found.identity.file_id
+        ):
+            step = step._replace(mtime_ns=findings.stamp.mtime_ns)
         steps.append((files.original, step))
     elif findings.lead > 0 and not (force or files.container.path.endswith(SUFFIX)):
         raise FileError(
@@ -61,24 +70,32 @@ def _steps(
     return [*steps, (files.container, plan_container(findings, found.container, force))]
 
 
-def _outcome(report: Report, steps: list[tuple[Target, Step]], results: list[Applied]) -> Report:
+def outcome_of(report: Report, steps: list[Step], results: list[Applied]) -> Report:
     written = sum(result.written for result in results)
-    notes = [note for _, step in steps for note in step.notes]
+    notes = [note for step in steps for note in step.notes]
     notes += dict.fromkeys(note for result in results for note in result.notes)
     report = report._replace(written_bytes=written)
-    if all(step.change.is_empty for _, step in steps):
+    if all(step.change.is_empty for step in steps):
         return noting(report, *notes)
-    if any(step.discards for _, step in steps) and _NO_WAY_BACK not in notes:
+    if any(step.discards for step in steps) and _NO_WAY_BACK not in notes:
         notes.append("if that was no damage, `hamstream repair --undo` takes it back")
     if report.lost_ranges:
         return noting(report, f"{written:,} bytes were written to mend the rest", *notes)
-    last = steps[-1][1].change
+    last = steps[-1].change
     kept = last.new_size - last.digested
     extra = f"{kept:,} extra bytes follow its end" if kept else ""
     return noting(report._replace(status="repaired", message=extra), *notes)
 
 
 _NO_WAY_BACK = "no record was kept, so this cannot be undone"
+
+
+def finish_interrupted(path: str, digest: bytes) -> None:
+    """For a file that is right: give it back its time, if a repair got no further than that."""
+    for record in journal.records_of(path)[:1]:
+        if record.state == "open" and record.digest == digest:
+            set_time(path, record.terms.new_mtime_ns)
+            record.mark("done")
 
 
 def carry_out(target: Target, step: Step, options: RepairOptions) -> Applied:

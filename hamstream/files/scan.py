@@ -9,12 +9,14 @@ from typing import BinaryIO, NamedTuple
 from hamstream.buffers import MIB
 from hamstream.errors import FormatError
 from hamstream.files.findings import Difference, Findings, Tail, Totals
+from hamstream.files.merge import Sources
 from hamstream.files.names import Subject
 from hamstream.files.reading import reader_for
 from hamstream.files.report import Progress
 from hamstream.files.symptoms import Symptom, blank_bytes, examine, wrong_bytes
-from hamstream.format import Piece, Reader, Segment
-from hamstream.ranges import Span
+from hamstream.format import Identity, Piece, Reader, Segment
+from hamstream.frame.counts import Counts
+from hamstream.ranges import Ranges, Span
 from hamstream.storage.access import require_unchanged
 from hamstream.storage.change import windows
 from hamstream.storage.compare import Comparison
@@ -32,6 +34,7 @@ class Files(NamedTuple):
 
 
 class Scan(NamedTuple):
+    identity: Identity
     findings: Findings
     container: Difference | None  # only if changes were asked for
     original: Difference | None
@@ -45,22 +48,27 @@ def opened(subject: Subject) -> Iterator[Files]:
         yield Files(container, original)
 
 
-def scan(files: Files, progress: Progress, with_changes: bool = False) -> Scan:
-    """`with_changes` also works out what a repair would write."""
-    original_source = files.original.source if files.original else None
-    reader, totals = Reader(files.container.source, scratch, original_source), Totals()
+def scan(
+    files: Files, progress: Progress, with_changes: bool = False, merged: Sources | None = None
+) -> Scan:
+    """`with_changes` also works out what a repair would write. `merged` is read in their place."""
+    own = Sources(files.container.source, files.original.source if files.original else None)
+    container_source, original_source, shifts = merged or own
+    reader, totals = Reader(container_source, scratch, original_source), Totals()
     if files.original is None:
         reader.require_wrapped()
     elif not reader.identity.sidecar:
         raise FormatError("not a sidecar")
-    container = _Watch(files.container, True) if with_changes else None
-    original = _Watch(files.original, with_changes) if files.original else None
+    container = Watch(files.container, True) if with_changes else None
+    original = Watch(files.original, with_changes) if files.original else None
     for segment in reader.segments():
         totals.add(segment)
         if container:
-            container.expect(segment.stored, segment.shifts, segment.clean)
+            found_at = shifts if merged else segment.shifts
+            container.expect(segment.stored, found_at, segment.clean and not merged)
         if original:
-            original.expect(segment.sound(), segment.original_shifts, not segment.damaged)
+            found_at = shifts if merged else segment.original_shifts
+            original.expect(segment.sound(), found_at, not (segment.damaged or merged))
             original.look_at_loss(segment)
         progress(segment.end - segment.start)
     for target in filter(None, files):
@@ -68,6 +76,7 @@ def scan(files: Files, progress: Progress, with_changes: bool = False) -> Scan:
     findings = totals.findings(reader, original_source)
     whole = not findings.lost
     return Scan(
+        reader.identity,
         findings,
         container.difference(whole) if container else None,
         original.difference(whole) if original else None,
@@ -84,16 +93,18 @@ def scan_stream(file: BinaryIO, progress: Progress) -> Findings:
     return totals.findings(reader)
 
 
-class _Watch:
+class Watch:
     """Compares one file with the bytes that should be in it."""
 
-    def __init__(self, target: Target, keep: bool) -> None:
+    def __init__(self, target: Target, keep: bool, counting: bool = False) -> None:
+        self._counting = counting
         self._target, self._source, self._keep = target, target.source, keep
         self._size = self._source.measure()
         self._comparison = Comparison(self._source, keep, self._observe)
         self._symptoms = self._loss = Symptom.NONE
         self._wrong_bytes = self._last_wrong = 0
         self._ending, self._cut_short = b"", False
+        self.wrong, self.counts = Ranges(), Counts()
 
     def expect(self, pieces: Sequence[Piece], shifts: Sequence[int], sound: bool) -> None:
         comparison = self._comparison
@@ -126,6 +137,9 @@ class _Watch:
 
     def _observe(self, offset: int, found: bytes, right: bytes) -> None:
         self._last_wrong = offset + len(found)
+        self.wrong.add(max(0, offset), offset + len(found))
+        if self._counting:
+            self.counts.add_difference(found, right)
         present = max(0, min(len(found), self._size - offset))
         found, right = found[:present], right[:present]
         self._wrong_bytes += max(1, wrong_bytes(found, right))

@@ -11,7 +11,7 @@ from hamstream.files.names import Subject, is_sidecar, original_of
 from hamstream.files.report import Report, noting
 from hamstream.source import Source
 from hamstream.storage import journal
-from hamstream.storage.apply import Applied, apply
+from hamstream.storage.apply import Applied, apply, remove
 from hamstream.storage.compare import change_between
 from hamstream.storage.journal import Record
 from hamstream.storage.reading import Target
@@ -21,7 +21,7 @@ _NOTHING = "no repair of it is on record, so there is nothing to undo"
 
 def undo(subject: Subject) -> Report:
     """Take back the last repair of this file and its sidecar."""
-    os.stat(subject.path)
+    size = os.path.getsize(subject.path)
     paths = list(dict.fromkeys([subject.path, subject.container]))
     histories = {path: journal.records_of(path) for path in paths}
     if not histories[subject.path]:
@@ -41,7 +41,9 @@ def undo(subject: Subject) -> Report:
             report, undone = noting(report._replace(written_bytes=written), *applied.notes), True
         elif not undone:
             raise FileError("it has changed since its last repair, so that cannot be undone")
-    return report._replace(size=os.path.getsize(subject.path))
+    return report._replace(
+        size=os.path.getsize(subject.path) if os.path.exists(subject.path) else size
+    )
 
 
 def last_repaired_under(folder: str) -> Iterator[str]:
@@ -85,6 +87,10 @@ def _take_back(path: str, record: Record, history: list[Record]) -> Applied | No
             repaired = damage.change.applied_to(source)
         if not change.is_result(repaired):
             return None
+        if record.terms.created:
+            applied = remove(target, record.terms.created - 1)
+            record.mark("undone")
+            return applied
         shifts = [0, *(move.new - move.old for move in change.moves)]
         back = change_between(source, contents.old_content(repaired), shifts)
         stack.callback(back.patches.close)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 from hamstream.errors import DamageError, FileError, FormatError, NewerFormatError
 from hamstream.files import old_note
 from hamstream.files.classify import START_AFRESH, Verdict, classify, describe
+from hamstream.files.merge import Sources, merge
 from hamstream.files.names import SUFFIX, Subject
 from hamstream.files.reading import reader_for
-from hamstream.files.report import Progress, Report
+from hamstream.files.report import Progress, Report, no_progress
 from hamstream.files.scan import Files, Scan, opened, scan
 from hamstream.storage import journal
 from hamstream.storage.access import open_regular
@@ -35,7 +37,7 @@ def verify(subject: Subject, progress: Progress) -> Report:
 
 @contextmanager
 def examine(
-    subject: Subject, progress: Progress, with_changes: bool = False
+    subject: Subject, progress: Progress, with_changes: bool = False, copy: Subject | None = None
 ) -> Iterator[Examination]:
     if subject.original and os.path.exists(subject.container) and not os.path.isfile(subject.path):
         yield Examination(_orphan(subject))
@@ -44,6 +46,8 @@ def examine(
         files = stack.enter_context(opened(subject))
         try:
             found = scan(files, progress, with_changes)
+            if copy and found.findings.lost:
+                found = _with_copy(files, found, copy, stack)
         except NewerFormatError:
             raise
         except (DamageError, FormatError) as error:
@@ -56,12 +60,28 @@ def examine(
         yield examination
 
 
+def _with_copy(files: Files, found: Scan, copy: Subject, stack: ExitStack) -> Scan:
+    """The same findings, but for the loss that is left once the copy has been used."""
+    mine = Sources(files.container.source, files.original.source if files.original else None)
+    original = stack.enter_context(Target(copy.path)).source if files.original else None
+    container = None
+    if original is None or os.path.exists(copy.container):
+        container = stack.enter_context(Target(copy.container)).source
+    try:
+        better = scan(files, no_progress, True, merge(mine, container, original))
+    except (DamageError, FormatError) as error:
+        raise FileError(f"{copy.path} is of no use as a copy: {error}") from None
+    lost, size = better.findings.lost, better.findings.size
+    return better._replace(findings=replace(found.findings, lost=lost, size=size))
+
+
 def _judge(path: str, files: Files, found: Scan) -> Examination:
     if found.original is None or files.original is None:
         return Examination(found.findings.report(path, "repairable"), files, found)
     verdict = classify(found.findings, found.original)
     if verdict in (Verdict.EDIT, Verdict.SUSPECT) and (
-        unfinished_repair(files.original) or old_note.explains(path, found.findings)
+        unfinished_repair(files.original)
+        or old_note.explains(path, found.findings, found.identity.file_id)
     ):
         verdict = classify(found.findings, found.original, interrupted=True)
     return Examination(describe(path, found.findings, verdict), files, found, verdict)

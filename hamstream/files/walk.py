@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from hamstream.errors import UsageError
-from hamstream.files.names import is_sidecar, original_of, sidecar_of
+from hamstream.files.names import SET_FOLDER, VERSION_CONTROL, is_sidecar, original_of, sidecar_of
 from hamstream.files.report import Report, failure
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import TEMPORARY_SUFFIX
 
-_VERSION_CONTROL = {".git", ".hg", ".svn", ".bzr", ".jj", ".pijul", ".sl", "_darcs"}
 _BARE_REPOSITORY = {"HEAD", "objects", "refs"}
 _MAX_PATTERN = 4096
 
@@ -23,11 +22,25 @@ class Skipped(NamedTuple):
     is_file: bool  # a link or a special file, as against a folder that others keep
 
 
+class Remark(NamedTuple):
+    """Of a tree that has a set."""
+
+    path: str
+    text: str
+
+
+class Subtree(NamedTuple):
+    """A folder that has a set of its own."""
+
+    path: str
+
+
 class Folder(NamedTuple):
     """The regular files of one folder, in order of name."""
 
     files: list[tuple[str, str | None]]  # each with its sidecar
     orphans: list[str]  # sidecars that have no file
+    path: str = ""
 
 
 class Excludes:
@@ -56,18 +69,30 @@ class Excludes:
 
 
 def in_version_control(path: str) -> bool:
-    return not _VERSION_CONTROL.isdisjoint(os.path.abspath(path).split(os.sep))
+    return not VERSION_CONTROL.isdisjoint(os.path.abspath(path).split(os.sep))
 
 
 def version_control(path: str) -> Skipped:
     return Skipped(path, "version control keeps its own files, and checks them", False)
 
 
-def walk(top: str, excludes: Excludes) -> Iterator[Folder | Skipped | Report]:
-    """A report stands for a folder that cannot be read."""
-    pending, own_state = [(top, "")], os.path.realpath(state_folder())
+def walk(
+    top: str,
+    excludes: Excludes,
+    within: str = "",
+    leave_out: str = "",
+    has_set: Callable[[str], object] = lambda path: None,
+) -> Iterator[Folder | Subtree | Skipped | Report]:
+    """A report stands for a folder that cannot be read.
+
+    `within` is where `top` lies in the tree that the patterns are for. `leave_out` is a real path.
+    """
+    pending, ours = [(top, within)], (os.path.realpath(state_folder()), leave_out)
     while pending:
         path, relative = pending.pop()
+        if path != top and has_set(path):
+            yield Subtree(path)
+            continue
         try:
             with os.scandir(path) as listing:
                 entries = sorted(listing, key=lambda entry: entry.name)
@@ -84,9 +109,9 @@ def walk(top: str, excludes: Excludes) -> Iterator[Folder | Skipped | Report]:
                 inner = relative + os.path.basename(original_of(entry.path))
             if excludes.match(inner, is_folder):
                 continue
-            if entry.name in _VERSION_CONTROL:
+            if entry.name in VERSION_CONTROL:
                 yield version_control(entry.path)
-            elif is_folder and not _is_own_state(entry, own_state):
+            elif is_folder and not _is_ours(entry, ours):
                 below.append((entry.path, inner + os.sep))
             elif entry.is_file(follow_symlinks=False):
                 regular.append(entry.path)
@@ -95,12 +120,13 @@ def walk(top: str, excludes: Excludes) -> Iterator[Folder | Skipped | Report]:
                 yield Skipped(
                     entry.path, "links are not followed, and special files hold no data", True
                 )
-        yield pair(regular, [each for each in left_out if os.path.isfile(each)])
+        yield pair(regular, [each for each in left_out if os.path.isfile(each)])._replace(path=path)
         pending += reversed(below)
 
 
-def _is_own_state(entry: os.DirEntry[str], own_state: str) -> bool:
-    return entry.name == os.path.basename(own_state) and os.path.realpath(entry) == own_state
+def _is_ours(entry: os.DirEntry[str], folders: Sequence[str]) -> bool:
+    named = (each for each in folders if entry.name == os.path.basename(each))
+    return entry.name == SET_FOLDER or any(os.path.realpath(entry) == each for each in named)
 
 
 def pair(paths: Sequence[str], links: Sequence[str] = ()) -> Folder:

@@ -12,12 +12,14 @@ import errno
 import os
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
 from hamstream.errors import FileError
 from hamstream.ranges import Ranges, Span
+from hamstream.source import Source
 from hamstream.storage.access import (
     drop_cache,
     has_writers,
@@ -49,6 +51,29 @@ def apply(
     _require_untouched(target)
     write = _patch if change.in_place else _replace
     return write(target, change, mtime_ns, before_write)
+
+
+def create(path: str, content: Source, change: Change, mode: int, mtime_ns: int) -> Applied:
+    """Bring back a file that is missing. `change` says what it must come to."""
+    with NewFile(path, replace=False) as output:
+        output.write(data for _, data in windows(content, 0, change.new_size))
+        if not change.is_result(output.read_back()):
+            raise _not_kept()
+        output.commit(mode, mtime_ns)
+    return Applied(change.new_size, output.notes)
+
+
+def remove(target: Target, folders: int) -> Applied:
+    """Take away a file that `create` made, and up to so many folders that are then empty."""
+    target.file.close()
+    _require_untouched(target)
+    if os.name == "nt":
+        os.chmod(target.path, stat.S_IWUSR)
+    os.unlink(path := target.path)
+    with suppress(OSError):
+        for _ in range(folders):
+            os.rmdir(path := os.path.dirname(os.path.abspath(path)))
+    return Applied(0, ["it is missing again"])
 
 
 def _interference(outcome: str) -> FileError:

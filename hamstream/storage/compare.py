@@ -25,10 +25,13 @@ _MAX_SHIFTS = 64  # tried for one block
 
 
 class Comparison:
-    """With `keep` off it only tells `observe`, and its change is of no use."""
+    """With `keep` off it only tells `observe`. With `digest` off its change can only be viewed."""
 
-    def __init__(self, found: Source, keep: bool = True, observe: Observer | None = None) -> None:
+    def __init__(
+        self, found: Source, keep: bool = True, observe: Observer | None = None, digest: bool = True
+    ) -> None:
         self._found, self._keep, self._observe = found, keep, observe
+        self._digesting = keep and digest
         self._size = found.measure()
         self._moves: list[Move] = []
         self._patches, self._digest = Patches(), xxh3_128()
@@ -38,7 +41,7 @@ class Comparison:
         """These bytes are known to lie at this shift."""
         self.skip_to(place, shift)
         self.shift = shift
-        if self._keep:
+        if self._digesting:
             self._digest.update(right)
         self._carry(len(right))
 
@@ -61,7 +64,7 @@ class Comparison:
             return
         start = self.position + self.shift
         lying = max(0, min(gap, place + next_shift - start))
-        if self._keep:
+        if self._digesting:
             for _, window in windows(self._found, start, start + lying):
                 self._digest.update(window)
             for at in range(lying, gap, MIB):
@@ -75,7 +78,7 @@ class Comparison:
         return Change(self._size, size, self._moves, self._patches, self._digest.digest(), size)
 
     def _compare(self, right: bytes, choices: Sequence[int]) -> None:
-        if self._keep:
+        if self._digesting:
             self._digest.update(right)
         start, found = self.position, bytearray(len(right))
         self._found.fill(start + self.shift, memoryview(found))

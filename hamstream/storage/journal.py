@@ -38,7 +38,7 @@ MAX_RECORDS = 100_000
 
 _STATES: tuple[State, ...] = ("open", "done", "undone")
 _MARK = b"hamundo1"
-_HEADER = struct.Struct("<8sQ?qqQQQ16sQQQH")
+_HEADER = struct.Struct("<8sQ?qqBQQQ16sQQQH")
 _MOVE = struct.Struct("<QQQ")
 _DIGEST_SIZE = 16
 _next_pruning = 0.0
@@ -52,6 +52,7 @@ class Terms(NamedTuple):
     discards: bool  # the old bytes may be somebody's work, not just damage
     old_mtime_ns: int
     new_mtime_ns: int
+    created: int = 0  # 1 if the file was missing, and 1 more for each folder that was
 
 
 class Contents(NamedTuple):
@@ -84,9 +85,9 @@ class Record:
             mark, *fields, path_size = _HEADER.unpack(file.read(_HEADER.size))
             if mark != _MARK:
                 raise ValueError(location)
-            self.terms = Terms(os.fsdecode(file.read(path_size)), *fields[:4])
-        self.new_size, self.digest = fields[5], fields[7]
-        self._fields, self._body = fields[4:], _HEADER.size + path_size
+            self.terms = Terms(os.fsdecode(file.read(path_size)), *fields[:5])
+        self.new_size, self.digest = fields[6], fields[8]
+        self._fields, self._body = fields[5:], _HEADER.size + path_size
 
     @contextmanager
     def contents(self) -> Iterator[Contents]:
@@ -144,7 +145,9 @@ def keep(terms: Terms, change: Change, old: Source) -> Record:
     now = max([time.time_ns(), *(each.time_ns + 1 for each in records_of(terms.path)[:1])])
     location = os.path.join(folder, f"{now:020d}.open")
     for each in state_folder(), _folder(), folder:
-        os.makedirs(each, 0o700, exist_ok=True)
+        if not os.path.isdir(each):
+            os.makedirs(each, 0o700, exist_ok=True)
+            sync_folder(os.path.dirname(each))
     try:
         for start, end in change.dropped():
             for at, window in windows(old, start, end):
@@ -156,8 +159,6 @@ def keep(terms: Terms, change: Change, old: Source) -> Record:
             output.commit(0o600)
     finally:
         dropped.close()
-    for each in _folder(), state_folder(), os.path.dirname(state_folder()):
-        sync_folder(each)
     return Record(location)
 
 

@@ -25,6 +25,7 @@ from hamstream.format.v2.solver import SliceSolver, is_overloaded
 from hamstream.format.v2.table import Table, cut_sectors
 from hamstream.frame.counts import Counts
 from hamstream.masks import pack_mask, unpack_mask
+from hamstream.ranges import Span
 from hamstream.source import Scratch
 
 _FEW_SLICES = 6  # up to one in so many are read alone
@@ -187,7 +188,10 @@ class Mender:
         return self._solve(index, sums.syndrome(0), bad)
 
     def _solve(self, index: int, syndrome: list[bitarray], bad: dict[int, range]) -> SliceSolver:
-        solver = SliceSolver(self._geometry, self._table, syndrome, dict(bad), self._read_sector)
+        doubts = {sector: spans for sector in bad if (spans := self._doubts(sector))}
+        solver = SliceSolver(
+            self._geometry, self._table, syndrome, dict(bad), self._read_sector, doubts
+        )
         for sector, found, right in solver.run():
             self._record(sector, found, right)
         for sector in bad.keys() - solver.bad.keys():
@@ -196,6 +200,13 @@ class Mender:
         self._double_errors += solver.double_errors
         self.flipped |= solver.flipped and bool(solver.bad)
         return solver
+
+    def _doubts(self, sector: int) -> list[Span]:
+        placement = self._runs[self._geometry.run_of(sector)]
+        if not placement.source.doubtful.spans:
+            return []
+        start, end = (placement.base + at for at in placement.run.span(range(sector, sector + 1)))
+        return [(a - start, b - start) for a, b in placement.source.doubtful.within(start, end)]
 
     def _mend_all(self) -> None:
         self._surveyed, geometry = True, self._geometry
@@ -247,7 +258,7 @@ class Mender:
         """With every slice overloaded, one of them shows whether flips are the cause."""
         geometry = self._geometry
         overloaded = all(is_overloaded(geometry, len(sectors)) for sectors in bad.values())
-        if not overloaded or geometry.slices == 1:
+        if not overloaded or geometry.slices == 1 or self._runs[0].source.doubtful.spans:
             return False
         solver = self._mend_alone(index := next(iter(bad)))
         del bad[index]

@@ -2,6 +2,7 @@
 
 1. If the bad rows' columns are independent, they are solved for. That is all that holes need.
 2. If not, and the table cannot say just which rows are bad, the syndrome clears what it can.
+   If the source can say which bytes are, narrow strips of lanes are solved one by one.
 3. If the syndrome is thin, the damage is flips. They are corrected lane by lane, a sector with one
    left is freed by its CRC, and step 1 is tried again on the rest.
 
@@ -14,13 +15,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from bitarray import bitarray
+from bitarray.util import zeros
 
-from hamstream.buffers import split
+from hamstream.buffers import ceiling, split
 from hamstream.format.v2 import erasures, flips
 from hamstream.format.v2.layout import Geometry
 from hamstream.format.v2.table import Table
 from hamstream.frame.decoder import shows_scattered_flips
+from hamstream.ranges import Span
 
+_STRIPS = 32
 _HOPELESS = 0.6  # the share of wrong lanes past which flips cannot be the trouble
 _MAX_ROUNDS = 40
 
@@ -46,8 +50,13 @@ class SliceSolver:
         syndrome: Sequence[bitarray],
         bad: dict[int, range],
         read: Callable[[int], bytes],
+        doubts: dict[int, list[Span]],
     ) -> None:
-        """`bad` has the rows of each sector that fails its hash, and `read` reads one."""
+        """`bad` has the rows of each sector that fails its hash, and `read` reads one.
+
+        For some, `doubts` says which of their bytes are thought to be the wrong ones.
+        """
+        self._doubts = doubts
         self._geometry, self._code, self._table = geometry, geometry.code, table
         self._syndrome, self._read, self.bad = syndrome, read, bad
         self._loaded: dict[int, _Sector] = {}
@@ -80,6 +89,8 @@ class SliceSolver:
         geometry, rows = self._geometry, [row for each in self.bad.values() for row in each]
         if not is_overloaded(geometry, len(rows)):
             self._apply(*erasures.solve(self._code, rows, self._syndrome))
+        if self.bad and self._doubts and narrowing:
+            self._solve_in_strips()
         vague = geometry.cell < geometry.sector or not self._table.exact
         if self.bad and vague and narrowing:
             rows = [row for each in self.bad.values() for row in each]
@@ -87,6 +98,27 @@ class SliceSolver:
             if len(fewer) < len(rows) and not is_overloaded(geometry, len(fewer)):
                 self._apply(*erasures.solve(self._code, fewer, self._syndrome))
         return not self.bad
+
+    def _solve_in_strips(self) -> None:
+        """Lanes are independent. So a short file that is missing costs only the lanes it lay in."""
+        cell = self._geometry.cell
+        strip = max(8, cell // _STRIPS)
+        doubted: list[list[int]] = [[] for _ in range(cell // strip)]
+        for number, rows in self.bad.items():
+            spans = self._doubts.get(number, [(0, len(rows) * cell)])
+            for each in {at for a, b in spans for at in range(a // strip, ceiling(b, strip))}:
+                doubted[each % len(doubted)].append(rows[each // len(doubted)])
+        if is_overloaded(self._geometry, max(map(len, doubted))):
+            return
+        errors = {row: zeros(8 * cell, "big") for rows in doubted for row in rows}
+        complete = True
+        for index, suspects in enumerate(doubted):
+            lanes = slice(8 * strip * index, 8 * strip * (index + 1))
+            part, whole = erasures.solve(self._code, suspects, [s[lanes] for s in self._syndrome])
+            complete &= whole
+            for row, error in part.items():
+                errors[row][lanes] = error
+        self._apply(errors, complete)
 
     def _apply(self, errors: dict[int, bitarray], complete: bool) -> None:
         for number, rows in list(self.bad.items()):

@@ -34,6 +34,9 @@ Redundancy = Annotated[
 Format = Annotated[
     int | None, option("1|2", "Format 1 is weaker, but hamstream 1.0 reads it.", "--format")
 ]
+Parity = Annotated[
+    str | None, option("FOLDER", "The folder of a set that is not kept in its tree.", "--parity")
+]
 Exclude = Annotated[
     list[str] | None,
     option("PATTERN", "Leave out what matches, as in .gitignore. May be repeated.", "--exclude"),
@@ -93,27 +96,42 @@ def unwrap(
     raise typer.Exit(convert.unwrap(one_path(file), out, force, salvage, as_json))
 
 
-@app.command(epilog=example("hamstream protect ~/Pictures --exclude '*.tmp'"))
+@app.command(
+    epilog=example(
+        "hamstream protect ~/Pictures --set --exclude '*.tmp'", "hamstream protect thesis.pdf"
+    )
+)
 def protect(
     paths: Paths,
-    update: Annotated[
-        bool, typer.Option("--update", help="Renew the sidecars of edited files.")
-    ] = False,
+    update: Annotated[bool, typer.Option("--update", help="Take in edits and deletions.")] = False,
     force: Annotated[
         bool, typer.Option("--force", help="With --update, accept what looks like rot too.")
     ] = False,
     redundancy: Redundancy = None,
     version: Format = None,
+    as_set: Annotated[
+        bool, typer.Option("--set", help="Keep one recovery set for the folder, in .hamstream.")
+    ] = False,
+    parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
-    """Write a sidecar, FILE.hampar, beside each untouched file."""
+    """Write parity for untouched files: FILE.hampar beside each, or one set for a folder."""
     from hamstream.files import Job, Strength
     from hamstream_service.files import batch
 
     strength = Strength(_share(redundancy), version)
-    job = Job("protect", update, force, exclude=exclude or (), strength=strength, may_fork=True)
+    job = Job(
+        "protect",
+        update,
+        force,
+        exclude=exclude or (),
+        strength=strength,
+        as_set=as_set,
+        parity=parity,
+        may_fork=True,
+    )
     raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
 
 
@@ -121,6 +139,7 @@ def protect(
 def verify(
     paths: Paths,
     draw: Annotated[bool, typer.Option("--map", help="Draw where the damage lies.")] = False,
+    parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
@@ -129,7 +148,7 @@ def verify(
     from hamstream.files import Job
     from hamstream_service.files import batch
 
-    job = Job("verify", exclude=exclude or ())
+    job = Job("verify", exclude=exclude or (), parity=parity)
     raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json, draw))
 
 
@@ -143,6 +162,10 @@ def repair(
     no_undo: Annotated[
         bool, typer.Option("--no-undo", help="Keep no record, so this cannot be taken back.")
     ] = False,
+    copy: Annotated[
+        str | None, option("COPY", "Take what is lost from a second copy.", "--from")
+    ] = None,
+    parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
@@ -151,7 +174,15 @@ def repair(
     from hamstream.files import Job
     from hamstream_service.files import batch
 
-    job = Job("repair", force=force, undo=undo, no_undo=no_undo, exclude=exclude or ())
+    job = Job(
+        "repair",
+        force=force,
+        undo=undo,
+        no_undo=no_undo,
+        exclude=exclude or (),
+        parity=parity,
+        copy=copy,
+    )
     raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
 
 

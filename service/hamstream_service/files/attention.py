@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shlex
 
-from hamstream.files import Report, sidecar_of
+from hamstream.files import SUFFIX, Report, is_routine, sidecar_of
 from hamstream_service.text import say
 
 _MAX_LISTED = 1000
@@ -38,14 +38,17 @@ class Attention:
 
 def _advice(report: Report) -> tuple[str, str] | None:
     """A command that can be pasted, and why."""
+    if is_routine(report) or report.status in ("repaired", "protected"):
+        return None
     path, protected = quoted(report.path), os.path.lexists(sidecar_of(report.path))
-    if report.renamed_from and not protected:  # only a run over both places finds its sidecar
+    if report.renamed_from and not protected and report.status in ("clean", "repairable"):
+        # only a run over both places finds its sidecar
         places = map(os.path.abspath, (report.path, report.renamed_from))
         both = quoted(os.path.relpath(os.path.commonpath(list(places))))
         verb = "repair" if report.status == "repairable" else "protect"
         return f"hamstream {verb} {both}", f"{path} was renamed"
     if report.status == "repairable":
-        return f"hamstream repair {path}", "damaged"
+        return f"hamstream repair {path}", "missing" if report.missing else "damaged"
     if report.status == "modified" and report.looks_like_rot:
         other = "if you changed it, use protect --update --force"
         if not report.margin:
@@ -55,12 +58,17 @@ def _advice(report: Report) -> tuple[str, str] | None:
         return f"hamstream protect --update {path}", "edited"
     if report.status == "unprotected":
         return f"hamstream protect {path}", "not protected"
+    if report.missing and not protected:
+        return (
+            f"hamstream protect --update {path}",
+            "gone: restore it instead, or use repair --from",
+        )
     if report.missing:
         return f"rm {quoted(sidecar_of(report.path))}", "gone: restore it instead, if you can"
-    if report.status == "lost" and not protected:
+    if report.status == "lost" and not protected and report.path.endswith(SUFFIX):
         return f"hamstream unwrap --salvage {path}", "partly lost: restore it instead, if you can"
     if report.status == "lost":
-        return f"hamstream verify --map {path}", "partly lost: restore it from another copy"
+        return f"hamstream verify --map {path}", "partly lost: restore it, or use repair --from"
     if report.status == "error":
         return f"hamstream verify {path}", "once the error above is put right"
     return None

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from hamstream import files
 from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import Job, Report, Skipped
+from hamstream.files import Job, Remark, Report, Skipped
 from hamstream_service import exits
 from hamstream_service.files.attention import Attention
 from hamstream_service.files.convert import STANDARD, open_input
@@ -16,6 +16,8 @@ from hamstream_service.files.progress import Bar
 from hamstream_service.files.reporting import damage_map, line, print_report
 from hamstream_service.text import say
 from hamstream_service.units import count_of, format_size
+
+_SMALL, _MANY = 80 * 1024, 20
 
 
 def run(
@@ -29,7 +31,7 @@ def run(
     tally = _Tally(job, paths)
     with Bar(job.verb, lambda: files.total_size(job, paths) or None) as bar:
         if paths[0] == STANDARD:
-            outcomes: Iterator[Report | Skipped] = _verify_input(bar)
+            outcomes: Iterator[Report | Skipped | Remark] = _verify_input(bar)
         else:
             outcomes = files.run(job, paths, 1 if single else jobs, bar)
         for outcome in outcomes:
@@ -45,7 +47,10 @@ def _verify_input(bar: Bar) -> Iterator[Report]:
         yield files.failure(STANDARD, error)
 
 
-def _show(outcome: Report | Skipped, single: bool, as_json: bool, draw: bool) -> None:
+def _show(outcome: Report | Skipped | Remark, single: bool, as_json: bool, draw: bool) -> None:
+    if isinstance(outcome, Remark):
+        say(f"{outcome.path}: {outcome.text}")
+        return
     if isinstance(outcome, Skipped) and not outcome.is_file:
         say(f"{outcome.path}: skipped: {outcome.reason}")
         return
@@ -65,10 +70,13 @@ class _Tally:
     def __init__(self, job: Job, paths: Sequence[str]) -> None:
         self._job, self._paths = job, paths
         self._code, self._size, self._statuses = exits.OK, 0, Counter[str]()
-        self._attention = Attention()
+        self._attention, self._small, self._has_set = Attention(), 0, False
         self._found_in = dict.fromkeys(filter(os.path.isdir, paths), False)
 
-    def add(self, outcome: Report | Skipped) -> None:
+    def add(self, outcome: Report | Skipped | Remark) -> None:
+        if isinstance(outcome, Remark):
+            self._has_set = True
+            return
         if isinstance(outcome, Skipped):
             self._statuses["skipped"] += outcome.is_file
             return
@@ -79,9 +87,10 @@ class _Tally:
         self._code = exits.worst(self._code, code)
         self._size += outcome.size or 0
         self._statuses[outcome.status] += 1
+        self._small += outcome.status == "protected" and (outcome.size or 0) < _SMALL
         self._attention.add(outcome)
         for top in [top for top, found in self._found_in.items() if not found]:
-            self._found_in[top] = os.path.join(outcome.path, "").startswith(os.path.join(top, ""))
+            self._found_in[top] = _lies_in(outcome.path, top)
 
     def conclude(self, single: bool, as_json: bool) -> int:
         statuses = +self._statuses
@@ -94,8 +103,18 @@ class _Tally:
         for path in empty if self._job.verb != "protect" else ():
             say(f"hamstream: {path}: nothing was checked: is it mounted, and not all excluded?")
             self._code = exits.worst(self._code, exits.OTHER)
+        if self._small >= _MANY and not self._has_set:
+            say(
+                f"{self._small:,} files are too small for a sidecar to replace a lost sector: "
+                "`hamstream protect --set` does better, in less space"
+            )
         if self._code == exits.REPAIRABLE and not as_json:
             say("all of the damage can be repaired: run `hamstream repair` before more comes")
         if not single and not as_json:
             self._attention.show()
         return self._code
+
+
+def _lies_in(path: str, folder: str) -> bool:
+    inner, outer = (os.path.join(os.path.realpath(each), "") for each in (path, folder))
+    return inner.startswith(outer) or os.path.basename(outer[:-1]) == ".hamstream"

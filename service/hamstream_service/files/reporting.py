@@ -38,6 +38,8 @@ def line(report: Report) -> str:
         facts.append(", ".join(f"{count_of(n, noun)} {what}" for n, noun, what in counts if n))
         if report.margin < 1:
             facts.append(f"{int(100 * report.margin)}% of the margin left")
+    elif report.status == "modified" and 0 < report.margin < 1:
+        facts.append(f"{int(100 * report.margin)}% of the margin left")
     details = "; ".join(filter(None, [*facts, report.message]))
     status = "" if report.status == "error" else f"{report.status}{': ' if details else ''}"
     return f"{report.path}: {status}{details}"
