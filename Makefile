@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS := wrapped sidecar link datagram admin
+FUZZ_TARGETS := wrapped sidecar manifest link datagram admin
 
 .PHONY: demo test lint harness bench fuzz trials soak clean
 

@@ -2,10 +2,10 @@
 
 import sys
 
-from benchmarks import files, links
+from benchmarks import files, links, sets
 from benchmarks.results import machine, publish
 
-EVERY = [files.speed, files.scale, files.survival, files.odds]
+EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets]
 EVERY += [links.loopback, links.goodput, links.streams, links.datagrams]
 
 names = [benchmark.__name__ for benchmark in EVERY]

@@ -15,7 +15,7 @@ from hamstream.link.server import ServerLine, Sessions
 from tests.datagram.test_datagrams import deliver
 from tests.files import spec_reader_1 as spec_reader
 from tests.files import spec_reader_2
-from tests.fixtures.make import FOLDER, SHAPES, SHAPES_2, content, stable, stable_2
+from tests.fixtures.make import FOLDER, SHAPES, SHAPES_2, TREE, content, stable, stable_2
 from tests.link.simulation import App
 from tests.support import MIB, ROOT, noise_bytes
 
@@ -57,6 +57,16 @@ def test_a_damaged_file(folder):
 def test_the_specification_covers_the_defaults(size, version, reader):
     data = noise_bytes(size)
     assert (reader.read(hamstream.wrap(data, format=version)) == data) is True
+
+
+def test_a_version_1_set(tmp_path):
+    tree = shutil.copytree(FOLDER / "set1", tmp_path / "tree")
+    assert spec_reader_2.read_set(tree) == {name: content(size) for name, size in TREE.items()}
+    (tree / "notes/short").unlink()
+    (tree / "scratch.tmp").touch()
+    assert hamstream.repair(tree).status == "repaired"
+    assert (tree / "notes/short").read_bytes() == content(700)
+    assert (tree / "notes/short").stat().st_mtime == 1_700_000_000
 
 
 def test_version_1_frames_by_the_specification():

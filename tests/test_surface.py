@@ -26,9 +26,9 @@ def test_arguments():
     arguments = {
         "wrap": "data r extended sector burst redundancy format",
         "unwrap": "data",
-        "protect": "path update force exclude redundancy format",
-        "verify": "path exclude",
-        "repair": "path force undo no_undo exclude",
+        "protect": "path update force exclude redundancy format set parity",
+        "verify": "path exclude parity",
+        "repair": "path force undo no_undo exclude parity from_",
         "open": "file mode encoding errors newline r extended sector burst redundancy format",
         "open_connection": "host port limit r extended key_file resume_timeout",
         "start_server": "client_connected_cb host port limit r extended key_file "

@@ -160,3 +160,31 @@ def read(stored, original=b""):
             assert number == max(0, len(data) - min(32, up(full, 2)) * 2**log) // (full * 2**log)
             return data
         assert len(more) == full * 2**log
+
+
+def read_set(tree):
+    """The content of each file, having checked the manifests and the parity."""
+    folder = tree / ".hamstream"
+    [raw] = {read((folder / name).read_bytes()) for name in ("manifest.ham", "manifest-copy.ham")}
+    assert raw[:8] == b"hamset\0\1"
+    body = zlib.decompress(raw[16:])
+    _, excludes, group_count, folder_count, file_count = struct.unpack_from("<H4I", body)
+    files_at = 18 + 32 * group_count + 10 * folder_count
+    names = body[files_at + 46 * file_count :].decode().split("\0")[excludes + folder_count :]
+    files, streams = {}, [b""] * group_count
+    for number, name in enumerate(names[:-1]):
+        size, _, _, digest, group, offset = struct.unpack_from(
+            "<QqH16sIQ", body, files_at + 46 * number
+        )
+        files[name] = (tree / name).read_bytes()
+        assert (len(files[name]), xxh3_128_digest(files[name])) == (size, digest)
+        streams[group] = streams[group].ljust(offset, b"\0") + files[name]
+    for number, stream in enumerate(streams):
+        file_id, size, digest = struct.unpack_from("<QQ16s", body, 18 + 32 * number)
+        parity = (folder / f"group-{file_id:016x}.hampar").read_bytes()
+        assert (read(parity, stream), len(stream), xxh3_128_digest(parity)) == (
+            stream,
+            size,
+            digest,
+        )
+    return files

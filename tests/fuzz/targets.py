@@ -3,7 +3,9 @@ the checksums hold, so that the fuzzer reaches the code behind them."""
 
 import io
 import json
+import os
 import re
+import shutil
 import tempfile
 import zlib
 from contextlib import suppress
@@ -28,6 +30,7 @@ from hamstream_service.net import build, conditions
 from hamstream_service.net.admin import answer
 from hamstream_service.net.settings import ProxySettings
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
+from tests.fixtures.make import FOLDER
 from tests.link.simulation import World
 from tests.support import noise_bytes, overwrite
 
@@ -128,6 +131,25 @@ def sidecar(raw):
             assert path.read_bytes() == hurt
 
 
+def manifest(raw):
+    """Edits the manifest under its compression, and then repairs the tree by it."""
+    script = Script(raw)
+    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder:
+        tree = shutil.copytree(FOLDER / "set1", Path(folder, "tree"))
+        stored = hamstream.unwrap((tree / ".hamstream/manifest.ham").read_bytes())
+        body, _ = _edited(script, zlib.decompress(stored[16:]))
+        (tree / ".hamstream/manifest-copy.ham").unlink()
+        forged = stored[:16] + zlib.compress(body)
+        (tree / ".hamstream/manifest.ham").write_bytes(hamstream.wrap(forged))
+        (tree / "link").symlink_to(folder)
+        (tree / "notes/short").unlink()
+        hamstream.repair(tree, no_undo=True)
+        hamstream.protect(tree, update=True)
+        assert os.listdir(folder) == ["tree"]
+        for each in [tree, *filter(Path.is_dir, tree.rglob("*"))]:
+            each.chmod(0o700)
+
+
 def link(raw):
     script, world = Script(raw), World(1e8, 1e-4, serial=raw[:1] > b"\x7f")
     for app in world.pair():
@@ -209,4 +231,6 @@ def admin(raw):
         conditions.Damage("", instance.counted)(bytes(20), instance.ways["up"])
 
 
-TARGETS = {target.__name__: target for target in (wrapped, sidecar, link, datagram, admin)}
+TARGETS = {
+    target.__name__: target for target in (wrapped, sidecar, manifest, link, datagram, admin)
+}
