@@ -53,6 +53,9 @@ class FileError(HamstreamError, OSError):
 class LinkError(HamstreamError, ConnectionError):
     """A link cannot be made, or was lost."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (LinkError, type(self).__bases__[-1], self.args, self.filename)
+
 
 def explain(error: BaseException, about: str | None = None) -> str:
     """What went wrong, naming the file unless it is the one that the line is `about`."""

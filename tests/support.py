@@ -16,7 +16,7 @@ from functools import lru_cache
 from pathlib import Path
 from random import Random
 
-from hamstream_service.net.admin_client import ask
+from hamstream_service.daemon.admin_client import ask
 
 ROOT = Path(__file__).parent.parent
 HAMSTREAM = str(Path(sys.executable).with_name("hamstream"))
@@ -124,6 +124,10 @@ class Daemon:
             if self.address[-1].isdigit() and "?" not in self.address
             else None
         )
+
+    def port_of(self, name):
+        """Where its `--listen NAME=0` ended up."""
+        return int(re.search(rf"--listen {name}=\S+:(\d+)\n", self.log())[1])
 
     def stats(self):
         return ask(self.admin, "stats")

@@ -9,14 +9,13 @@ import xxhash
 
 import hamstream
 from hamstream.datagram.packets import parse_packet
-from hamstream.link.client import ClientLine
-from hamstream.link.options import LinkOptions, Shared
-from hamstream.link.server import ServerLine, Sessions
+from hamstream.link import Carrier, Connection, Endpoint, LinkOptions, SessionTable
+from hamstream.link.wire.escaping import XON_XOFF
 from tests.datagram.test_datagrams import deliver
 from tests.files import spec_reader_1 as spec_reader
 from tests.files import spec_reader_2
 from tests.fixtures.make import FOLDER, SHAPES, SHAPES_2, TREE, content, stable, stable_2
-from tests.link.simulation import App
+from tests.link.simulation import SERVICES, App, dispatch
 from tests.support import MIB, ROOT, noise_bytes
 
 V1, V2 = FOLDER / "v1", FOLDER / "v2"
@@ -103,25 +102,44 @@ def test_version_1_frames_by_the_specification():
     assert payloads == {content(1), content(121), content(1000)}
 
 
-def test_a_version_1_conversation():
-    random, apps = Random(0), []
-    client_id, server_id = random.getrandbits(64), random.getrandbits(64)
-    sessions = Sessions(
-        Shared(LinkOptions()), lambda _, stream: apps.append(App(stream, None)), lambda: server_id
-    )
-    ServerLine(sessions, False, 0).receive((V1 / "client.bin").read_bytes(), 0)
-    client, recording = (
-        ClientLine(Shared(LinkOptions()), False, lambda: client_id),
-        (V1 / "server.bin").read_bytes(),
-    )
-    client.connected(0)
-    apps.append(App(client.mux.open(), None))
-    apps[-1].stream.announced = True
-    client.receive(recording, 0)
-    assert [(app.received, app.ended) for app in apps] == [(content(3000), True)] * 2
+def replay(folder, ids, service, options):
+    """The streams that a server makes of the client's recording, and a client of the server's."""
+    served, called = [], []
+    table = SessionTable(Endpoint(options, SERVICES), lambda: ids[1])
+    server = Connection.server(table, Carrier())
+    server.connect(0)
+    server.receive((folder / "client.bin").read_bytes(), 0)
+    dispatch(iter(server.next_event, None), served, [])
+    client = Connection.client(Endpoint(options, SERVICES), Carrier(), lambda: ids[0])
+    client.connect(0)
+    called.append(App(client.handshake.mux.open(service, 0)))
+    for byte in (folder / "server.bin").read_bytes():
+        client.receive(bytes([byte]), 0)
+        if client.session and client.session.mux.waiting:
+            client.session.mux.pull(100)  # as if it had told the server of its stream
+    dispatch(iter(client.next_event, None), called, [])
+    return served, called
+
+
+def test_a_version_1_conversation(monkeypatch):
+    # Release 1.0 drew its ids from all numbers.
+    for module in ("handshake", "table"):
+        monkeypatch.setattr(f"hamstream.link.{module}.plain_id", int)
+    random = Random(0)
+    ids = random.getrandbits(64), random.getrandbits(64)
+    served, called = replay(V1, ids, SERVICES[0], LinkOptions())
+    assert [(app.received, app.ended) for app in served + called] == [(content(3000), True)] * 2
     assert (V1 / "client.bin").read_bytes()[:65].hex() in "".join(
         (ROOT / "docs/wire-protocol.md").read_text().split()
     )
+
+
+def test_a_conversation_with_every_extension():
+    random, options = Random(0), LinkOptions(half_duplex=True, escape=XON_XOFF)
+    ids = random.getrandbits(64), random.getrandbits(64)
+    [ssh], [reply, mavlink] = replay(FOLDER / "extended", ids, SERVICES[1], options)
+    assert [(app.received, app.ended) for app in (ssh, reply)] == [(content(3000), True)] * 2
+    assert mavlink.datagrams == [content(size) for size in (0, 1, 300)]
 
 
 def test_version_1_datagrams():

@@ -30,9 +30,10 @@ def test_arguments():
         "verify": "path exclude parity",
         "repair": "path force undo no_undo exclude parity from_",
         "open": "file mode encoding errors newline r extended sector burst redundancy format",
-        "open_connection": "host port limit r extended key_file resume_timeout",
+        "open_connection": "host port limit r extended key_file resume_timeout "
+        "service half_duplex line_rate escape keepalive",
         "start_server": "client_connected_cb host port limit r extended key_file "
-        "resume_timeout allow",
+        "resume_timeout allow service half_duplex line_rate escape keepalive",
         "Hamming": "r q extended form length",
         "Hadamard": "r augmented",
         "LinearCode": "generator parity_check q",

@@ -1,1 +1,66 @@
-"""The asyncio driver of `link`: carriers, timers and transports. Internal."""
+"""Links and forwards on asyncio. Internal, but for what `hamstream` itself exports.
+
+api                   open_connection and start_server
+forwards/             streams joined to sockets, devices and standard input
+client, server        a link's carriers: dialling, listening, and whose stream is whose
+driver, transport     a connection, and one of its streams, on the event loop
+sockets, serial, pty, udp, address, keys, log     the system's side
+"""
+
+from hamstream.aio.address import (
+    LINKS,
+    LISTENS,
+    SOCKETS,
+    TARGETS,
+    Address,
+    Kind,
+    Networks,
+    is_allowed,
+    name_of,
+    parse_address,
+    parse_networks,
+    tcp_address,
+)
+from hamstream.aio.client import ClientLink
+from hamstream.aio.forwards import Forward, Hub, Switchboard
+from hamstream.aio.keys import load_key, new_key
+from hamstream.aio.log import Log, logger
+from hamstream.aio.server import LinkServer
+from hamstream.aio.sockets import Listener, describe, dial, listen, reset_on_close, scratch
+from hamstream.aio.transport import StreamTransport
+from hamstream.aio.udp import MAX_SENDERS, Destination, Port, Senders
+
+__all__ = [
+    "LINKS",
+    "LISTENS",
+    "MAX_SENDERS",
+    "SOCKETS",
+    "TARGETS",
+    "Address",
+    "ClientLink",
+    "Destination",
+    "Forward",
+    "Hub",
+    "Kind",
+    "LinkServer",
+    "Listener",
+    "Log",
+    "Networks",
+    "Port",
+    "Senders",
+    "StreamTransport",
+    "Switchboard",
+    "describe",
+    "dial",
+    "is_allowed",
+    "listen",
+    "load_key",
+    "logger",
+    "name_of",
+    "new_key",
+    "parse_address",
+    "parse_networks",
+    "reset_on_close",
+    "scratch",
+    "tcp_address",
+]

@@ -6,6 +6,7 @@ import asyncio
 import os
 import socket
 from collections.abc import Awaitable, Callable, Iterable
+from ssl import SSLContext
 from time import monotonic
 from typing import Self
 
@@ -15,7 +16,7 @@ from hamstream.aio.keys import load_key
 from hamstream.aio.log import Log
 from hamstream.aio.server import LinkServer
 from hamstream.errors import LinkError, adopt
-from hamstream.link.options import LinkOptions, Shared
+from hamstream.link import Endpoint, LinkOptions, Service, check_name, parse_escape
 
 _Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None] | None]
 _links: set[ClientLink] = set()  # the loop holds tasks only weakly
@@ -25,15 +26,8 @@ def _address(host: str | None, port: int | None) -> Address:
     return parse_address(host or "") if port is None else tcp_address(host, port)
 
 
-def _shared(
-    r: int | None,
-    extended: bool,
-    key_file: str | os.PathLike[str] | None,
-    resume_timeout: float,
-    is_server: bool,
-) -> Shared:
-    tls = None if key_file is None else load_key(key_file, is_server)
-    return Shared(LinkOptions(r, extended, resume_timeout=resume_timeout, tls=tls))
+def _tls(key_file: str | os.PathLike[str] | None, is_server: bool) -> SSLContext | None:
+    return None if key_file is None else load_key(key_file, is_server)
 
 
 async def open_connection(
@@ -45,21 +39,38 @@ async def open_connection(
     extended: bool = True,
     key_file: str | os.PathLike[str] | None = None,
     resume_timeout: float = 120.0,
+    service: str = "",
+    half_duplex: bool = False,
+    line_rate: float | None = None,
+    escape: str | Iterable[int] = (),
+    keepalive: float = 3.0,
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     """As `asyncio.open_connection`, to `start_server` or `hamstream proxy server`.
 
     Without `port`, `host` is any address that `--link` takes. `r` fixes the code; by default it
-    follows the error rate. Await `writer.wait_closed()` before the program ends.
+    follows the error rate. `service` names a target of the server's. The keywords after it are
+    the proxy's flags, in bits a second and seconds.
+
+    Await `writer.wait_closed()` before the program ends.
     """
-    link = ClientLink(
-        _address(host, port), _shared(r, extended, key_file, resume_timeout, False), Log()
+    options = LinkOptions(
+        r,
+        extended,
+        resume_timeout=resume_timeout,
+        tls=_tls(key_file, is_server=False),
+        half_duplex=half_duplex,
+        line_rate=line_rate,
+        escape=parse_escape(escape),
+        keepalive=keepalive,
     )
+    wanted = Service(check_name(service))
+    link = ClientLink(_address(host, port), Endpoint(options), Log())
     _links.add(link)
     link.task.add_done_callback(lambda _: _links.discard(link))
     try:
         await link.ready()
         reader = asyncio.StreamReader(limit)
-        protocol, transport = asyncio.StreamReaderProtocol(reader), link.open()
+        protocol, transport = asyncio.StreamReaderProtocol(reader), link.open(wanted)
         transport.start(protocol)
     except BaseException:
         link.close()
@@ -79,15 +90,30 @@ async def start_server(
     key_file: str | os.PathLike[str] | None = None,
     resume_timeout: float = 120.0,
     allow: Iterable[str] = (),
+    service: str = "",
+    half_duplex: bool = False,
+    line_rate: float | None = None,
+    escape: str | Iterable[int] = (),
+    keepalive: float = 3.0,
 ) -> Server:
     """As `asyncio.start_server`, but on loopback unless `host` says otherwise.
 
-    `allow` lists the networks that may connect, such as "192.0.2.0/24".
+    `allow` lists the networks that may connect, such as "192.0.2.0/24". `service` is the name
+    that clients must ask for.
     """
-    shared = _shared(r, extended, key_file, resume_timeout, True)
+    options = LinkOptions(
+        r,
+        extended,
+        resume_timeout=resume_timeout,
+        tls=_tls(key_file, is_server=True),
+        half_duplex=half_duplex,
+        line_rate=line_rate,
+        escape=parse_escape(escape),
+        keepalive=keepalive,
+    )
     links = LinkServer(
         _address(host, port),
-        shared,
+        Endpoint(options, [Service(check_name(service))]),
         lambda transport: transport.start(
             asyncio.StreamReaderProtocol(
                 asyncio.StreamReader(limit), _resetting(client_connected_cb)
@@ -165,8 +191,8 @@ class Server:
             self._end()
 
     async def _flushed(self) -> None:
-        sessions = self._links.sessions.by_client.values()
-        deadline = monotonic() + self._links.sessions.shared.options.resume_timeout
+        sessions = self._links.table.by_client.values()
+        deadline = monotonic() + self._links.table.endpoint.options.resume_timeout
         while monotonic() < deadline and any(
             stream.ending and not stream.delivered
             for session in sessions
@@ -176,7 +202,7 @@ class Server:
 
     async def _close_when_idle(self) -> None:
         try:
-            while self._links.sessions.shared.streams_open:
+            while self._links.table.endpoint.streams_open:
                 await asyncio.sleep(0.01)
         finally:
             self._end()

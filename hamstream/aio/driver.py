@@ -1,73 +1,84 @@
-"""Runs one `Line` on the event loop: reads in, frames out, one timer."""
+"""Runs one `Connection` on the event loop: reads in, frames and events out, one timer."""
 
 from __future__ import annotations
 
 import asyncio
-import threading
 from collections.abc import Callable
 from math import inf
 from time import monotonic
-from typing import cast
+from typing import Any, Generic, TypeVar, cast
 
-from hamstream.aio.address import describe
-from hamstream.link.line import Line
+from hamstream.aio.sockets import describe, scratch
+from hamstream.link import Connection, State
+from hamstream.link.events import Event
+from hamstream.link.handshake import Handshake
 from hamstream.link.options import MAX_UNACKED
+
+Role = TypeVar("Role", bound=Handshake)
 
 _TICK = 1.0
 _MAX_UNREAD = 8 * MAX_UNACKED  # more than any peer that reads at all can leave
 
 
-class _Scratch(threading.local):
-    """One read buffer for all sockets: each read is used up before the next."""
+class Driver(Generic[Role]):
+    """`handle` gets the events, and `after` is called whenever the state may have changed."""
 
-    def __init__(self) -> None:
-        self.view = memoryview(bytearray(1 << 20))
-
-
-scratch = _Scratch()
-
-
-class Driver:
-    """`after` is called whenever the line may have changed."""
-
-    def __init__(self, line: Line, after: Callable[[], None]) -> None:
-        self.line, self._after = line, after
+    def __init__(
+        self,
+        connection: Connection[Role],
+        handle: Callable[[Event], None],
+        after: Callable[[], None],
+    ) -> None:
+        self.connection, self._handle, self._after = connection, handle, after
         self.transport: asyncio.Transport | None = None
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = inf
-        self._busy = self._again = self._stopped = False
+        self._busy = self._stopped = False
+
+    def extra_info(self) -> dict[str, Any]:
+        names = ("peername", "sockname")
+        return {name: self.transport.get_extra_info(name) for name in names if self.transport}
 
     def receive(self, data: bytes | memoryview) -> None:
-        self._busy = True
-        try:
-            self.line.receive(data, monotonic())
-        finally:
-            self._busy = False
+        self.connection.receive(data, monotonic())
         self.flush()
 
     def flush(self) -> None:
-        """Send whatever can be sent now."""
-        self._again = True
+        """Hand out the events, and send whatever can be sent now."""
         if self._busy or self._stopped:
-            return  # an application is answering from within a callback
+            return  # an application is answering an event, and a transmit follows every event
         self._busy = True
         try:
-            while self._again:
-                self._again, now = False, monotonic()
-                self._write(self.line.transmit(now))
+            self._dispatch()
+            while True:
+                now = monotonic()
+                self._write(self.connection.transmit(now))
+                if not self._dispatch():
+                    break
         finally:
             self._busy = False
         # The timer is moved only forwards in urgency; waking early is cheaper than moving it.
-        due = min(self.line.deadline(), now + _TICK)
+        due = min(self.connection.deadline(), now + _TICK)
         if due < self._timer_due:
             if self._timer:
                 self._timer.cancel()
-            self._timer, self._timer_due = (
-                self._loop.call_later(max(due - now, 0.001), self._wake),
-                due,
-            )
+            self._timer = self._loop.call_later(max(due - now, 0.001), self._wake)
+            self._timer_due = due
         self._after()
+
+    def close(self, why: str) -> None:
+        """End the session, and close the carrier once the peer has been told."""
+        self.connection.close(why, monotonic())
+        self.flush()
+
+    def _dispatch(self) -> bool:
+        """Says whether there were any events."""
+        some = False
+        while event := self.connection.next_event():
+            self._handle(event)
+            some = True
+        return some
 
     def _write(self, frames: list[bytes]) -> None:
         transport = self.transport
@@ -77,15 +88,9 @@ class Driver:
             transport.write(b"".join(frames))
             if transport.get_write_buffer_size() > _MAX_UNREAD:
                 transport.abort()
-        if self.line.hang_up:
-            self.hang_up()
-
-    def hang_up(self) -> None:
-        """Close the carrier, after its last frames if they can leave at once."""
-        if self.transport and self.transport.get_write_buffer_size():
-            self.transport.abort()
-        elif self.transport:
-            self.transport.close()
+        if self.connection.state is State.HANGING_UP and self.connection.flushed:
+            # The last frames go only if they can leave at once.
+            transport.abort() if transport.get_write_buffer_size() else transport.close()
 
     def _wake(self) -> None:
         self._timer, self._timer_due = None, inf
@@ -97,12 +102,12 @@ class Driver:
             self._timer.cancel()
 
 
-class Carrier(asyncio.BufferedProtocol):
+class CarrierProtocol(asyncio.BufferedProtocol):
     """Joins a socket or a serial port to a driver. `lost` gives the reason once it has gone."""
 
-    def __init__(self, made: Callable[[asyncio.Transport], Driver | None]) -> None:
+    def __init__(self, made: Callable[[asyncio.Transport], Driver[Any] | None]) -> None:
         self._made = made
-        self._driver: Driver | None = None
+        self._driver: Driver[Any] | None = None
         self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -112,6 +117,7 @@ class Carrier(asyncio.BufferedProtocol):
             transport.abort()
         else:
             self._driver.transport = transport
+            self._driver.connection.connect(monotonic())
             self._driver.flush()
 
     def get_buffer(self, sizehint: int) -> memoryview:
@@ -130,7 +136,7 @@ class Carrier(asyncio.BufferedProtocol):
         why = describe(exc)
         if self._driver:
             self._driver.transport = None
-            self._driver.line.disconnected(why)
+            self._driver.connection.disconnect(why)
             self._driver.flush()
         if not self.lost.done():
             self.lost.set_result(why)

@@ -5,27 +5,44 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from time import monotonic
+from typing import Any, Protocol
 
 from hamstream.errors import LinkError, UsageError, adopt
-from hamstream.link.streams import ABORTED, Stream
+from hamstream.link import DatagramStream, Stream, events
+from hamstream.link.wire.records import ABORTED
 
 _HIGH_WATER = 32 * 1024
+
+
+class Route(Protocol):
+    """Knows which carrier a stream is on just now."""
+
+    def flush(self, stream: Stream) -> None: ...
+
+    def carries(self, stream: Stream) -> bool: ...
 
 
 class StreamTransport(asyncio.Transport):
     """`close` completes once the link's far end has every byte. Data arrives as memoryviews."""
 
-    def __init__(self, stream: Stream, flush: Callable[[], None], extra: dict[str, Any]) -> None:
+    def __init__(self, stream: Stream, route: Route, extra: dict[str, Any]) -> None:
         super().__init__(extra)
-        self.stream, self._flush = stream, flush
-        stream.handler = self
+        self.stream, self._route = stream, route
+        stream.owner = self
+        self.why_reset: str | None = None
         self._loop = asyncio.get_running_loop()
         self._protocol = asyncio.Protocol()
         self._held: deque[bytearray] = deque()  # within the stream's credit
         self._reading = self._writing_paused = self._told_end = False
+        # As of the last event: the stream itself may be further on.
+        self._ended = self._delivered = self._wrote_in_vain = False
         self._closing = self._lost = False
         self._high, self._low = _HIGH_WATER, _HIGH_WATER // 2
+
+    @property
+    def link_up(self) -> bool:
+        return self._route.carries(self.stream)
 
     def start(self, protocol: asyncio.Protocol) -> None:
         self._protocol, self._reading = protocol, True
@@ -66,12 +83,18 @@ class StreamTransport(asyncio.Transport):
         if self.stream.ending and not self._closing:
             raise UsageError("cannot write after write_eof")
         view = memoryview(data)
+        self._wrote_in_vain |= self.stream.gone and view.nbytes > 0
         self.stream.write(view.cast("B") if view.c_contiguous and view.nbytes else view.tobytes())
         self._flush()
         self.stream.keep()
         if self.stream.backlog > self._high and not self._writing_paused:
-            self._writing_paused = True
+            self._writing_paused, self.stream.low_water = True, self._low
             self._protocol.pause_writing()
+
+    def send_datagram(self, data: bytes) -> None:
+        assert isinstance(self.stream, DatagramStream)
+        self.stream.send(data, monotonic())
+        self._flush()
 
     def can_write_eof(self) -> bool:
         return True
@@ -86,8 +109,7 @@ class StreamTransport(asyncio.Transport):
             self.stream.consumed(sum(map(len, self._held)))
             self._held.clear()
             self.stream.end()
-            if self.stream.delivered or self.stream.gone:
-                self.on_delivered()
+            self._finish_closing()
             self._flush()
 
     def abort(self, reason: int = ABORTED) -> None:
@@ -95,7 +117,25 @@ class StreamTransport(asyncio.Transport):
         self._lose(None)
         self._flush()
 
-    def on_data(self, data: memoryview) -> None:
+    def handle(self, event: events.StreamEvent) -> None:
+        if isinstance(event, events.DataReceived):
+            self._on_data(event.data)
+        elif isinstance(event, events.StreamEnded):
+            self._ended = True
+            self._hand_over()
+        elif isinstance(event, events.StreamDrained):
+            self._writing_paused = False
+            self._call(self._protocol.resume_writing)
+        elif isinstance(event, events.StreamDelivered):
+            self._delivered = True
+            self._finish_closing()
+        elif isinstance(event, events.StreamReset):
+            self._on_reset(event.why, event.unsent)
+
+    def _flush(self) -> None:
+        self._route.flush(self.stream)
+
+    def _on_data(self, data: memoryview) -> None:
         if self._closing:
             self.stream.consumed(len(data))
         elif self._reading and not self._held:
@@ -105,22 +145,14 @@ class StreamTransport(asyncio.Transport):
         else:
             self._held.append(bytearray(data))  # a view would keep its whole frame alive
 
-    def on_end(self) -> None:
-        self._hand_over()
-
-    def on_sent(self) -> None:
-        if self._writing_paused and self.stream.backlog <= self._low:
-            self._writing_paused = False
-            self._call(self._protocol.resume_writing)
-
-    def on_delivered(self) -> None:
-        if self._closing:
+    def _finish_closing(self) -> None:
+        if self._closing and self._delivered:
             self.stream.release()
             self._lose(None)
 
-    def on_reset(self, why: str, unsent: bool) -> None:
+    def _on_reset(self, why: str, unsent: bool) -> None:
         # What arrived in full is still good, whatever became of the other direction.
-        complete = self.stream.end_received
+        self.why_reset, complete, unsent = why, self._ended, unsent or self._wrote_in_vain
         if complete and not self._closing:
             self._hand_over(regardless=True)
         failed = unsent or not (complete or self._closing)
@@ -148,7 +180,7 @@ class StreamTransport(asyncio.Transport):
         while self._held and (self._reading or regardless):
             self._deliver(self._held.popleft())
         ready = (self._reading or regardless) and not (self._held or self._closing)
-        if ready and self.stream.end_received and not self._told_end:
+        if ready and self._ended and not self._told_end:
             self._told_end = True
             if not self._call(self._protocol.eof_received):
                 self.close()

@@ -2,3 +2,17 @@
 
 docs/datagram-protocol.md specifies the bytes.
 """
+
+from hamstream.datagram.options import DatagramCounters, DatagramOptions
+from hamstream.datagram.packets import MAX_DATAGRAM, REPORT, Packet, parse_packet
+from hamstream.datagram.tunnel import Tunnel
+
+__all__ = [
+    "MAX_DATAGRAM",
+    "REPORT",
+    "DatagramCounters",
+    "DatagramOptions",
+    "Packet",
+    "Tunnel",
+    "parse_packet",
+]

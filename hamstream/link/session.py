@@ -1,53 +1,79 @@
-"""One conversation between a client and a server. It outlives the carriers that it runs on."""
+"""One conversation between a client and a server. It outlives the carriers that it runs on.
+
+A session takes packets apart and builds frames. When to send them is for `duplex` to say.
+"""
 
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from math import inf
 from ssl import SSLError
 
 from hamstream.frame.meter import Meter
-from hamstream.link.delivery import NOTHING, Inbox, Outbox
-from hamstream.link.framing import Chunk, body_size, capacity, encode_frame
-from hamstream.link.options import KEEP_ALIVE, TLS_TIME, ProtocolError, Shared
-from hamstream.link.packets import (
+from hamstream.link.events import StreamDelivered
+from hamstream.link.multiplexer import Multiplexer
+from hamstream.link.options import ProtocolError
+from hamstream.link.recovery import NOTHING, Receiver, Sender
+from hamstream.link.streams import Stream
+from hamstream.link.tls import Tls
+from hamstream.link.tuning import Plan, best_code, byte_to_rate, rate_to_byte
+from hamstream.link.wire.framing import Chunk, body_size, capacity, encode_frame
+from hamstream.link.wire.packets import (
+    HALF_DUPLEX,
     NUMBERING_SIZE,
+    Extension,
     Packet,
     Reason,
+    Turn,
     close_packet,
     explain,
     numbering,
     packet_head,
     parse_packet,
     session_salt,
+    with_turn,
 )
-from hamstream.link.streams import Mux, Stream
-from hamstream.link.tls import Tls
-from hamstream.link.tuning import Plan, best_code, byte_to_rate, rate_to_byte
 
 _REPORT_EVERY = 8  # acks, in case the report of a change was lost
 _PLAN_TIME = 0.05  # how long short writes go by an old plan; bulk data gets a new one each frame
 _QUICK_R = 4
+_WORST_BER = 2**-5  # what a probe is coded for once others have gone unanswered
+_STORM = 0.015
+_DATAGRAM_AGE = 0.5  # or two round trips: one that has waited longer is dropped
+_TLS_TIME, _TLS_BYTES = 60.0, 8000
+_USUAL_KEEPALIVE = 3.0
 
 
 class Session:
+    """`peer` is what the peer's hello or welcome added, if anything."""
+
     def __init__(
-        self, shared: Shared, mux: Mux, ids: tuple[int, int], is_server: bool, now: float
+        self,
+        mux: Multiplexer,
+        ids: tuple[int, int],
+        is_server: bool,
+        peer: Extension | None,
+        now: float,
     ) -> None:
-        self.shared, self.mux, self.is_server = shared, mux, is_server
+        self.endpoint, self.mux, self.is_server = mux.endpoint, mux, is_server
+        options = mux.endpoint.options
         self.client_id, self.server_id = ids
         self.salt = session_salt(*ids)
-        self.outbox, self.inbox = Outbox(now), Inbox()
+        mux.extended = peer is not None
+        self.half_duplex = bool(peer and (options.half_duplex or peer.features & HALF_DUPLEX))
+        self.sender, self.receiver = Sender(now), Receiver()
         self.errors = Meter(least_exposure=0)  # wrong bits, as the carrier's deframer sees them
-        self.tls = Tls(shared.options.tls, is_server) if shared.options.tls else None
-        self.began = self.heard = self._spoke = now
+        self.tls = Tls(options.tls, is_server) if options.tls else None
+        self.peer_name = ""  # for whoever writes the log
+        self.began = self.heard = now
+        self.peer_busy_until = 0.0
         self.confirmed = False  # the peer has used the salt, so it knows both ids
         self.failure: str | None = None
         self.reason: int = Reason.DONE
         self._farewell = False  # the peer has yet to be told
-        self._peer_busy_until = self._next_frame = 0.0
+        self._byte_time = 0.0
         self._room, self._plan_expires = (0, 0), -inf  # a packet's usual and largest size
-        self._held = False  # data is waiting for `_next_frame`
         self._reported, self._acks_since_report = -1, 0
         self._undelivered: deque[Stream] = deque()
 
@@ -58,16 +84,26 @@ class Session:
     @property
     def settled(self) -> bool:
         """Whether the peer has everything that there was to send."""
-        return self.outbox.acked == self.outbox.end and not self.mux.pending
+        return self.sender.acked == self.sender.end and not self.mux.pending
 
     @property
     def plan(self) -> Plan:
-        return self.outbox.tuner.plan(self.shared.options, self.outbox.pace.frame_limit)
+        return self.sender.tuner.plan(self.endpoint.options, self.sender.congestion.frame_limit)
 
-    def attach(self, errors: Meter, now: float) -> None:
+    @property
+    def keepalive(self) -> float:
+        """How long the peer may be quiet before it is asked for a sign of life.
+
+        The server waits longer, so that one exchange serves both ends. On a very slow line the
+        time is stretched, to leave most of the line for data.
+        """
+        wait = max(self.endpoint.options.keepalive, 600 * self._byte_time)
+        return wait + min(wait, 2 * self.sender.congestion.timeout + 0.5) * self.is_server
+
+    def attach(self, errors: Meter, byte_time: float, now: float) -> None:
         """A new carrier: a probe will show what the old one lost."""
-        self.outbox.restart(now)
-        self.errors, self._spoke, self._plan_expires = errors, -inf, -inf
+        self.sender.restart(byte_time, now)
+        self.errors, self._byte_time, self._plan_expires = errors, byte_time, -inf
 
     def end(self, reason: int, why: str | None = None, tell: bool = True) -> None:
         if self.failure is None:
@@ -75,18 +111,23 @@ class Session:
             self._farewell = tell
 
     def expire(self, now: float) -> None:
-        limit = max(self.shared.options.resume_timeout, 2 * KEEP_ALIVE)
+        options, congestion = self.endpoint.options, self.sender.congestion
+        # Quiet that a long keepalive explains is not held against the peer.
+        usual = max(0.0, max(options.keepalive, 600 * self._byte_time) - _USUAL_KEEPALIVE)
+        limit = max(options.resume_timeout, 2 * _USUAL_KEEPALIVE) + usual
         if now - self.heard > limit:
             self.end(Reason.UNKNOWN, f"nothing was heard from the far end for {limit:g} s")
-        elif not self.established and now - self.began > TLS_TIME:
-            self.end(Reason.UNKNOWN, f"its handshake took more than {TLS_TIME:g} s")
+        elif not self.established:
+            limit = _TLS_TIME + min(10 * _TLS_TIME, congestion.time_for(_TLS_BYTES))
+            if now - self.began > limit:
+                self.end(Reason.UNKNOWN, f"its handshake took more than {limit:.0f} s")
 
-    def receive(self, payload: memoryview, now: float) -> bool:
-        """Take a packet. Says whether it was the peer's: a two-wire line echoes our own."""
+    def receive(self, payload: memoryview, now: float) -> Packet | None:
+        """Take a packet, and return it if it was the peer's: a two-wire line echoes our own."""
         try:
             packet = parse_packet(payload)
             if packet.from_server == self.is_server or self.failure:
-                return False
+                return None
             self.heard, self.confirmed = now, True
             self._take(packet, now)
         except ProtocolError as error:
@@ -100,108 +141,109 @@ class Session:
             # Part of the packet is unread, yet it would be acknowledged: never resume after that.
             self.end(Reason.PROTOCOL, "this end failed while it was reading a packet")
             raise
-        return True
+        else:
+            return packet
+        return None
 
     def _take(self, packet: Packet, now: float) -> None:
-        outbox = self.outbox
+        sender = self.sender
         if packet.report is not None:
-            outbox.tuner.ber = byte_to_rate(packet.report)
+            sender.tuner.note_report(byte_to_rate(packet.report))
+            self._plan_expires = now
         if packet.ack:
-            outbox.note_ack(packet.ack, now)
-            self.mux.acked = outbox.acked
-            while self._undelivered and self._undelivered[0].sent_until <= outbox.acked:
+            sender.note_ack(packet.ack, now)
+            self.mux.acked = sender.acked
+            while self._undelivered and self._undelivered[0].sent_until <= sender.acked:
                 stream = self._undelivered.popleft()
                 stream.delivered = True
                 if not stream.gone:
-                    stream.handler.on_delivered()
+                    self.mux.events.append(StreamDelivered(stream))
         if packet.close is not None:
             self.end(packet.close, tell=False)
         elif packet.number is not None:
             if len(packet.data) > 32:
-                self._peer_busy_until = now + 1
-            for data in self.inbox.receive(packet.number, packet.offset, packet.data, now):
+                self.peer_busy_until = now + max(1.0, sender.congestion.timeout)
+            for data in self.receiver.receive(packet.number, packet.offset, packet.data, now):
                 self.mux.feed(self.tls.decrypt(data) if self.tls else data)
 
-    def transmit(self, now: float) -> list[bytes]:
-        """The frames to send now."""
-        if self.failure:
-            tell, self._farewell = self._farewell, False
-            close = close_packet(self.is_server, self.inbox.ack(), self.reason)
-            # Nothing acknowledges a close, so it goes three times.
-            return 3 * [self._frame([close])[0]] if tell else []
-        frames: list[bytes] = []
-        outbox, self._held = self.outbox, False
-        if self.inbox.interim:
-            acks, self.inbox.interim = self.inbox.interim, []
-            frames += [
-                self._frame([packet_head(self.is_server, ack, None, False)])[0] for ack in acks
-            ]
-        if self.confirmed and (self.mux.pending or outbox.has_backlog() or self.tls):
-            self._send_data(frames, now)
-        if now >= outbox.probe_time or (not frames and now >= self._spoke + KEEP_ALIVE):
-            frames.append(self._numbered(self._head(True), outbox.probe(), NOTHING, now))
-        if now >= self.inbox.ack_time:
-            frames.append(self._frame([self._head(False)])[0])
-        if frames:
-            self._spoke = now
-        return frames
+    def note_damage(self, now: float) -> None:
+        """A frame was beyond repair. If the line has become far worse, say so without delay."""
+        if self.errors.rate > max(1e-3, 3 * byte_to_rate(max(0, self._reported))):
+            self.receiver.ack_time = now
 
-    def deadline(self) -> float:
-        send = self._next_frame if self._held else self._spoke + KEEP_ALIVE
-        return min(self.inbox.ack_time, self.outbox.probe_time, send)
+    def has_data(self) -> bool:
+        """Whether there is something for `data_frame`, and the protocol's limits allow it."""
+        sender = self.sender
+        if self.tls and self.confirmed and (handshake := self.tls.encrypt(b"")):
+            sender.queue(handshake)
+        return (
+            sender.has_backlog() or (self.mux.pending and self.established)
+        ) and sender.within_limits()
 
-    def _send_data(self, frames: list[bytes], now: float) -> None:
-        outbox, peer_busy = self.outbox, now < self._peer_busy_until
-        if self.tls and (handshake := self.tls.encrypt(b"")):
-            outbox.queue(handshake)
-        while (
-            outbox.has_backlog() or (self.mux.pending and self.established)
-        ) and outbox.has_room():
-            if outbox.wants_empty_line(now, peer_busy):
-                if outbox.in_flight:
-                    return
-                frames.append(
-                    self._numbered(self._head(True), outbox.probe(lone=True), NOTHING, now)
-                )
-            if peer_busy and now < self._next_frame:
-                self._held = True
-                return
-            frames.append(self._data_frame(now))
-            if peer_busy:
-                self._next_frame = outbox.pace.spaced(self._next_frame, len(frames[-1]), now)
-
-    def _data_frame(self, now: float) -> bytes:
-        outbox = self.outbox
+    def data_frame(
+        self, now: float, most: int | None = None, turn: Callable[[int], Turn | None] | None = None
+    ) -> bytes:
+        """The next data, or `most` bytes of it. Given its size, `turn` may end a turn with it."""
+        sender = self.sender
         if now >= self._plan_expires:
-            self._room = capacity(self.plan.body_size), capacity(self.shared.options.max_frame)
+            self._room = capacity(self.plan.body_size), capacity(self.endpoint.options.max_frame)
             self._plan_expires = now + _PLAN_TIME
         # Where bytes cost less than time, acks go apart, after the data that they would delay.
-        head = self._head(True, with_ack=not outbox.is_quick() or now >= self.inbox.ack_time)
-        taken = len(head) + NUMBERING_SIZE
+        apart = not turn and now < self.receiver.ack_time and sender.is_quick()
+        head = self._head(True, with_ack=not apart)
+        taken = len(head) + NUMBERING_SIZE + bool(turn)
         limit = self._room[0] - taken
-        if not outbox.has_backlog():
-            self._refill(limit)
-        offset, data, again = outbox.take(limit, self._room[1] - taken)
+        if not sender.has_backlog():
+            self._refill(self.tls.room(limit) if self.tls else limit, most, now)
+        offset, data, again = sender.take(limit, self._room[1] - taken)
         if again or 2 * len(data) > limit:
-            self.shared.counters.retransmits += again
+            self.endpoint.counters.retransmits += again
             self._plan_expires = now
+        if turn and (ending := turn(len(data))):
+            head = with_turn(head, ending)
         return self._numbered(head, offset, data, now)
 
-    def _refill(self, limit: int) -> None:
-        mux, outbox = self.mux, self.outbox
-        outbox.queue(
-            self.tls.encrypt(mux.pull(self.tls.room(limit))) if self.tls else mux.pull(limit)
-        )
+    def probe_frame(self, now: float, lone: bool = False, turn: Turn | None = None) -> bytes:
+        """A packet without data, whose ack will show what has arrived."""
+        head, offset = self._head(True), self.sender.probe(lone)
+        frame = self._numbered(with_turn(head, turn) if turn else head, offset, NOTHING, now)
+        return frame if turn else frame * self._copies()
+
+    def ack_frame(self, turn: Turn | None = None) -> bytes:
+        head = self._head(False)
+        frame = self._frame([with_turn(head, turn) if turn else head], signal=True)[0]
+        return frame if turn else frame * self._copies()
+
+    def _copies(self) -> int:
+        """In a storm even a short frame is often lost, and a timeout costs more than a copy."""
+        return 3 if max(self.errors.rate, self.sender.tuner.ber) > _STORM else 1
+
+    def interim_ack_frames(self) -> list[bytes]:
+        acks, self.receiver.interim = self.receiver.interim, []
+        heads = (packet_head(self.is_server, ack, None, False) for ack in acks)
+        return [self._frame([head], signal=True)[0] for head in heads]
+
+    def close_frames(self) -> list[bytes]:
+        """Nothing acknowledges a close, so it goes three times."""
+        tell, self._farewell = self._farewell and self.confirmed, False
+        close = close_packet(self.is_server, self.receiver.ack(), self.reason)
+        return 3 * [self._frame([close], signal=True)[0]] if tell else []
+
+    def _refill(self, limit: int, most: int | None, now: float) -> None:
+        mux, sender = self.mux, self.sender
+        stale = now - max(_DATAGRAM_AGE, 2 * sender.congestion.round_trip)
+        records = mux.pull(min(limit, most) if most else limit, stale)
+        sender.queue(self.tls.encrypt(records) if self.tls else records)
         for stream in mux.served:
-            stream.sent_until = outbox.end
+            stream.sent_until = sender.end
             if stream.end_sent:
                 self._undelivered.append(stream)
 
     def _head(self, numbered: bool, with_ack: bool = True) -> bytes:
         ack = report = None
-        if with_ack and self.inbox.ack_time != inf:
-            ack = self.inbox.ack()
-            self.inbox.note_ack_sent()
+        if with_ack and self.receiver.ack_time != inf:
+            ack = self.receiver.ack()
+            self.receiver.note_ack_sent()
             self._acks_since_report += 1
             rate = rate_to_byte(self.errors.rate)
             if rate != self._reported or self._acks_since_report >= _REPORT_EVERY:
@@ -209,14 +251,22 @@ class Session:
         return packet_head(self.is_server, ack, report, numbered)
 
     def _numbered(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
-        frame, chance = self._frame([head + numbering(self.outbox.number, offset), data])
-        self.outbox.note_sent(offset, data, len(frame), chance, now)
+        pieces: list[Chunk] = [head + numbering(self.sender.number, offset), data]
+        frame, chance = self._frame(pieces, signal=not data)
+        self.sender.note_sent(offset, data, len(frame), chance, now)
         return frame
 
-    def _frame(self, pieces: list[Chunk]) -> tuple[bytes, float]:
-        options, size = self.shared.options, body_size(sum(map(len, pieces)))
-        r, ber = options.r, self.outbox.tuner.ber
-        if r is None and not ber and 32 < size < 1024 and self.outbox.is_quick():
+    def _frame(self, pieces: list[Chunk], signal: bool) -> tuple[bytes, float]:
+        """A `signal` has no data. It must get through even when the reports no longer do."""
+        options, size = self.endpoint.options, body_size(sum(map(len, pieces)))
+        r, ber = options.r, self.sender.tuner.ber
+        if signal and self.sender.probes > 1:
+            ber = max(ber, _WORST_BER)
+        elif signal and self.errors.events:
+            ber = max(
+                ber, byte_to_rate(rate_to_byte(self.errors.rate))
+            )  # noise seldom keeps to one direction
+        if r is None and not ber and 32 < size < 1024 and self.sender.is_quick():
             r = _QUICK_R  # few rows take less time to encode than their parity takes to send
         code, chance = best_code(r, options.extended, ber, size)
         return encode_frame(code, pieces, size, self.salt), chance

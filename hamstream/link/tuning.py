@@ -10,8 +10,8 @@ from hamstream.frame.code import FrameCode, frame_code
 from hamstream.frame.meter import Meter
 from hamstream.frame.model import loss_without_checks
 from hamstream.frame.packed import row_size
-from hamstream.link.framing import body_size, capacity, wire_size
 from hamstream.link.options import MAX_FRAME, LinkOptions
+from hamstream.link.wire.framing import body_size, capacity, wire_size
 
 AUTO_R = range(2, 9)  # past 8, rows cost more time than their parity saves
 PACKET_OVERHEAD = 11  # flags, number, offset and a stream record's head
@@ -96,6 +96,11 @@ class Tuner:
         longest = min(longest, max(_TRUSTED_FRAME, int(self.slips.exposure) // 8))
         longest -= longest % (1 << longest.bit_length() - (4 if longest < _TRUSTED_FRAME else 1))
         return best_plan(options.r, options.extended, self.ber, slips, longest, options.max_frame)
+
+    def note_report(self, ber: float) -> None:
+        if ber > max(1e-3, 3 * self.ber):  # so it was flips that cost the last frames, after all
+            self.slips.events = 0.0
+        self.ber = ber
 
     def note_fate(self, lost: bool, chance: float, wire: int, now: float) -> None:
         """A frame that the model gave `chance` of getting through did, or did not."""

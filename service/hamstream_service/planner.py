@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hamstream.codes.hamming import MAX_R, MIN_R
+from hamstream.codes import MAX_R, MIN_R
 from hamstream.format import choose_settings
-from hamstream.link.framing import wire_size
-from hamstream.link.tuning import best_plan, frame_limit
+from hamstream.link import best_plan, frame_limit, wire_size
 
 EVERY_R = range(MIN_R, MAX_R + 1)
 _DEFAULT_R = 7

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import pickle
 import socket
 
 import pytest
@@ -10,7 +11,7 @@ import uvloop
 import hamstream
 from hamstream.aio.address import parse_address
 from hamstream.aio.keys import new_key
-from hamstream_service.noisy_link import NoisyLink
+from hamstream_service.noise.noisy_link import NoisyLink
 from tests.support import MIB, exchange, free_port, noise_bytes, serving
 
 DATA = noise_bytes(3 * MIB)
@@ -198,3 +199,27 @@ async def test_a_handler_that_fails_resets_its_own_stream_and_no_other(processes
             await asyncio.to_thread(exchange, client.port, b"")
         assert await reader.read() == DATA
         writer.close()
+
+
+async def test_names_and_line_settings():
+    async def shout(reader, writer):
+        writer.write((await reader.read()).upper())
+        writer.close()
+
+    line = {"half_duplex": True, "line_rate": 1e6, "escape": "xonxoff", "keepalive": 60}
+    async with await hamstream.start_server(shout, port=0, service="shout", **line) as server:
+        address = server.sockets[0].getsockname()
+        reader, writer = await hamstream.open_connection(*address, service="shout", **line)
+        writer.write(b"a\x11b")
+        writer.write_eof()
+        assert await reader.read() == b"A\x11B"
+        writer.close()
+        await writer.wait_closed()
+        reader, writer = await hamstream.open_connection(*address, service="other", **line)
+        with pytest.raises(hamstream.LinkError, match="no service 'other'") as caught:
+            await reader.read()
+        with pytest.raises(hamstream.LinkError, match="--escape"):
+            await hamstream.open_connection(*address)
+    for error in (caught.value, hamstream.LinkError("plain")):
+        copy = pickle.loads(pickle.dumps(error))
+        assert (type(copy), str(copy)) == (type(error), str(error))

@@ -15,23 +15,26 @@ from pathlib import Path
 from xxhash import xxh3_64_digest
 
 import hamstream
-from hamstream.aio.address import parse_address
+from hamstream.aio import Forward, parse_address
 from hamstream.datagram.options import DatagramCounters, DatagramOptions
 from hamstream.datagram.packets import parse_packet
 from hamstream.datagram.tunnel import Tunnel
 from hamstream.files import decode
 from hamstream.format.heads import MAGIC
 from hamstream.frame.code import frame_code
-from hamstream.link.framing import body_size, encode_frame
 from hamstream.link.options import LinkOptions
-from hamstream.link.packets import numbering, packet_head
+from hamstream.link.wire.escaping import XON_XOFF, Escaping
+from hamstream.link.wire.framing import body_size, encode_frame
+from hamstream.link.wire.packets import Handover, Turn, numbering, packet_head, with_turn
 from hamstream.storage import Output
-from hamstream_service.net import build, conditions
-from hamstream_service.net.admin import answer
-from hamstream_service.net.settings import ProxySettings
+from hamstream_service.daemon.admin import answer
+from hamstream_service.daemon.build import build_proxy
+from hamstream_service.daemon.settings import ProxySettings
+from hamstream_service.noise import conditions
+from hamstream_service.noise.build import build_relay
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
-from tests.link.simulation import World
+from tests.link.simulation import SERVICES, World
 from tests.support import noise_bytes, overwrite
 
 _MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
@@ -151,32 +154,42 @@ def manifest(raw):
 
 
 def link(raw):
-    script, world = Script(raw), World(1e8, 1e-4, serial=raw[:1] > b"\x7f")
+    script = Script(raw)
+    kind = script.number()
+    options = LinkOptions(half_duplex=bool(kind & 1), escape=XON_XOFF if kind & 2 else frozenset())
+    world = World(1e8, 1e-4, serial=kind > 127, client=options, server=options)
     for app in world.pair():
         app.stream.write(bytes(700))
-    for step in script.steps(12):
+    if kind & 4:
+        world.pair(SERVICES[2], by_server=True)[0].stream.send(bytes(90), world.now)
+    for step in script.steps(14):
         to_server, step = step & 1, step >> 1
-        end = world.line if to_server else world.client
+        end = world.server if to_server else world.client
         code, session = frame_code(script.number() % 7 + 2, True), end.session
         payload, salt = script.piece() or b"\0", session.salt if session else 0
         if step == 0:
             world.run(payload[0] ** 2 / 4000)
             continue
         if step == 2:
-            ids = world.client._client_id.to_bytes(8) if payload[0] & 4 else b""
+            ids = world.client.handshake.client_id.to_bytes(8) if payload[0] & 4 else b""
             payload, salt = bytes([payload[0] & 3]) + payload[1:3] + ids + payload[3:], 0
         elif step >= 4 and session:  # stream records, just where the next are expected, or beyond
-            offset = session.inbox.offset + (script.number() if step == 5 else 0)
+            offset = session.receiver.offset + (script.number() if step == 5 else 0)
             head = packet_head(not to_server, None, None, True)
-            payload = head + numbering(session.inbox._newest + 1, offset) + payload
+            if step == 6:
+                head = with_turn(head, Turn(Handover(script.number() % 3), script.number() % 64))
+            payload = head + numbering(session.receiver._newest + 1, offset) + payload
         frame = encode_frame(code, [payload], body_size(len(payload)), salt)
+        frame = Escaping(options.escape).encode(frame) if options.escape else frame
         end.receive(
             overwrite(frame, script.number(), script.piece()) if step == 1 else frame, world.now
         )
+        world.dispatch()
     world.run(0.01)
-    for shared in (world.client.shared, world.sessions.shared):
-        assert shared.streams_open >= 0
-        assert 0 <= shared.spare_credit <= 64 << 20
+    for endpoint in (world.client.endpoint, world.table.endpoint):
+        assert endpoint.streams_open >= 0
+        assert 0 <= endpoint.spare_credit <= 64 << 20
+        assert len(endpoint.services) == len(SERVICES)
 
 
 def datagram(raw):
@@ -201,11 +214,10 @@ def admin(raw):
     script, here, there = Script(raw), parse_address("1"), parse_address("2")
     kind = script.number() % 4
     if kind < 2:
-        instance = build.noise(here, there, conditions.CLEAN, 0, udp=kind == 1)
+        instance = build_relay(here, there, conditions.CLEAN, 0, udp=kind == 1)
     else:
-        instance = build.proxy(
-            True, ProxySettings(here, there, (LinkOptions, DatagramOptions)[kind - 2]())
-        )
+        options = (LinkOptions, DatagramOptions)[kind - 2]()
+        instance = build_proxy(True, ProxySettings(here, options, targets=(Forward("a", there),)))
     keys = instance.settable
     for step in script.steps(4):
         line = script.piece()

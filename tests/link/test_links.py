@@ -4,7 +4,7 @@ import pytest
 
 from hamstream.aio.keys import load_key, new_key
 from hamstream.faults import Bursts, Flips, Slips
-from hamstream.link.options import MAX_STREAMS, LinkOptions
+from hamstream.link import MAX_STREAMS, LinkOptions, State
 from hamstream.link.streams import MAX_CREDIT
 from hamstream_service.planner import plan_link
 from tests.link.simulation import World
@@ -47,7 +47,7 @@ def test_goodput(faults, size, share):
 def test_any_clean_line_is_filled_and_nothing_is_resent(rate, delay, size):
     world = World(rate, delay, piece=MIB)
     assert world.transfer(size) > 0.8
-    assert world.client.shared.counters.retransmits == 0
+    assert world.client.endpoint.counters.retransmits == 0
 
 
 def test_only_what_was_lost_is_resent_when_frames_come_in_clumps():
@@ -61,11 +61,11 @@ def test_only_what_was_lost_is_resent_when_frames_come_in_clumps():
     send = world.send
     world.send = lambda way, frames: send(way, [b"".join(frames)])
     world.transfer(3_000_000)
-    assert 20 < world.client.shared.counters.retransmits < 100
+    assert 20 < world.client.endpoint.counters.retransmits < 100
 
 
 def test_both_directions_at_once():
-    assert World().transfer(2_000_000, both_ways=True) > 0.8
+    assert World().transfer(2_000_000, both_ways=True) > 0.85
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -78,7 +78,7 @@ def test_every_fault_at_once_from_the_first_byte(seed):
         seed=seed,
     )
     world.transfer(30_000, both_ways=True)
-    assert world.sessions.shared.counters.resyncs > 0
+    assert world.table.endpoint.counters.resyncs > 0
 
 
 @pytest.mark.parametrize("extended", [False, True])
@@ -96,7 +96,7 @@ def test_corrections_are_counted_exactly():
     world = World(faults=flips(2e-6))
     world.transfer(4_000_000)
     world.run(0.5)
-    counters = world.sessions.shared.counters
+    counters = world.table.endpoint.counters
     assert (counters.corrected_bits, counters.uncorrectable_frames) == (world.up.faults[0].count, 0)
 
 
@@ -202,7 +202,7 @@ def interrupted(world, interruption):
 def test_streams_survive_cut_carriers():
     world = World(faults=flips(1e-4))
     interrupted(world, world.cut)
-    assert world.client.shared.counters.resumes == 3
+    assert world.client.endpoint.counters.resumes == 3
 
 
 @pytest.mark.parametrize("serial", [False, True])
@@ -210,9 +210,9 @@ def test_streams_survive_silence(serial):
     def silence():
         world.silent = True
         world.run(60)
-        assert not world.client.up
+        assert world.client.state is not State.UP
         world.silent = False
-        assert world.run(15, lambda: world.client.up)
+        assert world.run(15, lambda: world.client.state is State.UP)
 
     world = World(serial=serial)
     interrupted(world, silence)
@@ -222,14 +222,14 @@ def test_streams_are_reset_when_the_peer_stays_dead():
     world = World()
     near, far = world.pair()
     world.run(3600)
-    assert world.client.up
+    assert world.client.state is State.UP
     world.silent = True
     world.run(110)
     assert not (near.reset or far.reset)
     world.run(20)
     assert near.reset
     assert far.reset
-    assert not world.sessions.by_client
+    assert not world.table.by_client
 
 
 @pytest.mark.parametrize("serial", [False, True])
@@ -253,7 +253,7 @@ def test_a_line_that_echoes():
     world = World(115200, serial=True, piece=MIB)
     world.echoing = True
     world.transfer(50_000, both_ways=True)
-    assert world.client.shared.counters.uncorrectable_frames == 0
+    assert world.client.endpoint.counters.uncorrectable_frames == 0
 
 
 def test_a_link_can_carry_another_links_bytes():
@@ -286,19 +286,19 @@ def test_tls_runs_above_the_repair(tmp_path):
 @pytest.mark.parametrize(("client", "server"), [("a", "b"), (None, "a"), ("a", None)])
 def test_a_key_mismatch_is_named_at_both_ends(tmp_path, client, server):
     world = World(client=keyed(tmp_path, client, False), server=keyed(tmp_path, server, True))
-    near, line = world.open(), world.line
+    near = world.open()
     assert world.run(5, lambda: near.reset)
     world.run(1)
     assert "key mismatch" in near.reset
-    assert "key mismatch" in str(world.client.notices)
-    assert "key mismatch" in str((line.notices, world.sessions.notices))
+    assert "key mismatch" in str(world.client_log)
+    assert "key mismatch" in str(world.server_log)
     assert not world.accepted
 
 
 def test_a_session_that_fails_within_a_packet_is_never_resumed():
     world = World()
     near, far = world.pair()
-    far.on_data = lambda data: 1 / 0
+    far.stream.receive = lambda data: 1 / 0
     near.stream.write(b"dropped")
     with pytest.raises(ZeroDivisionError):
         world.run(1)

@@ -7,13 +7,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hamstream.frame.code import frame_code
-from hamstream.link.deframer import Deframer
-from hamstream.link.framing import body_size, encode_frame
-from hamstream.link.options import MAX_LINKS, Counters, LinkOptions, ProtocolError, Shared
-from hamstream.link.packets import Greeting, Reason
-from hamstream.link.server import ServerLine, Sessions
-from hamstream.link.streams import Mux
-from tests.link.simulation import App, World
+from hamstream.link import (
+    MAX_LINKS,
+    Carrier,
+    Connection,
+    Counters,
+    Endpoint,
+    LinkOptions,
+    SessionTable,
+    State,
+)
+from hamstream.link.multiplexer import Multiplexer
+from hamstream.link.options import ProtocolError
+from hamstream.link.wire.deframer import Deframer
+from hamstream.link.wire.escaping import Escaping
+from hamstream.link.wire.framing import body_size, encode_frame
+from hamstream.link.wire.packets import Hello, Reason
+from tests.link.simulation import SERVICES, World, dispatch
 
 
 def frame(payload, r=5):
@@ -55,30 +65,58 @@ def test_a_frame_that_never_ends_holds_up_nothing():
     assert deframe([frame(bytes(200_000))[:50], frame(b"next")]) == [b"next"]
 
 
-def server_mux():
-    apps = []
-    return Mux(Shared(LinkOptions()), lambda stream: apps.append(App(stream, None))), apps
+def fed(*pieces, extended=False):
+    """The streams that a server accepts from these records."""
+    mux, apps = Multiplexer(Endpoint(LinkOptions(), SERVICES), is_server=True), []
+    mux.extended = extended
+    for piece in pieces:
+        mux.feed(memoryview(piece))
+    dispatch(mux.events, apps, [])
+    return apps
 
 
 def test_records_cut_anywhere():
     records = b"\x08\0" + b"\x09\x82\x01" + bytes(range(130)) + b"\x80\x10\0" + b"\x0a\0"
     for cut in range(len(records)):
-        mux, apps = server_mux()
-        mux.feed(memoryview(records[:cut]))
-        mux.feed(memoryview(records[cut:]))
+        apps = fed(records[:cut], records[cut:])
         assert [(app.stream.number, app.received, app.ended) for app in apps] == [
             (1, bytes(range(130)), True),
             (256, b"", False),
         ]
 
 
+def test_names_and_datagrams_cut_anywhere():
+    records = b"\x08\3ssh" + b"\x1e\7mavlink" + b"\x19\5\0\2hi\0" + b"\x09\1!" + b"\x19\4\0\0\1x"
+    for cut in range(len(records)):
+        ssh, mavlink = fed(records[:cut], records[cut:], extended=True)
+        assert (ssh.stream.service.name, ssh.received) == ("ssh", b"!")
+        assert mavlink.datagrams == [b"hi", b"", b"x"]
+
+
+@pytest.mark.parametrize("extended", [False, True])
 @pytest.mark.parametrize(
     "records",
     [b"\x08\0\x08\0", b"\x08\0\x09\xff\xff\x7f", b"\x08\0\x0a\0\x09\1x", b"\x0f\0", b"\xff" * 12],
 )
-def test_records_that_break_the_rules(records):
+def test_records_that_break_the_rules(records, extended):
     with pytest.raises(ProtocolError):
-        server_mux()[0].feed(memoryview(records))
+        fed(records, extended=extended)
+
+
+@pytest.mark.parametrize("records", [b"\x10\0", b"\x08\x21"], ids=["server's number", "long name"])
+def test_opens_that_break_the_rules(records):
+    with pytest.raises(ProtocolError):
+        fed(records, extended=True)
+
+
+@given(st.frozensets(st.integers(0, 255), min_size=1, max_size=64), st.data())
+def test_escaping_in_any_pieces(escaped, data):
+    risky = st.sampled_from([*sorted(escaped), *range(0x8D, 0x92)])
+    plain = bytes(data.draw(st.lists(risky | st.integers(0, 255))))
+    sent, far = Escaping(escaped).encode(plain), Escaping(escaped)
+    cut = data.draw(st.integers(0, len(sent)))
+    assert not escaped & set(sent)
+    assert far.decode(sent[:cut]) + far.decode(sent[cut:]) == plain
 
 
 @pytest.mark.parametrize(
@@ -92,19 +130,20 @@ def test_records_that_break_the_rules(records):
     ids=["http", "much", "little", "none"],
 )
 def test_a_stranger_gets_one_line(data, seconds, says):
-    line = ServerLine(World().sessions, False, 0)
-    line.receive(data, 0)
-    assert line.transmit(seconds) == []
-    assert line.hang_up
-    line.disconnected("closed")
-    [notice] = line.notices
+    server = Connection.server(World().table, Carrier())
+    server.connect(0)
+    server.receive(data, 0)
+    assert server.transmit(seconds) == []
+    assert server.state is State.HANGING_UP
+    server.disconnect("closed")
+    [notice] = iter(server.next_event, None)
     assert says in notice.text
 
 
 def test_versions_and_the_limit_on_links():
-    sessions = Sessions(Shared(LinkOptions()), None, lambda: 5)
-    assert sessions.admit(Greeting(1, 0, 0, 1, 0), 0) is Reason.VERSION
+    table = SessionTable(Endpoint(LinkOptions()), lambda: 5)
+    assert table.admit(Hello(1, 0, 0, 1, 0), 0) is Reason.VERSION
     for client in range(MAX_LINKS):
-        sessions.lines[sessions.admit(Greeting(1, 9, 0, client, 0), 0)] = None  # a later client
-    assert sessions.admit(Greeting(1, 1, 0, 999, 0), 0) is Reason.BUSY
-    assert sessions.admit(Greeting(1, 1, 0, 3, 6), 0) is Reason.UNKNOWN
+        table.carriers[table.admit(Hello(1, 9, 0, client, 0), 0).mux] = None  # a later client
+    assert table.admit(Hello(1, 1, 0, 999, 0), 0) is Reason.BUSY
+    assert table.admit(Hello(1, 1, 0, 3, 6), 0) is Reason.UNKNOWN

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from hamstream import UsageError
-from hamstream_service.net.conditions import PROFILES
+from hamstream_service.noise.conditions import PROFILES
 from tests.service.test_proxy import flood
 from tests.support import MIB, abort, connect, eventually, exchange, noise_bytes, read_all, serving
 

@@ -3,14 +3,19 @@
 import getpass
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import threading
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
 
+from hamstream_service.daemon import admin_client
+from tests.link.lines import model
+from tests.link.ptys import PtyLine
 from tests.support import (
     HAMSTREAM,
     MIB,
@@ -83,7 +88,7 @@ def test_curl(processes, here):
     assert client.stats()["corrected_bits"] > 2500
 
 
-def test_openssh_over_a_bad_line_that_is_cut(processes, here):
+def start_sshd(processes, here):
     sshd, port = tool("sshd"), free_port()
     for name in ("host", "user"):
         subprocess.run(
@@ -96,20 +101,58 @@ def test_openssh_over_a_bad_line_that_is_cut(processes, here):
         "StrictModes no\nPidFile none\nPasswordAuthentication no\nSubsystem sftp internal-sftp\n"
     )
     processes.spawn(sshd, "-D", "-e", "-f", here / "sshd.conf", port=port)
+    return port
+
+
+SSH_OPTIONS = [
+    *("-F", "/dev/null", "-i", "user", "-oBatchMode=yes"),
+    *("-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"),
+]
+
+
+def test_openssh_and_a_second_forward_over_rs485(processes, here):
+    port, back = start_sshd(processes, here), free_port()
+    with PtyLine(model("rs485", ber=1e-5, echo=True)) as line, serving() as broker:
+        far, near = line.addresses
+        server = processes.server(f"ssh={port}", "--half-duplex", f"--listen=mqtt={back}", link=far)
+        command = (
+            f"{HAMSTREAM} proxy client --link '{near}' --half-duplex --listen ssh=stdio "
+            f"--target mqtt={broker}"
+        )
+        login = processes.spawn(
+            tool("ssh"),
+            *SSH_OPTIONS,
+            f"-oProxyCommand={command}",
+            "device",
+            f"echo in$((1+1)); cat > {here}/arrived",
+            stdin=subprocess.PIPE,
+        )
+        with login.process.stdin as keys:
+            eventually(lambda: "in2" in login.log(), 60)
+            keys.write(DATA[:20_000])
+            keys.flush()
+            assert exchange(back, DATA[:10_000]) == DATA[:10_000]
+        assert login.process.wait(60) == 0
+        eventually(lambda: not server.stats()["streams_open"])
+    assert Path("arrived").read_bytes() == DATA[:20_000]
+
+
+def test_a_half_duplex_line_is_named_in_the_log_and_by_admin_links(processes):
+    with PtyLine(model("rs485")) as line, serving() as port:
+        processes.server(port, link=line.addresses[0])
+        client = processes.client(line.addresses[1])
+        with connect(client.port) as connection:
+            connection.sendall(DATA[:60_000])
+            eventually(lambda: "--half-duplex" in client.log(), 60)
+            eventually(lambda: b"--half-duplex" in run("admin", "links").stdout, 60)
+
+
+def test_openssh_over_a_bad_line_that_is_cut(processes, here):
+    port = start_sshd(processes, here)
     run("keygen", "-o", "link.pem")
     faults = ("--ber", "1e-4", "--lose", "2e-5", "--run", "252")
     client, noise, server = processes.chain(port, *faults, both=("--key-file", "link.pem"))
-    options = [
-        "-F",
-        "/dev/null",
-        "-i",
-        "user",
-        f"-oPort={client.port}",
-        "-oStrictHostKeyChecking=no",
-        "-oUserKnownHostsFile=/dev/null",
-        "-oBatchMode=yes",
-    ]
-    who = f"{getpass.getuser()}@127.0.0.1"
+    options, who = [*SSH_OPTIONS, f"-oPort={client.port}"], f"{getpass.getuser()}@127.0.0.1"
     Path("sent").write_bytes(noise_bytes(20_000_000))
     login = processes.spawn(
         tool("ssh"), "-tt", *options, who, "sh -i", stdin=subprocess.PIPE, bufsize=0
@@ -218,3 +261,20 @@ def test_the_example_configurations(processes, here, role):
     assert (
         "with TLS" in processes.start("proxy", role, "--config", f"{role}.toml", *addresses).log()
     )
+
+
+def test_a_unit_is_found_and_takes_its_key_from_systemd(processes, here, monkeypatch):
+    unit = (ROOT / "service/systemd/hamstream-server@.service").read_text()
+    path = re.search(r"--admin (\S+)", unit)[1].replace("%t", "/run").replace("%i", "radio")
+    assert fnmatch(path, admin_client._UNIT_SOCKETS)
+    shutil.copy(ROOT / "service/systemd/server.toml", here)
+    words = ("proxy", "server", "--config", "server.toml", "--link", 0)
+    os.makedirs("run/hamstream-server-radio")
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(here / "run"))
+    Path("run/link.pem").write_text(re.search(r"SetCredential=link.pem:(.*)", unit)[1])
+    assert "link.pem: No such file" in run(*words, code=4).said
+    assert "4" in re.search(r"RestartPreventExitStatus=(.*)", unit)[1].split()
+    run("keygen", "-o", "run/link.pem", "--force")
+    assert "with TLS" in processes.start(*words, "--admin", f".{path}").log()
+    monkeypatch.setattr(admin_client, "_UNIT_SOCKETS", f".{admin_client._UNIT_SOCKETS}")
+    assert [reply["role"] for reply in admin_client.ask_all(None, "stats")] == ["server"]

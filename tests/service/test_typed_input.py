@@ -6,8 +6,8 @@ import pytest
 
 from hamstream import UsageError
 from hamstream_service import units
+from hamstream_service.daemon.settings import proxy_settings
 from hamstream_service.matrix_text import parse_matrix
-from hamstream_service.net.settings import proxy_settings
 from tests.support import run, run_json
 
 
@@ -41,7 +41,7 @@ CONFIG = (
 def test_configuration_as_windows_saves_it(here, encoding):
     Path("c.toml").write_bytes(CONFIG.encode(encoding))
     settings = proxy_settings(True, {"r": "auto"}, "c.toml")
-    assert (str(settings.link), str(settings.outer), str(settings.allow[0])) == (
+    assert (str(settings.link), str(settings.targets[0]), str(settings.allow[0])) == (
         "127.0.0.1:7000",
         "h:22",
         "10.0.0.0/8",

@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
+from hamstream.aio import udp as ports
 from hamstream.aio.address import parse_address
-from hamstream_service.net import ports
 from tests.support import eventually, free_port, noise_bytes, run, run_json
 
 

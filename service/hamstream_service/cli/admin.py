@@ -10,14 +10,14 @@ import typer
 from hamstream.errors import UsageError
 from hamstream_service import units
 from hamstream_service.cli.common import Json, example, group, option, read
-from hamstream_service.net.admin_client import ask_all
-from hamstream_service.text import print_json, say, table, unknown
+from hamstream_service.daemon.admin_client import ask_all
+from hamstream_service.text import plain, print_json, say, table, unknown
 
 app = group("Look into running proxies and relays, and change them.", "hamstream admin stats")
 
 Which = Annotated[str | None, option("SOCKET", "One instance [default: all of yours].", "--admin")]
 _Reply = dict[str, Any]
-_ABOUT = ("role", "address", "pid", "admin")
+_ABOUT = ("role", "address", "pid", "admin", "services")
 _LEVELS = ("streams_open", "links_up", "estimated_ber", "estimated_loss", "seconds")
 
 
@@ -37,7 +37,24 @@ def _stats_table(replies: list[_Reply], before: dict[str, _Reply] | None = None)
         if before is not None:
             rates = _rates(reply, before.get(reply["admin"]))
             columns.append(["", "a second", *(_cell(rates.get(name, "")) for name in names)])
-    return table(list(zip(*columns, strict=True)))
+    return table(list(zip(*columns, strict=True))) + _services_table(replies)
+
+
+def _services_table(replies: list[_Reply]) -> str:
+    services = [
+        {"role": reply["role"], "address": reply["address"], "service": name or "(no name)"}
+        | counters
+        for reply in replies
+        for name, counters in reply.get("services", {}).items()
+    ]
+    return "\n\n" + _records_table(services, left=3) if services else ""
+
+
+def _records_table(records: list[_Reply], left: int) -> str:
+    names = list(dict.fromkeys(name for each in records for name in each if name != "advice"))
+    return table(
+        [names, *([_cell(each.get(name, "")) for name in names] for each in records)], left
+    )
 
 
 def _rates(reply: _Reply, earlier: _Reply | None) -> dict[str, float]:
@@ -121,12 +138,10 @@ def links(admin: Which = None, as_json: Json = False) -> None:
     if not found:
         say("there are no links")
     elif not as_json:
-        names = list(dict.fromkeys(name for link in found for name in link))
-        print(
-            table(
-                [names, *([_cell(link.get(name, "")) for name in names] for link in found)], left=4
-            )
-        )
+        print(_records_table(found, left=4))
+        for link in found:
+            if "advice" in link:
+                print(plain(f"{link['role']} {link['address']}: {link['advice']}"))
 
 
 @app.command(

@@ -6,9 +6,17 @@ from typing import Annotated, Literal
 
 import typer
 
-from hamstream.codes import Decoded, Hadamard, Hamming, LinearCode, Simplex
-from hamstream.codes.field import field_of
-from hamstream.codes.words import Word, read_word, write_word
+from hamstream.codes import (
+    Decoded,
+    Hadamard,
+    Hamming,
+    LinearCode,
+    Simplex,
+    Word,
+    field_of,
+    read_word,
+    write_word,
+)
 from hamstream.errors import UsageError
 from hamstream_service import exits
 from hamstream_service.cli.common import Json, example, group, option

@@ -81,16 +81,18 @@ def noise(
 
     A fault applies to both directions unless its value says otherwise: up:1e-4,down:1e-3.
     """
-    from hamstream_service.net import build, conditions, daemon
-    from hamstream_service.net.settings import flag, socket_address
+    from hamstream_service.daemon import process
+    from hamstream_service.daemon.settings import flag, socket_address
+    from hamstream_service.noise import conditions
+    from hamstream_service.noise.build import build_relay
 
     faults = given(context, "listen", "target", "seed", "udp", "admin", "metrics")
     ways = conditions.changed(conditions.CLEAN, faults, udp, flag)
     here, there = read("--listen", socket_address, listen), read("--target", socket_address, target)
     scrape = read("--metrics", socket_address, metrics) if metrics else None
     doing = " ".join(f"{key}={value}" for key, value in faults.items()) or "no faults yet"
-    daemon.run(
-        build.noise(here, there, ways, seed, udp),
+    process.run(
+        build_relay(here, there, ways, seed, udp),
         f"for the target {there} ({doing})",
         admin,
         scrape,

@@ -12,13 +12,30 @@ _CLIENT = "hamstream proxy client --listen 8080 --link 7000"
 
 app = group(
     "Carry connections, or datagrams, across a link that damages them.\n\n"
-    "ADDR is HOST:PORT, [::1]:PORT, PORT (loopback), unix:PATH or, for --link, "
-    "serial:DEVICE?baud=115200.",
+    "ADDR is HOST:PORT, [::1]:PORT, PORT (loopback), unix:PATH or serial:DEVICE?baud=115200. "
+    "--listen and --target also take udp:HOST:PORT, and --listen takes pty:PATH and stdio.\n\n"
+    "A connection to --listen NAME=ADDR at either end reaches --target NAME=ADDR at the other.",
     _SERVER,
     _CLIENT,
 )
 keygen_app = group()
 
+Listen = Annotated[
+    list[str] | None, option("[NAME=]ADDR", "Where applications connect. May be repeated.")
+]
+Target = Annotated[
+    list[str] | None, option("[NAME=]ADDR", "Where the far end's connections go. May be repeated.")
+]
+HalfDuplex = Annotated[
+    bool, typer.Option("--half-duplex", help="Take turns, on RS-485 and simple radios.")
+]
+LineRate = Annotated[
+    str | None, option("SPEED", "Never send faster, in bits a second: a radio's air rate.")
+]
+Escape = Annotated[
+    str | None, option("xonxoff|HEX,...", "Keep these bytes off the line. Give it at both ends.")
+]
+Keepalive = Annotated[str | None, option("TIME", "How often an idle link is tested [default: 3s].")]
 R = Annotated[
     str | None, option("R|auto", "2 to 12, or follow the error rate [default: auto].", "-r")
 ]
@@ -48,7 +65,12 @@ GroupTime = Annotated[
 def server(
     context: typer.Context,
     link: Annotated[str | None, option("ADDR", "Where clients reach this server.")] = None,
-    target: Annotated[str | None, option("ADDR", "The one place that it connects to.")] = None,
+    target: Target = None,
+    listen: Listen = None,
+    half_duplex: HalfDuplex = False,
+    line_rate: LineRate = None,
+    escape: Escape = None,
+    keepalive: Keepalive = None,
     r: R = None,
     code: Code = None,
     key_file: KeyFile = None,
@@ -64,7 +86,7 @@ def server(
     max_redundancy: Cap = None,
     group_time: GroupTime = None,
 ) -> None:
-    """Listen on the link, and connect each stream to the target."""
+    """Listen on the link, and connect each stream to its target."""
     _run(True, context, config)
 
 
@@ -75,8 +97,13 @@ def server(
 )
 def client(
     context: typer.Context,
-    listen: Annotated[str | None, option("ADDR", "Where applications connect.")] = None,
     link: Annotated[str | None, option("ADDR", "Where the server is.")] = None,
+    listen: Listen = None,
+    target: Target = None,
+    half_duplex: HalfDuplex = False,
+    line_rate: LineRate = None,
+    escape: Escape = None,
+    keepalive: Keepalive = None,
     r: R = None,
     code: Code = None,
     key_file: KeyFile = None,
@@ -97,21 +124,26 @@ def client(
 
 
 def _run(is_server: bool, context: typer.Context, config: str | None) -> None:
-    from hamstream_service.net import build, daemon
-    from hamstream_service.net.settings import proxy_settings
+    from hamstream_service.daemon import process
+    from hamstream_service.daemon.build import build_proxy
+    from hamstream_service.daemon.settings import proxy_settings
 
     settings = proxy_settings(is_server, given(context, "config"), config)
-    purpose = (
-        f"for the target {settings.outer}" if is_server else f"for the link to {settings.link}"
-    )
-    privacy = (
-        "with TLS"
-        if getattr(settings.options, "tls", None)
-        else "neither private nor authenticated"
-    )
-    instance = build.proxy(is_server, settings)
-    daemon.run(
-        instance, f"{purpose} ({privacy})", settings.admin, settings.metrics, settings.drain_timeout
+    if not is_server:
+        purpose = f"for the link to {settings.link}"
+    elif len(settings.targets) == 1:
+        purpose = f"for the target {settings.targets[0]}"
+    else:
+        purpose = "for a client's link"
+    keyed = getattr(settings.options, "tls", None)
+    process.run(
+        build_proxy(is_server, settings),
+        f"{purpose} ({'with TLS' if keyed else 'neither private nor authenticated'})",
+        settings.admin,
+        settings.metrics,
+        settings.drain_timeout,
+        settings.warnings,
+        quiet=any(each.address.kind == "stdio" for each in settings.listens),
     )
 
 
@@ -121,7 +153,7 @@ def keygen(
     force: Annotated[bool, typer.Option("--force", help="Overwrite the file.")] = False,
 ) -> None:
     """Write a private key file, to be copied to both ends of a link."""
-    from hamstream.aio.keys import new_key
+    from hamstream.aio import new_key
     from hamstream.storage import create
 
     if out == "-":

@@ -1,0 +1,60 @@
+"""What a connection tells its owner. Events are queued, so acting on one never re-enters it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    from hamstream.link.streams import Stream
+
+
+@dataclass(slots=True)
+class Notice:
+    """Something happened to the link, in words for a log."""
+
+    trouble: bool
+    text: str
+
+
+@dataclass(slots=True)
+class StreamEvent:
+    stream: Stream
+
+
+@dataclass(slots=True)
+class StreamOpened(StreamEvent):
+    """The peer opened a stream, for a service that this end offers."""
+
+
+@dataclass(slots=True)
+class DataReceived(StreamEvent):
+    """A whole datagram; or some bytes, and then call `Stream.consumed` once they have gone on."""
+
+    data: memoryview
+
+
+@dataclass(slots=True)
+class StreamEnded(StreamEvent):
+    """The peer has sent its last byte."""
+
+
+@dataclass(slots=True)
+class StreamDrained(StreamEvent):
+    """The backlog has fallen to `Stream.low_water`."""
+
+
+@dataclass(slots=True)
+class StreamDelivered(StreamEvent):
+    """The peer has all that was written, and the end."""
+
+
+@dataclass(slots=True)
+class StreamReset(StreamEvent):
+    """The stream is gone. `unsent` says that the peer may lack some of what was written."""
+
+    why: str
+    unsent: bool
+
+
+Event: TypeAlias = Notice | StreamEvent

@@ -1,0 +1,1 @@
+"""The bytes on the line, from the outside in: `escaping`, `framing` and `deframer`, `packets`."""

@@ -1,1 +1,0 @@
-"""The long-running programs: proxies, noise relays, and what operates them."""

@@ -1,0 +1,1 @@
+"""Fault injection: the relays, and the link that the pytest fixtures give."""
