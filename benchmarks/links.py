@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import resource
 import subprocess
 import tempfile
@@ -26,7 +25,6 @@ from tests.support import (
 @contextmanager
 def processes():
     with tempfile.TemporaryDirectory() as folder, Processes(folder) as started:
-        os.environ["XDG_RUNTIME_DIR"] = folder
         yield started
 
 
