@@ -205,6 +205,8 @@ class Reader:
                 f"a wrapped file lies after its damaged end, at byte {end + detected.lead:,}, "
                 "and may or may not be part of it: cut it there"
             )
+        if self._has_loss and not (ends_in_place or _starts_a_file(source, origin)):
+            return None  # the end itself is a guess, so these heads may be part of the data
         return self._member_at(origin, detected, size, gap=origin - end)
 
     def _starts_near(self, detected: Detected, origin: int) -> bool:
@@ -240,6 +242,8 @@ class Reader:
             own_end = each.position + head.identity.stored_size(head.least_size)
             reaches_the_end = not source.peek(own_end, 1) or _starts_a_file(source, own_end)
             whole_length = source.peek(end - 1, 1) and not source.peek(end, 1)
+            if self._has_loss and not source.peek(own_end - 1, 1):
+                continue  # one cut explains it: this lay in the data that is lost
             if not whole_length and (own_end > end or (reaches_the_end and not self._has_loss)):
                 return each
         return None

@@ -39,6 +39,11 @@ def test_an_inner_file_that_damage_has_moved_to_the_front(seed, tmp_path):
     assert run_trial(seed, tmp_path) in ("right", "refused")
 
 
+@pytest.mark.parametrize(("seed", "version"), [(11738, 2), (14124, 1)])
+def test_an_inner_file_near_a_lost_end_is_not_salvaged_as_a_joined_one(seed, version, tmp_path):
+    assert run_trial(seed, tmp_path, 250, version) == "refused"
+
+
 def test_a_table_that_has_slipped_vouches_for_no_row(tmp_path):
     assert run_trial(88765, tmp_path) == "refused"
 
