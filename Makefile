@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS := wrapped sidecar manifest link datagram admin
+FUZZ_TARGETS := wrapped sidecar manifest link datagram admin toxics
 
 .PHONY: demo test lint harness bench fuzz trials soak clean
 
@@ -18,11 +18,11 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy docker/*.py
+	$(BIN)/mypy docker/probe.py
 	$(BIN)/lint-imports --no-logo
 
 harness: .venv/has-base
-	$(BIN)/python docker/harness.py $(ARGS)
+	$(BIN)/hamstream harness $(ARGS)
 
 # From a real install: an editable one slows every start of Python, which would flatter us.
 bench:

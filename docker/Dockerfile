@@ -22,8 +22,16 @@ FROM installed AS probe
 COPY --chown=10001 docker/probe.py /opt/probe.py
 ENTRYPOINT ["python", "-u", "/opt/probe.py"]
 
-FROM installed AS product
+FROM installed AS checked
 # A proxy or relay answers on its admin socket only once it is listening.
 HEALTHCHECK --interval=30s --timeout=10s CMD ["hamstream", "admin", "stats", "--json"]
+
+# Takes the place of toxiproxy's image:  --target noise -t hamstream-noise
+FROM checked AS noise
+EXPOSE 8474
+ENTRYPOINT ["hamstream", "noise", "serve", "--api", "0.0.0.0:8474"]
+CMD []
+
+FROM checked AS product
 ENTRYPOINT ["hamstream"]
 CMD ["--help"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -52,7 +53,9 @@ def _verdict(sent: bytes, received: bytes, began: float) -> Result:
 def tcp(size: str) -> Result:
     def send() -> None:
         with suppress(OSError):
-            connection.sendall(payload)
+            connection.sendall(payload[: len(payload) // 2])
+            sys.stdin.read()  # the harness ends it once the event, if any, has struck
+            connection.sendall(payload[len(payload) // 2 :])
             connection.shutdown(socket.SHUT_WR)
 
     payload, received, began = Random(0).randbytes(int(size)), bytearray(), time.monotonic()
@@ -123,8 +126,18 @@ def bypass(_: str, *places: str) -> Result:
     return {"outcome": "unreachable"}
 
 
+def listening(port: str) -> Result:
+    """In the target's network. It does not connect: some servers take only one client."""
+    tables = (Path("/proc/net", name) for name in ("tcp", "tcp6", "udp", "udp6"))
+    sockets = "".join(table.read_text() for table in tables if table.exists())
+    if not re.search(rf":{int(port):04X} 0+:0000 (0A|07)", sockets):
+        sys.exit(1)
+    return {}
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
-        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])), flush=True)
+        os._exit(0)  # a thread may still be waiting for standard input
     else:
         echo()

@@ -70,7 +70,7 @@ def parse_address(text: str, kinds: tuple[Kind, ...] = LINKS) -> Address:
     address = None if "\0" in text else _parse(text.strip())
     if address and address.kind in kinds:
         return address
-    *forms, last = (_FORMS[kind] for kind in kinds)
+    *forms, last = ", ".join(_FORMS[kind] for kind in kinds).split(", ")
     wrong = "cannot be used here" if address else "is not an address"
     raise UsageError(f"{text[:200]!r} {wrong}: write {', '.join(forms)} or {last}")
 

@@ -11,7 +11,7 @@ from time import monotonic
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream_service.noise.noisy_link import NoisyLink
+from hamstream_service.noisy_link import NoisyLink
 from hamstream_service.text import table
 from hamstream_service.units import format_size
 

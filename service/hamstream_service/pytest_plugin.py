@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from hamstream_service.noise.noisy_link import NoisyLink
+    from hamstream_service.noisy_link import NoisyLink
 
 
 def _links(protected: bool) -> Iterator[Callable[..., NoisyLink]]:
-    from hamstream_service.noise.noisy_link import NoisyLink
+    from hamstream_service.noisy_link import NoisyLink
 
     with ExitStack() as stack:
 

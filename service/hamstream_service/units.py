@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator, Mapping
 
 from hamstream.errors import UsageError
 
@@ -14,9 +15,10 @@ _SIZES = {"": 1, "b": 1, "bytes": 1} | {
 }
 _TIMES = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6, "m": 60, "min": 60, "h": 3600}
 _SPEEDS = {
-    prefix + suffix: 1000**power
+    prefix + binary + suffix: (1024 if binary else 1000) ** power
     for power, prefix in enumerate(("", "k", "m", "g"))
-    for suffix in ("", "bit", "bit/s", "bps", "baud")
+    for binary in ("", "i")[: 1 + bool(prefix)]
+    for suffix in ("", "b", "b/s", "bit", "bit/s", "bits/s", "bps", "baud")
 }
 _SWITCHES = dict.fromkeys(("true", "on", "yes", "1"), True) | dict.fromkeys(
     ("false", "off", "no", "0"), False
@@ -55,7 +57,26 @@ def parse_speed(value: object) -> float:
     """Bits a second. Only a capital B, as in 125kB/s, means bytes."""
     text = re.sub(r"B(/s|ps)?\s*$", "", str(value))
     what = "a line rate: write it in bits a second, like 9600 or 1Mbit, or like 125kB/s"
-    return _quantity(text, _SPEEDS, what) * (1 if text == str(value) else 8)
+    try:
+        return _quantity(text, _SPEEDS, what) * (1 if text == str(value) else 8)
+    except UsageError:
+        raise UsageError(f"{str(value)[:40]!r} is not {what}") from None
+
+
+def doubts(settings: Mapping[str, object]) -> Iterator[str]:
+    """Warnings about values that are valid, and may well have been meant otherwise."""
+    for key, value in settings.items():
+        name = key.replace("_", "-")
+        for text in (part.rpartition(":")[2].strip() for part in str(value).split(",")):
+            if name in ("latency", "jitter", "connect-delay") and re.fullmatch(
+                r"([5-9]|[1-9]\d+)(\.\d*)?", text
+            ):
+                yield f"{name} {text} means {text} seconds: for milliseconds, write {text}ms"
+            elif name in ("rate", "shared-rate", "line-rate") and re.fullmatch(
+                r"[1-9]\d{0,2}\.\d{3}", text
+            ):
+                other = int(text.replace(".", ""))
+                yield f"{name} {text} means {float(text):g} bit/s: for {other:,} write {other}"
 
 
 def parse_whole(value: object) -> int:

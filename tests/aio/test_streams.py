@@ -11,7 +11,7 @@ import uvloop
 import hamstream
 from hamstream.aio.address import parse_address
 from hamstream.aio.keys import new_key
-from hamstream_service.noise.noisy_link import NoisyLink
+from hamstream_service.noisy_link import NoisyLink
 from tests.support import MIB, exchange, free_port, noise_bytes, serving
 
 DATA = noise_bytes(3 * MIB)

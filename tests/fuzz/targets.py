@@ -32,6 +32,12 @@ from hamstream_service.daemon.build import build_proxy
 from hamstream_service.daemon.settings import ProxySettings
 from hamstream_service.noise import conditions
 from hamstream_service.noise.build import build_relay
+from hamstream_service.noise.fields import Refusal, parse_json
+from hamstream_service.noise.pipeline import Pipeline
+from hamstream_service.noise.proxies import Proxy, Wiring
+from hamstream_service.noise.relay import Relay, Shared
+from hamstream_service.noise.stages import End, Memory
+from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
 from tests.link.simulation import SERVICES, World
@@ -240,9 +246,42 @@ def admin(raw):
         reply = json.loads(json.dumps(answer(instance, line), allow_nan=False))
         assert "error" in reply or reply["role"] == instance.role
     if kind == 0:  # whatever was accepted must also work
-        conditions.Damage("", instance.counted)(bytes(20), instance.ways["up"])
+        _try_rules(instance.relay)
+
+
+def _try_rules(relay):
+    for rules in relay.rules.values():
+        pipeline = Pipeline("", relay.counters, memory := Memory())
+        pipeline.configure(rules, 0)
+        for item in (memoryview(bytes(20)), End.FIN):
+            pipeline.put(item, 0)
+        for now in (0, 1, 1e6):
+            list(pipeline.flow(now))
+        pipeline.clear()
+        assert memory.held == 0
+
+
+def toxics(raw):
+    script, there = Script(raw), parse_address("2")
+    proxy = Proxy("p", Relay(there, "", Shared(None)), Wiring(there, there, "2", False))
+    kinds = list(TYPES)
+    for step in script.steps(4):
+        kind, text = kinds[script.number() % len(kinds)], script.piece()
+        names = [*TYPES[kind].attributes, "other"]
+        name = names[script.number() % len(names)].encode()
+        if step:
+            text = b'{"type": "%s", "attributes": {"%s": %s}}' % (kind.encode(), name, text)
+        before = proxy.describe()
+        try:
+            body = parse_json(text)
+            proxy.change_toxic(f"{kind}_downstream", body) if step == 3 else proxy.add_toxic(body)
+        except (hamstream.UsageError, Refusal):
+            assert proxy.describe() == before
+        json.dumps(proxy.describe(), allow_nan=False)
+    _try_rules(proxy.relay)
 
 
 TARGETS = {
-    target.__name__: target for target in (wrapped, sidecar, manifest, link, datagram, admin)
+    target.__name__: target
+    for target in (wrapped, sidecar, manifest, link, datagram, admin, toxics)
 }

@@ -26,6 +26,7 @@ def test_quantities():
     assert [
         units.parse_speed(text) for text in ("9600", "1Mbit", "1 Mbps", "125kB/s", "57.6k")
     ] == [9600, 1e6, 1e6, 1e6, 57600]
+    assert [units.parse_speed(text) for text in ("1Mb/s", "1MiB/s")] == [1e6, 8 * 2**20]
     for text in ("", "-1", "1,5M", "nan", "inf", "1e999", "1 parsec"):
         with pytest.raises(UsageError):
             units.parse_size(text)

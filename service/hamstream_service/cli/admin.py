@@ -119,6 +119,8 @@ def reset(admin: Which = None, as_json: Json = False) -> None:
 
 def _confirm(replies: list[_Reply], done: str, as_json: bool) -> None:
     for reply in replies:
+        for warning in reply.get("warnings", ()):
+            say(f"warning: {warning}")
         if as_json:
             print_json(reply)
         else:

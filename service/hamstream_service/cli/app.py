@@ -45,8 +45,9 @@ def demo() -> None:
     raise typer.Exit(exits.OK if run() else exits.LOST)
 
 
-for _commands in (files.app, noise.app, plan.app, proxy.keygen_app):
+for _commands in (files.app, noise.harness_app, plan.app, proxy.keygen_app):
     app.add_typer(_commands)
+app.add_typer(noise.app, name="noise")
 app.add_typer(proxy.app, name="proxy")
 app.add_typer(admin.app, name="admin")
 app.add_typer(code.app, name="code")

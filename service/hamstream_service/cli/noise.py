@@ -1,25 +1,27 @@
-"""The noise relay."""
+"""The noise relay, its HTTP API and the container harness."""
 
 from typing import Annotated
 
 import typer
 
+from hamstream.errors import UsageError
 from hamstream_service.cli.common import Admin, Metrics, Udp, example, given, group, option, read
 
-app = group()
-
-
-@app.command(
-    epilog=example(
-        "hamstream noise --listen 7001 --target 7000 --ber 1e-4",
-        "hamstream noise --listen 7001 --target 7000 --profile noisy-uart --latency down:50ms",
-        "hamstream noise --udp --listen 7001 --target 7000 --drop 5%",
-    )
+app = group(
+    "Relay connections to any service, damaging them on the way.\n\n"
+    "A fault applies to both directions unless its value says otherwise: up:1e-4,down:1e-3.",
+    "hamstream noise --listen 7001 --target 7000 --ber 1e-4",
+    "hamstream noise --listen 7001 --target 7000 --profile noisy-uart --latency down:50ms",
+    "hamstream noise --udp --listen 7001 --target 7000 --drop 5%",
 )
+harness_app = group()
+
+
+@app.callback(invoke_without_command=True, subcommand_metavar="[serve]")
 def noise(
     context: typer.Context,
-    listen: Annotated[str, option("ADDR", "Where to accept connections.")],
-    target: Annotated[str, option("ADDR", "Where to pass them on.")],
+    listen: Annotated[str | None, option("ADDR", "Where to accept connections.")] = None,
+    target: Annotated[str | None, option("ADDR", "Where to pass them on.")] = None,
     profile: Annotated[
         str | None, option("NAME", "noisy-uart, fading-radio, satellite or lossy-wifi.")
     ] = None,
@@ -57,6 +59,12 @@ def noise(
     rate: Annotated[
         str | None, option("SPEED", "Limit the line, in bits a second: 9600, 1Mbit.")
     ] = None,
+    shared_rate: Annotated[
+        str | None, option("SPEED", "Likewise, for all connections together.")
+    ] = None,
+    connect_delay: Annotated[
+        str | None, option("TIME", "Wait this long before dialling the target.")
+    ] = None,
     slice: Annotated[
         str | None, option("SIZE", "Write this much at a time, a millisecond apart.")
     ] = None,
@@ -77,10 +85,15 @@ def noise(
     admin: Admin = None,
     metrics: Metrics = None,
 ) -> None:
-    """Relay connections to any service, damaging them on the way.
-
-    A fault applies to both directions unless its value says otherwise: up:1e-4,down:1e-3.
-    """
+    if context.invoked_subcommand:
+        for key in given(context):
+            raise UsageError(
+                f"--{key.replace('_', '-')} cannot come before `serve`: see `serve --help`"
+            )
+        return
+    if listen is None or target is None:
+        raise UsageError("--listen ADDR and --target ADDR are both needed")
+    from hamstream_service import units
     from hamstream_service.daemon import process
     from hamstream_service.daemon.settings import flag, socket_address
     from hamstream_service.noise import conditions
@@ -96,4 +109,59 @@ def noise(
         f"for the target {there} ({doing})",
         admin,
         scrape,
+        warnings=units.doubts(faults),
     )
+
+
+@app.command(epilog=example("hamstream noise serve", "hamstream noise serve --config proxies.json"))
+def serve(
+    api: Annotated[
+        str, option("ADDR", "Whoever reaches it can make this dial anywhere.")
+    ] = "127.0.0.1:8474",
+    config: Annotated[
+        str | None, option("FILE", "A JSON array of proxies to start with.", "--config", "-config")
+    ] = None,
+    seed: Annotated[
+        int, option("N", "The same seed gives the same faults.", "--seed", "-seed")
+    ] = 0,
+    admin: Admin = None,
+    # toxiproxy's own flags, so that a container needs only another image.
+    host: Annotated[str | None, typer.Option("-host", hidden=True)] = None,
+    port: Annotated[int | None, typer.Option("-port", hidden=True)] = None,
+) -> None:
+    """Run many named proxies behind toxiproxy's HTTP API."""
+    from hamstream.aio import parse_address, tcp_address
+    from hamstream_service.daemon import process
+    from hamstream_service.noise.http_api import NoiseServer
+
+    address = read("--api", lambda text: parse_address(str(text), ("tcp",)), api)
+    address = tcp_address(host or address.place, address.number if port is None else port)
+    process.run(NoiseServer(address, config, seed), "for toxiproxy's API", admin, None)
+
+
+@harness_app.command(epilog=example("hamstream harness", "hamstream harness --scenarios mine.toml"))
+def harness(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Run only these.")
+    ] = None,
+    scenarios: Annotated[
+        str | None, option("FILE", "Your own [default: those that come with it].")
+    ] = None,
+    junit: Annotated[str, option("FILE", "Where to write the results.")] = "build/harness.xml",
+    base: Annotated[str | None, option("IMAGE", "A base image with Python 3.11 or later.")] = None,
+    no_build: Annotated[
+        bool, typer.Option("--no-build", help="Use the images already built.")
+    ] = False,
+    build_only: Annotated[
+        bool, typer.Option("--build-only", help="Build the images, and stop.")
+    ] = False,
+) -> None:
+    """Run workloads in containers, through noise and a proxy pair. It needs Docker."""
+    from hamstream_service.harness import images, runner
+
+    if build_only:
+        images.build(base)
+    elif not runner.run(
+        names or [], scenarios, junit, None if no_build else lambda: images.build(base)
+    ):
+        raise typer.Exit(1)

@@ -9,6 +9,7 @@ from typing import cast
 
 from hamstream.errors import UsageError
 from hamstream_service.daemon.instance import Facts, Instance
+from hamstream_service.units import doubts
 
 MAX_REQUEST = 16384
 _MAX_CLIENTS = 64
@@ -40,6 +41,8 @@ def answer(instance: Instance, line: bytes) -> Facts:
     except UsageError as error:
         return {"error": str(error)}
     instance.log(False, f"set {' '.join(f'{key}={value}' for key, value in settings.items())}")
+    if warnings := list(doubts(settings)):
+        about["warnings"] = warnings
     return about | {"settings": {key: str(value) for key, value in settings.items()}}
 
 

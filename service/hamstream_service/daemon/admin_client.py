@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import socket
 import stat
 from contextlib import suppress
@@ -29,6 +30,16 @@ def runtime_folder() -> str:
     return folder
 
 
+def socket_path(text: str) -> str:
+    """The value of `--admin`."""
+    if not text.startswith("unix:") and re.fullmatch(r"https?://.*|([^/]*:)?\d+", text):
+        raise UsageError(
+            f"--admin takes the path of a Unix socket, not {text[:60]!r}: to change faults over "
+            "the network, use `hamstream noise serve`"
+        )
+    return text.removeprefix("unix:")
+
+
 def ask(path: str, command: str, **more: object) -> dict[str, Any]:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_PATIENCE)
@@ -50,11 +61,13 @@ def ask(path: str, command: str, **more: object) -> dict[str, Any]:
 def ask_all(path: str | None, command: str, **more: object) -> list[dict[str, Any]]:
     """The replies of the instance at `path`, or of every instance of this user."""
     folder = "" if path else runtime_folder()
-    paths = [path] if path else [*sorted(glob(f"{escape(folder)}/*.sock")), *_of_units()]
+    paths = (
+        [socket_path(path)] if path else [*sorted(glob(f"{escape(folder)}/*.sock")), *_of_units()]
+    )
     replies = []
     for each in paths:
         try:
-            replies.append(ask(each.removeprefix("unix:"), command, **more))
+            replies.append(ask(each, command, **more))
         except OSError as error:
             gone = isinstance(error, ConnectionRefusedError | FileNotFoundError)
             if path or not gone:

@@ -15,6 +15,7 @@ Facts: TypeAlias = dict[str, object]
 class Instance:
     role: ClassVar[str]
     settable: ClassVar[tuple[str, ...]]
+    part: ClassVar[str] = "service"  # what `service_counters` are of, for the metrics' names
 
     def __init__(self, address: Address) -> None:
         self.address = address  # where it listens, with the real port once it has started

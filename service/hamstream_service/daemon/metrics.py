@@ -42,24 +42,30 @@ class _Collector(Collector):
                 yield family
         services = instance.service_counters()
         for name in next(iter(services.values()), ()):
-            text = name.replace("_", " ").capitalize() + ", for each service."
+            text = name.replace("_", " ").capitalize() + f", for each {instance.part}."
             family = CounterMetricFamily(
-                f"hamstream_service_{_NAMES.get(name, name)}", text, labels=["role", "service"]
+                f"hamstream_{instance.part}_{_NAMES.get(name, name)}",
+                text,
+                labels=["role", instance.part],
             )
             for service, counters in services.items():
                 family.add_metric([instance.role, service], counters[name])
             yield family
 
 
+def registry_of(instance: Instance) -> CollectorRegistry:
+    registry = CollectorRegistry()
+    registry.register(_Collector(instance))
+    ProcessCollector(registry=registry)
+    return registry
+
+
 def serve_metrics(instance: Instance, address: Address) -> tuple[Address, Callable[[], None]]:
     """Start serving. Returns the address, and what stops it."""
     if address.kind != "tcp":
         raise UsageError("--metrics takes HOST:PORT or PORT")
-    registry = CollectorRegistry()
-    registry.register(_Collector(instance))
-    ProcessCollector(registry=registry)
     try:
-        server, _ = start_http_server(address.number, address.place, registry)
+        server, _ = start_http_server(address.number, address.place, registry_of(instance))
     except OSError as error:
         raise OSError(
             error.errno, f"cannot serve metrics on {address}: {describe(error)}"

@@ -13,7 +13,7 @@ from time import monotonic
 from hamstream.aio import Address, listen, logger
 from hamstream.errors import LinkError
 from hamstream_service.daemon.admin import AdminProtocol
-from hamstream_service.daemon.admin_client import runtime_folder
+from hamstream_service.daemon.admin_client import runtime_folder, socket_path
 from hamstream_service.daemon.instance import Instance
 from hamstream_service.text import plain
 
@@ -83,7 +83,7 @@ async def _serve(
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     path = (
-        admin.removeprefix("unix:")
+        socket_path(admin)
         if admin
         else os.path.join(runtime_folder(), f"{instance.role}-{os.getpid()}.sock")
     )

@@ -24,6 +24,7 @@ from hamstream.datagram import DatagramOptions
 from hamstream.errors import UsageError
 from hamstream.link import LinkOptions, parse_escape
 from hamstream_service import units
+from hamstream_service.daemon.admin_client import socket_path
 from hamstream_service.daemon.forwards import check_forwards, parse_forwards
 from hamstream_service.text import concerning, read_text, unknown
 
@@ -159,6 +160,8 @@ def read_config(path: str) -> dict[str, Any]:
             if isinstance(value, dict) and name not in ("listen", "target"):
                 raise UsageError(f"the keys go at the top of the file, not under [{name}]")
         values = parse_all(table, _KEYS)
+        if "admin" in values:
+            values["admin"] = socket_path(values["admin"])
     for key in {"key_file", "admin"} & values.keys():
         values[key] = os.path.join(os.path.dirname(path), values[key])
     return values
@@ -179,7 +182,7 @@ def proxy_settings(
         ):
             raise UsageError(f"{flag(key)} ADDR is needed, as a flag or in the --config file")
     link: Address = values["link"]
-    warnings: list[str] = []
+    warnings = list(units.doubts(flags))
     if link.kind == "tcp" and not (is_server or link.number):
         raise UsageError("--link: port 0 cannot be dialled")
     listens, targets = check_forwards(

@@ -6,7 +6,7 @@ from hamstream.aio import Address
 from hamstream.errors import UsageError
 from hamstream_service.daemon.instance import Instance
 from hamstream_service.noise.conditions import Ways
-from hamstream_service.noise.relay import Noise
+from hamstream_service.noise.tcp_noise import Noise
 from hamstream_service.noise.udp_relay import DatagramNoise
 
 

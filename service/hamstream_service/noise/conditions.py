@@ -10,9 +10,12 @@ from hamstream.errors import UsageError
 from hamstream.faults import Bursts, Fault, Flips, Slips, WindowFlips
 from hamstream_service import units
 from hamstream_service.daemon.settings import parse_all
+from hamstream_service.noise import stages
+from hamstream_service.noise.pipeline import Rule
+from hamstream_service.noise.relay import WAYS
 from hamstream_service.text import unknown
 
-WAYS = ("up", "down")  # towards the target, and back
+_SLICE_PAUSE = 0.001
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Conditions:
     latency: float = 0
     jitter: float = 0
     rate: float = 0
+    shared_rate: float = 0
+    connect_delay: float = 0
     slice: int = 0
     stall: bool = False
     reset_after: int | None = None
@@ -45,8 +50,11 @@ class Conditions:
             raise UsageError(
                 "that would add more than 16 bytes for each one: lower the rate or the run"
             )
-        if self.latency + self.jitter > 3600 or 0 < self.rate < 8:
+        too_slow = 0 < self.rate < 8 or 0 < self.shared_rate < 8
+        if max(self.latency + self.jitter, self.connect_delay) > 3600 or too_slow:
             raise UsageError("delays can be an hour at most, and a rate must be 8 bit/s at least")
+        if self.burst_rate and self.burst_bits < 1:
+            raise UsageError(f"burst_bits must be at least 1, not {self.burst_bits}")
         for _, kind, arguments in self.recipes():
             kind(*arguments)
 
@@ -67,28 +75,20 @@ class Conditions:
         ]
         return [recipe[1:] for recipe in every if recipe[0]]
 
-
-class Damage:
-    """The faults of one direction of one connection. A change restarts only those it touches."""
-
-    def __init__(self, seed: str, counters: dict[str, int], only: str = "") -> None:
-        self._seed, self._counters, self._only = seed, counters, only
-        self._conditions: Conditions | None = None
-        self._faults: dict[tuple[str, Callable[..., Fault], tuple[Any, ...]], Fault] = {}
-
-    def __call__(self, data: bytes, conditions: Conditions) -> bytes:
-        if conditions is not self._conditions:
-            self._conditions = conditions
-            self._faults = {
-                recipe: self._faults.get(recipe) or recipe[1](*recipe[2], seed=self._seed)
-                for recipe in conditions.recipes()
-                if self._only in recipe[0]
-            }
-        for (counter, _, _), fault in self._faults.items():
-            before = fault.count
-            data = fault(data)
-            self._counters[counter] += fault.count - before
-        return data
+    def rules(self) -> list[Rule]:
+        """For a stream. A fault whose key holds its value starts afresh when that changes."""
+        wanted = [
+            (self.connect_delay, Rule("dial", stages.DialDelay, (self.connect_delay,))),
+            *((True, Rule(recipe, stages.Damage, recipe)) for recipe in self.recipes()),
+            (self.rate, Rule("rate", stages.Rate, (self.rate / 8, None))),
+            (self.shared_rate, Rule("shared", stages.Rate, (self.shared_rate / 8, stages.Line()))),
+            (self.latency or self.jitter, Rule("delay", stages.Delay, (self.latency, self.jitter))),
+            (self.stall, Rule("stall", stages.Stall)),
+            (self.slice, Rule("slice", stages.Slice, (self.slice, 0, _SLICE_PAUSE))),
+        ]
+        for limit, end in (self.reset_after, stages.End.ABORT), (self.cut_after, stages.End.CUT):
+            wanted.append((limit is not None, Rule((limit, end), stages.Limit, (limit, end))))
+        return [rule for on, rule in wanted if on]
 
 
 PROFILES: dict[str, dict[str, object]] = {
@@ -118,13 +118,21 @@ _PARSERS: dict[str, Callable[[object], Any]] = {
     ),
     **dict.fromkeys(("burst_bits", "flips", "run"), _or_zero(units.parse_whole)),
     **dict.fromkeys(("window", "stride", "slice"), _or_zero(units.parse_size)),
-    **dict.fromkeys(("latency", "jitter"), _or_zero(units.parse_time)),
+    **dict.fromkeys(("latency", "jitter", "connect_delay"), _or_zero(units.parse_time)),
     **dict.fromkeys(("reset_after", "cut_after"), _size_or_off),
-    "rate": _or_zero(units.parse_speed),
+    **dict.fromkeys(("rate", "shared_rate"), _or_zero(units.parse_speed)),
     "stall": _or_zero(units.parse_switch),
 }
 _DATAGRAMS_ONLY = {"drop", "reorder"}
-_STREAMS_ONLY = {"lose", "insert", "slice", "reset_after", "cut_after"}
+_STREAMS_ONLY = {
+    "lose",
+    "insert",
+    "slice",
+    "reset_after",
+    "cut_after",
+    "shared_rate",
+    "connect_delay",
+}
 
 Ways: TypeAlias = dict[str, Conditions]
 CLEAN: Ways = dict.fromkeys(WAYS, Conditions())

@@ -1,19 +1,22 @@
-"""A TCP relay that damages, delays and cuts what passes through it."""
+"""A TCP relay that damages, delays and cuts what passes through it, and adds no fault unasked."""
 
 from __future__ import annotations
 
 import asyncio
-from collections import deque
-from collections.abc import Mapping
+import socket
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import count
-from random import Random
+from math import inf
 from time import monotonic
 from typing import cast
 
 from hamstream.aio import (
     Address,
     Listener,
+    Log,
     describe,
     dial,
     listen,
@@ -21,160 +24,220 @@ from hamstream.aio import (
     reset_on_close,
     scratch,
 )
-from hamstream_service.daemon.instance import Facts, Instance
-from hamstream_service.noise import conditions
-from hamstream_service.noise.conditions import Damage, Ways
+from hamstream_service.noise.pipeline import Pipeline, Rule
+from hamstream_service.noise.stages import ROOM, End, Item, Memory
 
-MAX_CONNECTIONS = 2048
-_READ = 64 * 1024
-_QUEUE = 512 * 1024
-_PIECE_COST = 128  # what a queued piece counts for beyond its bytes
-_PIECE_TIME = 0.004  # a limited line lets this much of itself through at a time
-_SLICE_PAUSE = 0.001
-_GRACE = 0.05  # for the last bytes before a reset to leave
-_COUNTERS = (
-    *("flipped_bits", "lost_bytes", "inserted_bytes", "repeated_bytes"),
-    *(
-        "bytes_up",
-        "bytes_down",
-        "writes",
-        "delayed_writes",
-        "stalls",
-        "resets",
-        "cuts",
-        "connections",
-    ),
+WAYS = ("up", "down")  # towards the target, and back
+MAX_CONNECTIONS = 4096
+COUNTERS = (
+    *("flipped_bits", "lost_bytes", "inserted_bytes", "repeated_bytes", "bytes_up", "bytes_down"),
+    *("writes", "delayed_writes", "stalls", "resets", "cuts", "connections"),
 )
+_LEAST_READ, _MOST_READ, _ALL_READS = 16 * 1024, 256 * 1024, 8 << 20
+_PATIENCE = 30.0  # with a reader that takes none of the last bytes before a reset or a cut
+_GRACE = 0.05  # for those bytes to leave, where the system does not say whether they have
 
 
-class Noise(Instance):
-    role = "noise"
-    settable = conditions.keys_for(udp=False)
+@dataclass
+class Shared:
+    """What all the relays of a process have in common."""
 
-    def __init__(self, address: Address, target: Address, ways: Ways, seed: int) -> None:
-        super().__init__(address)
-        self.target, self.ways, self.seed = target, ways, seed
-        self.counted = dict.fromkeys(_COUNTERS, 0)
-        self.connections: set[_Connection] = set()
+    log: Log
+    memory: Memory = field(default_factory=Memory)
+    connections: int = 0
+
+
+class Relay:
+    """A `gentle` one closes connections that it gives up, where another resets them."""
+
+    def __init__(self, target: Address, seed: str, shared: Shared, gentle: bool = False) -> None:
+        self.target, self.seed, self.shared, self.gentle = target, seed, shared, gentle
+        self.rules: Mapping[str, Sequence[Rule]] = dict.fromkeys(WAYS, ())
+        self.counters = dict.fromkeys(COUNTERS, 0)
+        self.connections: set[Connection] = set()
+        self.listener: Listener | None = None
         self._numbers = count()
-        self._listener: Listener | None = None
 
-    async def start(self) -> None:
-        self._listener = await listen(
-            self.address, lambda: _Connection(self, next(self._numbers)).up
-        )
-        self.address = self._listener.address
+    async def listen(self, address: Address) -> Address:
+        """Returns the address with its real port."""
+        self.listener = await listen(address, lambda: Connection(self, next(self._numbers)).up)
+        return self.listener.address
 
-    def close(self) -> None:
-        if self._listener:
-            self._listener.close()
+    def stop_listening(self) -> None:
+        if self.listener:
+            self.listener.close()
+            self.listener = None
+
+    def drop_connections(self) -> None:
         for connection in list(self.connections):
-            connection.end(reset=True)
+            connection.give_up()
 
-    def counters(self) -> dict[str, int]:
-        return dict(self.counted)
-
-    def gauges(self) -> dict[str, float]:
-        return {"streams_open": len(self.connections)}
-
-    def links(self) -> list[Facts]:
-        return [
-            {
-                "peer": each.peer,
-                "state": "up",
-                "bytes_up": each.up.passed,
-                "bytes_down": each.down.passed,
-            }
-            for each in self.connections
-        ]
-
-    def change(self, settings: Mapping[str, object]) -> None:
-        self.ways = conditions.changed(self.ways, settings, udp=False)
+    def set_rules(self, rules: Mapping[str, Sequence[Rule]]) -> None:
+        self.rules = rules
         for connection in list(self.connections):
-            connection.pump()
+            connection.configure()
 
 
-class _Connection:
-    def __init__(self, relay: Noise, number: int) -> None:
-        self.relay, self.peer, self.over = relay, "", False
-        self.up, self.down = (
-            _Pipe(self, way, f"{relay.seed} {number} {way}") for way in conditions.WAYS
-        )
+class Connection:
+    def __init__(self, relay: Relay, number: int) -> None:
+        self.relay, self.peer = relay, ""
+        self.over = False  # nothing more is passed on
+        self.up, self.down = (_Pipe(self, way, f"{relay.seed} {number} {way}") for way in WAYS)
         self.up.other, self.down.other = self.down, self.up
+        self._began = monotonic()
+        self._timer: asyncio.TimerHandle | None = None  # to dial, or to end
         self._dialling: asyncio.Task[None] | None = None
 
-    def begin(self, socket: asyncio.Transport) -> None:
-        self.peer = name_of(socket.get_extra_info("peername"))
-        if len(self.relay.connections) >= MAX_CONNECTIONS:
-            self.relay.log(
+    def begin(self, accepted: asyncio.Transport) -> None:
+        relay, self.peer = self.relay, name_of(accepted.get_extra_info("peername"))
+        if relay.shared.connections >= MAX_CONNECTIONS:
+            relay.shared.log(
                 True, f"connection from {self.peer}: refused: {MAX_CONNECTIONS} are open"
             )
             self.end(reset=True)
             return
-        self.relay.connections.add(self)
-        self.relay.counted["connections"] += 1
-        self._dialling = asyncio.create_task(self._dial())
+        relay.connections.add(self)
+        relay.shared.connections += 1
+        relay.counters["connections"] += 1
+        self.configure()
 
-    async def _dial(self) -> None:
-        try:
-            await dial(self.relay.target, lambda: self.down)
-        except OSError as error:
-            self.relay.log(True, f"target {self.relay.target}: {describe(error)}")
-            self.end(reset=True)
+    def facts(self) -> dict[str, object]:
+        return {
+            "peer": self.peer,
+            "state": "up",
+            "bytes_up": self.up.passed,
+            "bytes_down": self.down.passed,
+        }
+
+    def configure(self) -> None:
+        if self.over:
+            return
+        for way, pipe in zip(WAYS, (self.up, self.down), strict=True):
+            pipe.pipeline.configure(self.relay.rules[way], monotonic())
+        self._dial_when_due()
+        self.pump()
 
     def pump(self) -> None:
         self.up.pump()
         self.down.pump()
 
+    def _dial_when_due(self) -> None:
+        self._cancel_timer()
+        wait = (
+            self._began
+            + max(self.up.pipeline.dial_delay, self.down.pipeline.dial_delay)
+            - monotonic()
+        )
+        if wait > 0 and not self._dialling:
+            self._timer = _call_later(wait, self._dial_when_due)
+        elif not self._dialling:
+            self._dialling = asyncio.create_task(self._dial())
+
+    async def _dial(self) -> None:
+        try:
+            await dial(self.relay.target, lambda: self.down)
+        except OSError as error:
+            self.relay.shared.log(True, f"target {self.relay.target}: {describe(error)}")
+            self.give_up()
+
+    def give_up(self) -> None:
+        self.end(reset=not self.relay.gentle)
+
+    def end_after_delivery(self, to: _Pipe, reset: bool) -> None:
+        """A reset discards what the system has yet to send, so it must wait for that to leave."""
+        self.over = True
+        self._cancel_timer()
+        for pipe in (self.up, self.down):
+            pipe.discard(end=not reset)
+        self._await_delivery(to, reset, inf, monotonic(), 0.001)
+
+    def _await_delivery(
+        self, to: _Pipe, reset: bool, before: float, since: float, pause: float
+    ) -> None:
+        now, left = monotonic(), to.undelivered()
+        since = now if left < before else since
+        # A clean end gives the peers a moment: closing with their data unread would be a reset.
+        settled = (reset and sys.platform == "linux") or now - since > _GRACE
+        if now - since > _PATIENCE:
+            text = f"its reader took nothing for {_PATIENCE:g} s, so {left:,} bytes are dropped"
+            self.relay.shared.log(True, f"connection from {self.peer}: {text}")
+            self.end(reset=True)
+        elif settled and not left:
+            self.end(reset)
+        else:
+            later = min(2 * pause, _GRACE)
+            self._timer = _call_later(
+                pause, lambda: self._await_delivery(to, reset, left, since, later)
+            )
+
+    def close_when_written(self) -> None:
+        """Both directions have ended. A slow reader may take as long as it likes."""
+        self.over = True
+        for pipe in (self.up, self.down):
+            pipe.close_when_written()
+
     def end(self, reset: bool) -> None:
         self.over = True
-        self.relay.connections.discard(self)
+        self._cancel_timer()
+        if self in self.relay.connections:
+            self.relay.connections.remove(self)
+            self.relay.shared.connections -= 1
         for pipe in (self.up, self.down):
-            pipe.stop(reset)
+            pipe.close(reset)
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
 
 class _Pipe(asyncio.BufferedProtocol):
     """One direction. It reads its own socket, and writes to the other pipe's."""
 
-    def __init__(self, connection: _Connection, way: str, seed: str) -> None:
-        self._connection, self._relay, self._way = connection, connection.relay, way
+    def __init__(self, connection: Connection, way: str, seed: str) -> None:
+        self._connection, self._relay = connection, connection.relay
+        self._is_up, self._counter = way == "up", f"bytes_{way}"
         self.other = self
-        self.socket: asyncio.Transport | None = None
+        self.pipeline = Pipeline(seed, self._relay.counters, self._relay.shared.memory)
         self.passed = 0
-        self._damage, self._random = Damage(seed, self._relay.counted), Random(seed)
-        self._queue: deque[tuple[float, memoryview]] = deque()
-        self._queued = 0
-        self._line_free = self._last_write = 0.0
-        self._sway = self._random.uniform(-1, 1)  # of the piece at the head, so that it holds still
+        self._socket: asyncio.Transport | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._ended = self._end_passed = self._full = self._stalled = False
+        self._timer_due = inf
+        self._ended = self._lost = self._end_passed = self._full = self._paused = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.socket = cast(asyncio.Transport, transport)
+        self._socket = cast(asyncio.Transport, transport)
         reset_on_close(transport, True)
         if self._connection.over:
-            self.socket.abort()
-        elif self._way == "up":
-            self._connection.begin(self.socket)
+            self._socket.abort()
+        elif self._is_up:
+            self._connection.begin(self._socket)
         else:
             self._connection.pump()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return scratch.view[:_READ]
+        """Each connection may be left holding a read, so many connections get small ones."""
+        share = max(_LEAST_READ, _ALL_READS // (self._relay.shared.connections or 1))
+        return scratch.view[: min(share, _MOST_READ if self.pipeline.is_plain else ROOM)]
 
     def buffer_updated(self, nbytes: int) -> None:
-        if self._connection.over:
-            return
-        if data := self._damage(bytes(scratch.view[:nbytes]), self._relay.ways[self._way]):
-            self._queue.append((monotonic(), memoryview(data)))
-            self._queued += len(data) + _PIECE_COST
-        if self._timer is None or self._queued > _QUEUE:
-            self.pump()
+        self._put(memoryview(bytes(scratch.view[:nbytes])))
 
     def eof_received(self) -> bool:
         self._ended = True
-        self.pump()
+        self._put(End.FIN)
+        hopeless = self.pipeline.discards or self.other.pipeline.discards
+        if self.other._ended and hopeless and not self._connection.over:
+            self._connection.close_when_written()  # or every client that gave up would leave one
         return True
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lost, self._socket = True, None
+        if self.other._lost:
+            self._connection.end(reset=True)
+        else:  # what it sent before is still delivered
+            self._put(End.RESET)
+            self.other.pump()
 
     def pause_writing(self) -> None:
         self._full = True
@@ -183,103 +246,116 @@ class _Pipe(asyncio.BufferedProtocol):
         self._full = False
         asyncio.get_running_loop().call_soon(self.other.pump)
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        if not self._connection.over:
-            self._connection.end(reset=True)
+    def _put(self, item: Item) -> None:
+        if not (self._connection.over or self.other._lost):
+            self.pipeline.put(item, monotonic())
+            self.pump()
 
     def pump(self) -> None:
-        """Write what is due. Times are worked out from the settings as they are now."""
+        """Write what is due, and read on only while there is room."""
+        if self._connection.over:
+            return
+        out, now, pipeline = self.other._socket, monotonic(), self.pipeline
+        if self.other._lost:
+            pipeline.clear()
+        elif out and not (self.other._full or out.is_closing()):
+            for item in pipeline.flow(now):
+                if isinstance(item, End):
+                    self._pass_end(item, out)
+                else:
+                    self._write(item, out)
+                if self._connection.over or self.other._full or out.is_closing():
+                    break
+            else:
+                self._wake_at(pipeline.due, now)
+        if not self._connection.over:
+            held_up = pipeline.is_plain and self.other._full and not self.other._lost
+            self._set_reading(pipeline.has_room(now) and not held_up)
+
+    def _wake_at(self, due: float, now: float) -> None:
+        if due < self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer, self._timer_due = _call_later(due - now, self._wake), due
+
+    def _wake(self) -> None:
+        self._timer, self._timer_due = None, inf
+        self.pump()
+
+    def _set_reading(self, reading: bool) -> None:
+        own = self._socket
+        if reading == self._paused and own and not (self._ended or own.is_closing()):
+            self._paused = not reading
+            (own.resume_reading if reading else own.pause_reading)()
+
+    def _write(self, data: memoryview, out: asyncio.Transport) -> None:
+        out.write(data)
+        self.passed += len(data)
+        counters = self._relay.counters
+        counters[self._counter] += len(data)
+        counters["writes"] += 1
+        counters["delayed_writes"] += self.pipeline.delays
+
+    def _pass_end(self, end: End, out: asyncio.Transport) -> None:
+        if end is End.FIN:
+            self._end_passed = True
+            with suppress(OSError, RuntimeError):  # its own reset is on the way
+                out.write_eof()
+            if self.other._end_passed:
+                self._connection.close_when_written()
+            return
+        self._relay.counters["cuts"] += end is End.CUT
+        self._relay.counters["resets"] += end is End.ABORT
+        self._connection.end_after_delivery(self.other, reset=end is not End.CUT)
+
+    def undelivered(self) -> int:
+        """What was written to this pipe's socket, and has not reached the system at its far end."""
+        if self._socket is None or self._socket.is_closing():
+            return 0
+        return self._socket.get_write_buffer_size() + _unacknowledged(self._socket)
+
+    def discard(self, end: bool) -> None:
+        """Pass nothing more, and read what comes only to drop it."""
+        self._stop()
+        self._set_reading(True)
+        if end and self._socket and not self._socket.is_closing():
+            with suppress(OSError, RuntimeError):
+                self._socket.write_eof()
+
+    def close(self, reset: bool) -> None:
+        self._stop()
+        if self._socket:
+            reset_on_close(self._socket, reset or bool(self._socket.get_write_buffer_size()))
+            self._socket.abort()
+
+    def close_when_written(self) -> None:
+        self._stop()
+        if self._socket and not self._socket.is_closing():
+            reset_on_close(self._socket, False)
+            self._socket.close()
+
+    def _stop(self) -> None:
         if self._timer:
             self._timer.cancel()
-            self._timer = None
-        out = self.other.socket
-        if self._connection.over or self.socket is None or self.socket.is_closing():
-            return
-        if out and not out.is_closing():
-            self._write_due(out)
-        if not (self._ended or self.socket.is_closing()):
-            (self.socket.pause_reading if self._queued > _QUEUE else self.socket.resume_reading)()
+        self.pipeline.clear()
 
-    def _write_due(self, out: asyncio.Transport) -> None:
-        settings, counted, now = self._relay.ways[self._way], self._relay.counted, monotonic()
-        limits = [n for n in (settings.reset_after, settings.cut_after) if n is not None]
-        limit = min(limits, default=1 << 62)
-        counted["stalls"] += settings.stall and not self._stalled
-        self._stalled = settings.stall
-        while (
-            self._queue
-            and self.passed < limit
-            and not (settings.stall or self.other._full or out.is_closing())
-        ):
-            arrival, data = self._queue[0]
-            size = min(len(data), limit - self.passed, settings.slice or len(data))
-            line_free = arrival
-            if settings.rate:
-                size = min(size, max(1, int(settings.rate / 8 * _PIECE_TIME)))
-                # The line may catch up after a late timer, but not after a stall.
-                begun = max(
-                    arrival, self._line_free, now - settings.latency - settings.jitter - 0.1
-                )
-                line_free = begun + 8 * size / settings.rate
-            due = line_free + max(0.0, settings.latency + self._sway * settings.jitter)
-            due = max(due, self._last_write + _SLICE_PAUSE) if settings.slice else due
-            if due > now:
-                self._timer = asyncio.get_running_loop().call_later(
-                    max(due - now, 0.0005), self.pump
-                )
-                return
-            out.write(data[:size])
-            self._took(size, due > arrival)
-            self._line_free, self._last_write = line_free, now
-        if self.passed >= limit:
-            self._break(reset=limit == settings.reset_after)
-        elif self._ended and not (self._queue or self._end_passed or settings.stall):
-            self._pass_end(out)
 
-    def _took(self, size: int, delayed: bool) -> None:
-        arrival, data = self._queue.popleft()
-        if size < len(data):
-            self._queue.appendleft((arrival, data[size:]))
-        self._queued -= size + (_PIECE_COST if size == len(data) else 0)
-        self.passed += size
-        self._sway = self._random.uniform(-1, 1)
-        counted = self._relay.counted
-        counted[f"bytes_{self._way}"] += size
-        counted["writes"] += 1
-        counted["delayed_writes"] += delayed
+def _call_later(seconds: float, callback: Callable[[], None]) -> asyncio.TimerHandle:
+    """uvloop rounds to milliseconds, and would spin on less than half of one."""
+    seconds = min(max(seconds, 0.0006), 3600.0) if seconds > 0 else 0.0
+    return asyncio.get_running_loop().call_later(seconds, callback)
 
-    def _pass_end(self, out: asyncio.Transport) -> None:
-        self._end_passed = True
-        try:
-            out.write_eof()
-        except (OSError, RuntimeError):
-            self._connection.end(reset=True)
-        if self.other._end_passed and not self._connection.over:
-            self._connection.end(reset=False)
 
-    def _break(self, reset: bool, waited: int = 0) -> None:
-        """End the connection, but only once the bytes before the break have left."""
-        self._connection.over = True
-        if waited and (
-            waited > 100 or not (self.other.socket and self.other.socket.get_write_buffer_size())
-        ):
-            self._connection.end(reset)
-            return
-        if not waited:
-            self._relay.counted["resets" if reset else "cuts"] += 1
-            for pipe in (self, self.other):
-                if pipe.socket and not (pipe._ended or pipe.socket.is_closing()):
-                    pipe.socket.resume_reading()  # closing with unread data would be a reset
-        asyncio.get_running_loop().call_later(_GRACE, self._break, reset, waited + 1)
+def _unacknowledged(transport: asyncio.Transport) -> int:
+    """The bytes that Linux holds for a TCP socket. 0 once the peer has reset it."""
+    sock = transport.get_extra_info("socket")
+    if sys.platform != "linux" or sock is None or sock.family == socket.AF_UNIX:
+        return 0
+    import fcntl
+    import termios
 
-    def stop(self, reset: bool) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._queue.clear()
-        if self.socket and reset:
-            self.socket.abort()
-        elif self.socket and not self.socket.is_closing():
-            reset_on_close(self.socket, False)
-            with suppress(OSError):
-                self.socket.write_eof()
-            self.socket.close()
+    try:
+        sock.getpeername()
+        return int.from_bytes(fcntl.ioctl(sock.fileno(), termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except (OSError, ValueError):
+        return 0

@@ -10,11 +10,12 @@ from time import monotonic
 from typing import Any
 
 from hamstream.aio import Address, Port, Senders, name_of
-from hamstream.faults import Chance
+from hamstream.faults import Chance, Fault
 from hamstream_service.daemon.instance import Facts
 from hamstream_service.daemon.udp_base import DatagramInstance
 from hamstream_service.noise import conditions
-from hamstream_service.noise.conditions import Conditions, Damage, Ways
+from hamstream_service.noise.conditions import Conditions, Ways
+from hamstream_service.noise.relay import WAYS
 
 _MAX_HELD = 16 << 20
 _PACKET_COST = 256
@@ -36,7 +37,8 @@ _COUNTERS = (
 class _Way:
     def __init__(self, name: str, seed: int, counted: dict[str, int]) -> None:
         self._name, self._seed, self._counted = name, f"{seed} {name}", counted
-        self._damage = Damage(self._seed, counted, only="flipped_bits")
+        self._conditions: Conditions | None = None
+        self._flips: dict[object, Fault] = {}
         self._jitter = Random(self._seed)
         self._chances: dict[tuple[str, float, int], Chance] = {}
         self._held, self._line_free = 0, 0.0
@@ -48,6 +50,19 @@ class _Way:
             self._chances = {key: chance for key, chance in self._chances.items() if key[0] != what}
             self._chances[what, rate, run] = Chance(rate, run, f"{self._seed} {what}")
         return self._chances[what, rate, run]()
+
+    def _damage(self, data: bytes, settings: Conditions) -> bytes:
+        if settings is not self._conditions:  # a change restarts only the faults that it touches
+            self._conditions = settings
+            self._flips = {
+                recipe: self._flips.get(recipe) or recipe[1](*recipe[2], seed=self._seed)
+                for recipe in settings.recipes()
+                if recipe[0] == "flipped_bits"
+            }
+        for fault in self._flips.values():
+            before, data = fault.count, fault(data)
+            self._counted["flipped_bits"] += fault.count - before
+        return data
 
     def carry(self, data: bytes, settings: Conditions, send: Callable[[bytes], None]) -> None:
         counted, now = self._counted, monotonic()
@@ -91,7 +106,7 @@ class DatagramNoise(DatagramInstance):
         super().__init__(address, target)
         self._ways = ways
         self._counted = dict.fromkeys(_COUNTERS, 0)
-        self._up, self._down = (_Way(way, seed, self._counted) for way in conditions.WAYS)
+        self._up, self._down = (_Way(way, seed, self._counted) for way in WAYS)
         self._senders: Senders[Any, Port] = Senders(Port.close)
 
     def _on_datagram(self, data: bytes, sender: Any) -> None:

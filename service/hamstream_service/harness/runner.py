@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import argparse
 import signal
-import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-import images
-from hamstream.errors import UsageError
+from hamstream.errors import explain
+from hamstream_service.harness.commands import FILES, HarnessError
+from hamstream_service.harness.scenario import Scenario, load
+from hamstream_service.harness.stack import Stack
 from hamstream_service.text import plain, say, table, unknown
-from images import ROOT, HarnessError
-from scenario import Scenario, load
-from stack import Stack
 
 _INJECTED = {
     "flipped_bits": "bits",
@@ -33,6 +31,7 @@ class Run(NamedTuple):
     result: dict[str, Any]
     faults: list[str]
     seconds: float
+    output: str  # the end of what the workload printed
 
     def row(self) -> list[str]:
         result = self.result
@@ -52,11 +51,11 @@ def _run(stack: Stack, scenario: Scenario) -> Run:
     say(f"running: {scenario.name}")
     began = time.monotonic()
     try:
-        result = stack.run(scenario)
+        result, output = stack.run(scenario), stack.output
         faults = scenario.faults_in(result)
     except HarnessError as error:
-        result, faults = {}, [str(error)]
-    return Run(scenario, result, faults, time.monotonic() - began)
+        result, faults, output = {}, [str(error)], stack.output
+    return Run(scenario, result, faults, time.monotonic() - began, output)
 
 
 def _write_junit(path: Path, runs: list[Run]) -> None:
@@ -74,26 +73,39 @@ def _write_junit(path: Path, runs: list[Run]) -> None:
         )
         if run.faults:
             ElementTree.SubElement(case, "failure", message=plain("; ".join(run.faults)))
-        ElementTree.SubElement(case, "system-out").text = plain(str(run.result))
+        ElementTree.SubElement(case, "system-out").text = _plain_lines(f"{run.output}{run.result}")
     path.parent.mkdir(parents=True, exist_ok=True)
     ElementTree.ElementTree(suite).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def _harness(options: argparse.Namespace) -> int:
-    scenarios = load(options.scenarios)
-    names = [each.name for each in scenarios]
-    for name in set(options.names).difference(names):
-        raise unknown("scenario", name, names)
-    stack = Stack()
-    if not options.no_build:
-        say("building the images")
-        images.build(options.base)
+def _plain_lines(text: str) -> str:
+    return "\n".join(map(plain, text.splitlines()))
+
+
+def run(names: list[str], path: str | None, junit: str, build: Callable[[], None] | None) -> bool:
+    """Says whether all passed. Raises a UsageError, and so exits 2, if it cannot run at all."""
     try:
-        runs = [_run(stack, each) for each in scenarios if each.name in (options.names or names)]
+        scenarios = load(Path(path or FILES / "scenarios.toml"))
+    except OSError as error:
+        raise HarnessError(explain(error)) from None
+    known = [each.name for each in scenarios]
+    for name in set(names).difference(known):
+        raise unknown("scenario", name, known)
+    stack = Stack()
+    if build:
+        build()
+    try:
+        runs = [_run(stack, each) for each in scenarios if each.name in (names or known)]
     finally:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         stack.remove()
+    _print(runs)
+    _write_junit(Path(junit), runs)
+    return bool(runs) and not any(each.faults for each in runs)
+
+
+def _print(runs: list[Run]) -> None:
     head = [
         "scenario",
         "injected",
@@ -108,28 +120,7 @@ def _harness(options: argparse.Namespace) -> int:
     print(table([head, *(run.row() for run in runs)], left=2))
     failed = [run for run in runs if run.faults]
     for run in failed:
-        print(plain(f"{run.scenario.name}: {'; '.join(run.faults)}"))
+        print(_plain_lines(f"{run.scenario.name}: {'; '.join(run.faults)}"))
+        for line in run.output.splitlines():
+            print(plain(f"    {line.expandtabs()}"))
     print(f"harness: {len(runs) - len(failed)} passed, {len(failed)} failed")
-    _write_junit(options.junit, runs)
-    return 1 if failed or not runs else 0
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="run only these scenarios")
-    parser.add_argument("--scenarios", type=Path, default=ROOT / "docker/scenarios.toml")
-    parser.add_argument("--junit", type=Path, default=ROOT / "build/harness.xml")
-    parser.add_argument("--base", help="the base image, which needs Python 3.11 or later")
-    parser.add_argument("--no-build", action="store_true", help="use the images already built")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        return _harness(parser.parse_args())
-    except (HarnessError, UsageError, OSError) as error:
-        print(f"harness: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 130
-
-
-if __name__ == "__main__":
-    sys.exit(main())

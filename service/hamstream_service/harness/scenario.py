@@ -74,4 +74,6 @@ def _scenario(table: dict[str, Any]) -> Scenario:
                 isinstance(bound, int | float) for bound in value.values()
             ):
                 raise UsageError(f"{key} must hold numbers")
+        if table.get("event") and table.get("workload", "tcp") not in ("tcp", "own"):
+            raise UsageError("an event needs the workload tcp or own")
     return Scenario(**table)

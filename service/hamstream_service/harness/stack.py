@@ -8,16 +8,17 @@ import shlex
 import subprocess
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from images import ROOT, HarnessError, call, works
-from scenario import Scenario
+from hamstream_service.harness.commands import FILES, HarnessError, call, require_docker, works
+from hamstream_service.harness.scenario import Scenario
 
 _CHAIN = ("server", "noise", "client")
 _WORKLOAD_TIME = 180
-_START_TIME = 60
+_START_TIME, _TARGET_TIME = 60, 120
+_KEPT_LINES, _LONGEST_LINE = 200, 4096
 
 
 class Stack:
@@ -25,14 +26,21 @@ class Stack:
         tools = (
             tool for tool in (["docker", "compose"], ["docker-compose"]) if works(*tool, "version")
         )
-        if not works("docker", "info") or not (tool := next(tools, None)):
-            raise HarnessError(
-                "it needs a running Docker engine, and `docker compose` or `docker-compose`"
-            )
+        require_docker()
+        if not (tool := next(tools, None)):
+            raise HarnessError("the harness needs `docker compose` or `docker-compose`")
         self.project = f"hamstream{os.urandom(4).hex()}"
-        self._compose = [*tool, "-p", self.project, "-f", str(ROOT / "docker/compose.yaml")]
+        self._compose = [*tool, "-p", self.project, "-f", str(FILES / "compose.yaml")]
         self._env = dict(os.environ)
         self._ids: dict[str, str] = {}
+        self._ready_target = ""
+        self._workload_name = f"{self.project}-workload"
+        self._lines: deque[str] = deque(maxlen=_KEPT_LINES)
+
+    @property
+    def output(self) -> str:
+        """The end of what the last scenario's workload printed."""
+        return "".join(self._lines)
 
     def compose(self, *words: str) -> str:
         return call(*self._compose, *words, env=self._env)
@@ -46,6 +54,7 @@ class Stack:
 
     def run(self, scenario: Scenario) -> dict[str, Any]:
         """The workload's result, with the counters of all containers added up."""
+        self._lines.clear()
         if scenario.workload == "file":
             result: dict[str, Any] = {}
             for step in (["wrap"], ["damage", *shlex.split(scenario.noise)], ["unwrap"]):
@@ -91,6 +100,26 @@ class Stack:
         self._ids = dict(line.split() for line in listed.splitlines())
         for name in _CHAIN:
             self._await(name)
+        if self._ids["target"] != self._ready_target:
+            self._await_target()
+
+    def _await_target(self) -> None:
+        """Until it listens and, if its image has a health check, until that passes."""
+        target, port = self._ids["target"], self._env.get("TARGET_PORT") or "9000"
+        look = ("docker", "run", "--rm", f"--network=container:{target}", "hamstream-probe")
+        state = "{{.State.Running}} {{if .State.Health}}{{.State.Health.Status}}{{end}}"
+        deadline = time.monotonic() + _TARGET_TIME
+        while time.monotonic() < deadline:
+            running, *health = call("docker", "inspect", "-f", state, target).split()
+            if running != "true":
+                break
+            if health in ([], ["healthy"]) and works(*look, "listening", port):
+                self._ready_target = target
+                return
+            time.sleep(0.2)
+        raise HarnessError(
+            f"the target did not come to listen on port {port}: {self._log('target')}"
+        )
 
     def _await(self, name: str) -> None:
         deadline = time.monotonic() + _START_TIME
@@ -103,10 +132,12 @@ class Stack:
     def _log(self, name: str) -> str:
         return subprocess.run(
             ["docker", "logs", "--tail", "50", self._ids[name]],
-            capture_output=True,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
             text=True,
+            errors="replace",
             timeout=60,
-        ).stderr
+        ).stdout
 
     def _stats(self, name: str) -> dict[str, int]:
         stats = json.loads(
@@ -126,43 +157,61 @@ class Stack:
         """Its result, and the counts that an event took with it."""
         own = scenario.workload == "own"
         words = [] if own else [scenario.workload, str(scenario.size), *more]
-        command = [*self._compose, "run", "--rm", "--no-deps", "-T", "workload", *words]
-        totals, last = Counter[str](), ""
+        run = ["run", "--name", self._workload_name, "--no-deps", "-T", "workload"]
+        totals: Counter[str] | None = None
         with subprocess.Popen(
-            command,
+            [*self._compose, *run, *words],
             env=self._env,
             text=True,
             errors="replace",
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE if scenario.event and not own else subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
         ) as process:
             timer = threading.Timer(_WORKLOAD_TIME, process.kill)
             timer.start()
             try:
-                for line in process.stdout or ():
-                    if line.strip() == "under way":
-                        totals.update(self._strike(scenario))
-                    last = line if line.startswith("{") or not last.startswith("{") else last
+                while process.stdout and (line := process.stdout.readline(_LONGEST_LINE)):
+                    self._lines.append(line)
+                    if line.strip() == "under way" and scenario.event and totals is None:
+                        totals = self._strike(scenario)
+                        if process.stdin:  # the harness's own workload waits for this
+                            process.stdin.close()
                 process.wait()
             finally:
                 timer.cancel()
                 process.kill()
+                works("docker", "rm", "--force", self._workload_name)
+        if process.returncode < 0:
+            raise HarnessError(f"the workload was stopped after {_WORKLOAD_TIME} s")
         if process.returncode:
+            raise HarnessError(f"the workload ended with status {process.returncode}")
+        if scenario.event and totals is None:
             raise HarnessError(
-                f"the workload ended with status {process.returncode}: {last.strip()}"
+                f"{scenario.event!r} was never injected: the workload must print the line "
+                "'under way', and go on for a few seconds"
             )
-        return {"outcome": "passed"} if own else json.loads(last), totals
+        result = next((line for line in reversed(self._lines) if line.startswith("{")), "{}")
+        return {"outcome": "passed"} if own else json.loads(result), totals or Counter()
 
-    def _strike(self, scenario: Scenario) -> dict[str, int]:
+    def _strike(self, scenario: Scenario) -> Counter[str] | None:
+        """Returns the counts that it takes with it; None if the workload has already ended.
+
+        The workload is frozen meanwhile, so that however busy the machine it cannot finish first.
+        """
         verb, _, name = scenario.event.partition(" ")
-        if verb == "partition":
-            network, noise = f"{self.project}_near", self._ids["noise"]
-            call("docker", "network", "disconnect", network, noise)
+        network, noise = f"{self.project}_near", self._ids["noise"]
+        if not works("docker", "pause", self._workload_name):
+            return None
+        try:
+            stats = self._stats(name) if name else {}
+            if name:
+                call("docker", verb, self._ids[name])
+            else:
+                call("docker", "network", "disconnect", network, noise)
+        finally:
+            works("docker", "unpause", self._workload_name)
+        if not name:
             time.sleep(scenario.pause)
             call("docker", "network", "connect", "--alias", "noise", network, noise)
-        elif verb:
-            stats = self._stats(name)
-            call("docker", verb, self._ids[name])
-            return stats
-        return {}
+        return Counter(stats)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Callable, Coroutine
+import warnings
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
-from hamstream.aio import Address, Forward, tcp_address
+from hamstream.aio import Address, Forward, parse_address, tcp_address
 from hamstream.datagram import DatagramOptions
 from hamstream.errors import UsageError
 from hamstream.link import LinkOptions
@@ -24,6 +26,7 @@ from hamstream_service.daemon.settings import (
 from hamstream_service.noise import conditions
 from hamstream_service.noise.build import build_relay
 from hamstream_service.text import unknown
+from hamstream_service.units import doubts
 
 T = TypeVar("T")
 _PATIENCE = 30.0
@@ -33,7 +36,8 @@ _ANYWHERE = tcp_address(None, 0)
 class NoisyLink:
     """Connect to `host` and `port` to reach the target through the faults.
 
-    Its methods return at once, and can be called from plain code and from coroutines alike.
+    `listen` chooses that port, or "HOST:PORT". Its methods return at once, and can be called from
+    plain code and from coroutines alike. Close it, or use it in a `with` statement.
     """
 
     def __init__(
@@ -44,17 +48,20 @@ class NoisyLink:
         protected: bool = False,
         udp: bool = False,
         seed: int = 0,
+        listen: int | str = 0,
         **settings: object,
     ) -> None:
         self._udp, self._protected = udp, protected
         self._parts: dict[str, Instance] = {}
+        self._downs = 0
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
         try:
-            self.host, self.port = self._wait(self._start(tcp_address(host, port), seed, settings))[
-                1:3
-            ]
+            _warn_of(settings)
+            front = parse_address(str(listen), ("tcp",))
+            address = self._wait(self._start(front, tcp_address(host, port), seed, settings))
+            self.host, self.port = address.place, address.number
         except BaseException:
             self.close()
             raise
@@ -71,6 +78,7 @@ class NoisyLink:
 
     def set(self, **settings: object) -> None:
         """Change faults, or the proxies' settings, with the keys of `hamstream admin set`."""
+        _warn_of(settings)
         faults, tuning = self._split(settings)
 
         def change() -> None:
@@ -78,6 +86,22 @@ class NoisyLink:
                 part.change(faults if role == "noise" else tuning)
 
         self._call(change)
+
+    @contextmanager
+    def down(self) -> Iterator[Self]:
+        """Within it, the noise refuses connections, and those that were open are reset.
+
+        On a protected link that is a cut between the proxies, which their streams outlive.
+        """
+        noise = self._parts["noise"]
+        self._downs += 1
+        self._call(noise.close)
+        try:
+            yield self
+        finally:
+            self._downs -= 1
+            if not (self._downs or self._loop.is_closed()):
+                self._wait(noise.start())
 
     def stats(self, part: str | None = None) -> dict[str, float]:
         """The counters of "noise", "client" or "server"; by default all, the proxies' summed."""
@@ -113,7 +137,9 @@ class NoisyLink:
         tuning = {key: value for key, value in settings.items() if key in keys}
         return {key: value for key, value in settings.items() if key not in keys}, tuning
 
-    async def _start(self, target: Address, seed: int, settings: dict[str, object]) -> Address:
+    async def _start(
+        self, front: Address, target: Address, seed: int, settings: dict[str, object]
+    ) -> Address:
         faults, tuning = self._split(settings)
         ways = conditions.changed(conditions.CLEAN, faults, self._udp)
         values = parse_all(tuning, {**LINK_KEYS, **LINE_KEYS, **DATAGRAM_KEYS})
@@ -123,9 +149,11 @@ class NoisyLink:
         if self._protected:
             server = ProxySettings(_ANYWHERE, options, targets=(Forward("", target),))
             target = await self._add(build_proxy(True, server))
-        target = await self._add(build_relay(_ANYWHERE, target, ways, seed, self._udp))
+        target = await self._add(
+            build_relay(_ANYWHERE if self._protected else front, target, ways, seed, self._udp)
+        )
         if self._protected:
-            client = ProxySettings(target, options, listens=(Forward("", _ANYWHERE),))
+            client = ProxySettings(target, options, listens=(Forward("", front),))
             target = await self._add(build_proxy(False, client))
         return target
 
@@ -155,3 +183,8 @@ class NoisyLink:
 
     def _wait(self, coroutine: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(_PATIENCE)
+
+
+def _warn_of(settings: dict[str, object]) -> None:
+    for doubt in doubts(settings):
+        warnings.warn(doubt, stacklevel=3)

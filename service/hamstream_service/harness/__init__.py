@@ -1,0 +1,1 @@
+"""`hamstream harness`: workloads in containers. Its Docker files are `hamstream_docker`."""
