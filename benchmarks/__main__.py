@@ -2,11 +2,11 @@
 
 import sys
 
-from benchmarks import files, lines, links, sets
+from benchmarks import files, lines, links, noise, sets
 from benchmarks.results import machine, publish
 
 EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets]
-EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams]
+EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
 
 names = [benchmark.__name__ for benchmark in EVERY]
 if not set(sys.argv[1:]) <= set(names):

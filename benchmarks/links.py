@@ -28,14 +28,14 @@ def processes():
         yield started
 
 
-def _socat(started, target):
+def socat(started, target):
     port = free_port()
     started.spawn(peer("socat"), f"TCP-LISTEN:{port},bind=127.0.0.1,fork", target, port=port)
     return port
 
 
 def _socats(started, target):
-    return _socat(started, f"TCP:127.0.0.1:{_socat(started, f'TCP:127.0.0.1:{target}')}")
+    return socat(started, f"TCP:127.0.0.1:{socat(started, f'TCP:127.0.0.1:{target}')}")
 
 
 def _kcptun(started, target):
@@ -88,10 +88,10 @@ def iperf_server(started):
     return port
 
 
-def _round_trip(port):
+def round_trip(port, count=2000):
     times = []
     with connect(port) as connection:
-        for _ in range(2000):
+        for _ in range(count):
             began = time.perf_counter()
             connection.sendall(bytes(64))
             assert len(connection.recv(64)) == 64
@@ -102,7 +102,7 @@ def _round_trip(port):
 def loopback():
     relays = {"hamstream": _pair, "two socat relays": _socats, "kcptun, tuned": _kcptun}
     with processes() as started:
-        echo = _socat(started, "PIPE")
+        echo = socat(started, "PIPE")
         ports = {
             name: (relay(started, iperf_server(started)), relay(started, echo))
             for name, relay in relays.items()
@@ -111,7 +111,7 @@ def loopback():
             {
                 name: (
                     iperf(bulk, "-t", 3)["sum_received"]["bits_per_second"] / 8e6,
-                    _round_trip(ping),
+                    round_trip(ping),
                 )
                 for name, (bulk, ping) in ports.items()
             }
