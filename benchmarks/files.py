@@ -168,7 +168,10 @@ def _hole(share):
 
 
 def survival():
-    table = patterns.TABLE | {"a 6.8% hole": (256 * MIB, _hole(0.068))}
+    table = patterns.TABLE | {
+        "a 6.4% hole": (256 * MIB, _hole(0.064)),
+        "a 6.8% hole": (256 * MIB, _hole(0.068)),
+    }
     rows = []
     for size in sorted({size for size, _ in table.values()}, reverse=True):
         with _protected(size) as data:

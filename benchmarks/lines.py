@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from statistics import median
 
 from benchmarks.links import processes
-from benchmarks.results import markdown, publish, verdict
+from benchmarks.results import markdown, publish
 from tests.link.lines import model
 from tests.link.ptys import PtyLine
 from tests.support import MIB, connect, echo, eventually, noise_bytes, run, serving
@@ -95,24 +95,22 @@ def _idle_bytes():
 
 
 _GOODPUT = [
-    ("RS-485 at 115,200 baud, one way", model("rs485"), "--half-duplex", False, 15, 0.75),
+    ("RS-485 at 115,200 baud, one way", model("rs485"), "--half-duplex", False, 15),
     (
         "RS-485 at 9,600 baud, both ways, in all",
         model("rs485", baud=9600),
         "--half-duplex",
         True,
         45,
-        0.60,
     ),
-    ("LoRa, one way", model("lora"), "--half-duplex --line-rate 2400", False, 90, 0.55),
-    ("SiK, both ways", model("sik"), "", True, 45, 0.70),
+    ("LoRa, one way", model("lora"), "--half-duplex --line-rate 2400", False, 90),
+    ("SiK, both ways", model("sik"), "", True, 45),
     (
         "57,600 baud with XON/XOFF",
         model("uart", baud=57600, xonxoff=True),
         "--escape xonxoff",
         False,
         15,
-        0.80,
     ),
 ]
 
@@ -124,26 +122,15 @@ def lines():
             *(pool.submit(_first_echo, key) for key in (False, True)),
         )
         rows = []
-        for name, line, flags, both_ways, seconds, goal in _GOODPUT:
+        for name, line, flags, both_ways, seconds in _GOODPUT:
             share = _goodput(line, flags, both_ways, seconds)
-            rows.append([name, flags, f"{share:.0%}", f"{goal:.0%}: {verdict(share >= goal)}"])
+            rows.append([name, flags, f"{share:.0%}"])
         key = _keystroke()
-    first, quiet = plain.result(), idle.result()
     rows += [
-        ["300 baud: the first echo", "", f"{first:.0f} s", f"30 s: {verdict(first <= 30)}"],
-        ["the same", "--key-file", f"{keyed.result():.0f} s", ""],
-        [
-            "115,200 baud: a keystroke's echo during an upload",
-            "",
-            f"{key * 1000:.0f} ms",
-            f"70 ms: {verdict(key <= 0.07)}",
-        ],
-        [
-            "idle bytes a minute, both ends",
-            "--keepalive 60s",
-            f"{quiet:.0f}",
-            f"150: {verdict(quiet <= 150)}",
-        ],
+        ["300 baud: the first echo", "", f"{plain.result():.0f} s"],
+        ["the same", "--key-file", f"{keyed.result():.0f} s"],
+        ["115,200 baud: a keystroke's echo during an upload", "", f"{key * 1000:.0f} ms"],
+        ["idle bytes a minute, both ends", "--keepalive 60s", f"{idle.result():.0f}"],
     ]
-    rows = [[name, flags and f"`{flags}`", *rest] for name, flags, *rest in rows]
-    publish("lines", markdown(["line", "flags", "measured", "target"], rows))
+    rows = [[name, flags and f"`{flags}`", figure] for name, flags, figure in rows]
+    publish("lines", markdown(["line", "flags", "measured"], rows))

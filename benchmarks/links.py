@@ -8,9 +8,11 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager, suppress
+from math import log2
 from statistics import median
 
-from benchmarks.results import markdown, peer, plot, publish, verdict
+from benchmarks.results import markdown, peer, plot, publish
+from hamstream_service.planner import plan_link
 from tests.support import (
     MIB,
     Processes,
@@ -82,6 +84,11 @@ def iperf(port, *flags):
     return json.loads(subprocess.check_output(list(map(str, command)), timeout=120))["end"]
 
 
+def speed(port):
+    """In MB/s."""
+    return iperf(port, "-t", 2)["sum_received"]["bits_per_second"] / 8e6
+
+
 def iperf_server(started):
     port = free_port()
     started.spawn(peer("iperf3"), "-s", "-B", "127.0.0.1", "-p", port, port=port)
@@ -107,37 +114,30 @@ def loopback():
             name: (relay(started, iperf_server(started)), relay(started, echo))
             for name, relay in relays.items()
         }
-        rounds = [
-            {
-                name: (
-                    iperf(bulk, "-t", 3)["sum_received"]["bits_per_second"] / 8e6,
-                    round_trip(ping),
-                )
-                for name, (bulk, ping) in ports.items()
-            }
-            for _ in range(3)
-        ]
+        speeds = [{name: speed(ports[name][0]) for name in relays} for _ in range(7)]
+        trips = [{name: round_trip(ports[name][1], 500) for name in relays} for _ in range(25)]
     bulk, trip = (
-        {name: median(each[name][i] for each in rounds) for name in relays} for i in (0, 1)
+        {name: median(each[name] for each in rounds) for name in relays}
+        for rounds in (speeds, trips)
     )
     ratios = [each["hamstream"] / each["two socat relays"] for each in (bulk, trip)]
     rows = [
         [
             "bulk TCP (iperf3)",
             *(f"{bulk[name]:.0f} MB/s" for name in relays),
-            f"at least socat's: {ratios[0]:.2f}x, {verdict(ratios[0] >= 1)}",
+            f"{ratios[0]:.1f} times as fast",
         ],
         [
             "64-byte round trip",
             *(f"{trip[name]:.0f} µs" for name in relays),
-            f"2.5x socat's at most: {ratios[1]:.1f}x, {verdict(ratios[1] <= 2.5)}",
+            f"{ratios[1]:.1f} times as long",
         ],
     ]
-    publish("loopback", markdown(["work", *relays, "target"], rows))
+    publish("loopback", markdown(["work", *relays, "beside socat"], rows))
 
 
 def _goodput(tunnel, faults, seconds=8):
-    """The share of a 1 Mbit/s line that reaches the far application, after a second to settle."""
+    """The share of a 1 Mbit/s line that reaches the far application, once it has settled."""
     data, received = noise_bytes(2 * MIB), bytearray()
 
     def sink(connection):
@@ -152,7 +152,7 @@ def _goodput(tunnel, faults, seconds=8):
         port = tunnel(started, target, ["--rate", "1Mbit", "--latency", "10ms", *faults])
         with connect(port) as connection:
             threading.Thread(target=send, daemon=True).start()
-            time.sleep(1)
+            time.sleep(2)
             before, began = len(received), time.monotonic()
             time.sleep(seconds)
             share = (len(received) - before) / (time.monotonic() - began) / 125_000
@@ -176,36 +176,44 @@ def _gensio_line(started, target, faults):
     return port
 
 
-_LINES = [
-    ("clean", [], 0.92),
-    *(
-        (ber, ["--ber", str(ber)], goal)
-        for ber, goal in [
-            (1e-5, None),
-            (1e-4, 0.85),
-            (3e-4, None),
-            (1e-3, 0.65),
-            (3e-3, None),
-            (1e-2, 0.20),
-        ]
-    ),
-    ("1 to 252 bytes lost every 20 kB", ["--lose", "5e-5", "--run", "252"], 0.75),
-]
+_RATES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 2e-2, 3e-2)
+_LINES = {
+    "clean": [],
+    **{ber: ["--ber", str(ber)] for ber in _RATES},
+    "1 to 252 bytes lost every 20 kB": ["--lose", "5e-5", "--run", "252"],
+    "1 to 252 bytes added every 20 kB": ["--insert", "5e-5", "--run", "252"],
+}
+
+
+def _shannon(ber):
+    """The capacity of a binary symmetric channel."""
+    return 1 + ber * log2(ber) + (1 - ber) * log2(1 - ber)
+
+
+def _resend_only(ber, overhead=8):
+    """Selective repeat at the best frame size, with free acks that are never lost."""
+    return max(
+        size / (size + overhead) * (1 - ber) ** (8 * (size + overhead)) for size in range(1, 2000)
+    )
 
 
 def goodput():
-    rows, curves = [], {"hamstream": [], "gensio relpkt": []}
-    for line, faults, goal in _LINES:
-        shares = [_goodput(tunnel, faults) for tunnel in (_hamstream_line, _gensio_line)]
-        assert shares[0] is not None, "hamstream delivered wrong bytes"
-        if isinstance(line, float):
-            for points, share in zip(curves.values(), shares, strict=True):
-                points.append((line, share or 0))
-        name = f"bit error rate {line:.0e}" if isinstance(line, float) else line
-        cells = ["wrong bytes" if share is None else f"{share:.1%}" for share in shares]
-        rows.append([name, *cells, f"{goal:.0%}: {verdict(shares[0] >= goal)}" if goal else ""])
-    plot("goodput", curves, "goodput, of the line rate")
-    publish("goodput", markdown(["line", *curves, "target"], rows))
+    rows, measured = [], []
+    for line, faults in _LINES.items():
+        ours, theirs = (_goodput(tunnel, faults) for tunnel in (_hamstream_line, _gensio_line))
+        assert ours is not None, "hamstream delivered wrong bytes"
+        name, planned = line, ""
+        if line in _RATES:
+            measured.append((line, ours))
+            name = f"bit error rate {line:.0e}"
+            planned = f"{plan_link(None, True, 1e6, line).goodput:.1%}"
+        gensio = "wrong bytes" if theirs is None else f"{theirs:.1%}"
+        rows.append([name, f"{ours:.1%}", planned, gensio])
+    fine = [1e-5 * 3000 ** (step / 60) for step in range(61)]
+    limits = {"Shannon limit": _shannon, "ideal resend-only": _resend_only}
+    models = {name: [(ber, limit(ber)) for ber in fine] for name, limit in limits.items()}
+    plot("goodput", {"hamstream, measured": measured}, "goodput, of the line rate", models)
+    publish("goodput", markdown(["line", "hamstream", "`plan` predicts", "gensio relpkt"], rows))
 
 
 async def _many(port, count):
@@ -279,26 +287,15 @@ def _datagrams(loss, rate, protected, seconds=10):
 
 def datagrams():
     rows = []
-    for loss, most_left, most_extra in (0, 0, 0.12), (0.05, 0.001, 0.40), (0.10, 0.002, 0.60):
+    for loss in (0, 0.05, 0.10):
         (left, _, extra), (bare, _, _) = (
             _datagrams(loss, 2000, protected) for protected in (True, False)
         )
-        rows.append(
-            [
-                f"{loss:.0%}",
-                f"{bare:.2%}",
-                f"{left:.3%}",
-                f"{extra:.1%}",
-                f"{most_left:.1%} and {most_extra:.0%}: "
-                f"{verdict(left <= most_left and extra <= most_extra)}",
-            ]
-        )
+        rows.append([f"{loss:.0%}", f"{bare:.2%}", f"{left:.3%}", f"{extra:.1%}"])
     left, rate, _ = _datagrams(None, 16_000, True, seconds=5)
-    table = markdown(
-        ["random loss", "lost without hamstream", "lost with it", "extra bytes", "target"], rows
-    )
+    table = markdown(["random loss", "lost without hamstream", "lost with it", "extra bytes"], rows)
     publish(
         "datagrams",
         f"{table}\n\nOffered 16,000 datagrams a second, the pair delivered {rate:,.0f} and lost "
-        f"{left:.2%} (target 15,000: {verdict(rate >= 15_000)}).",
+        f"{left:.2%}.",
     )

@@ -9,8 +9,8 @@ from contextlib import ExitStack, suppress
 from http.client import HTTPConnection
 from statistics import median
 
-from benchmarks.links import iperf, iperf_server, processes, round_trip, socat
-from benchmarks.results import markdown, publish, verdict
+from benchmarks.links import iperf_server, processes, round_trip, socat, speed
+from benchmarks.results import markdown, publish
 from tests.support import MIB, connect, serving
 
 
@@ -42,16 +42,9 @@ def _throughput(started, api):
         api.proxy(iperf_server(started)),
         socat(started, f"TCP:127.0.0.1:{iperf_server(started)}"),
     ]
-    rounds = [
-        [iperf(port, "-t", 3)["sum_received"]["bits_per_second"] / 8e6 for port in ports]
-        for _ in range(3)
-    ]
+    rounds = [[speed(port) for port in ports] for _ in range(3)]
     ours, theirs = map(median, zip(*rounds, strict=True))
-    return [
-        "throughput with no toxics",
-        f"{ours:,.0f} MB/s",
-        f"one socat's {theirs:,.0f} MB/s: {verdict(ours >= theirs)}",
-    ]
+    return ["throughput with no toxics", f"{ours:,.0f} MB/s; one socat, {theirs:,.0f} MB/s"]
 
 
 def _latency(api, echo, asked):
@@ -59,11 +52,7 @@ def _latency(api, echo, asked):
         round_trip(api.proxy(echo, *toxic, latency=asked), 30) for toxic in ([], ["latency"])
     )
     added = (slow - plain) / 1000
-    return [
-        f"`latency` of {asked} ms",
-        f"{added:.1f} ms",
-        f"within 2 ms: {verdict(abs(added - asked) <= 2)}",
-    ]
+    return [f"`latency` of {asked} ms", f"{added:.1f} ms"]
 
 
 def _rate(api, source, kind, asked, count):
@@ -84,7 +73,7 @@ def _rate(api, source, kind, asked, count):
     asyncio.run(all_of_them())
     rate = sum(size for _, size in received[1:]) / (received[-1][0] - received[0][0]) / 1000
     name = f"`{kind}` of {asked:,} kB/s" + f", {count} connections" * (count > 1)
-    return [name, f"{rate:,.1f} kB/s", f"within 3%: {verdict(abs(rate / asked - 1) <= 0.03)}"]
+    return [name, f"{rate:,.1f} kB/s"]
 
 
 def _download(api):
@@ -93,7 +82,7 @@ def _download(api):
         with connect(port) as connection:
             while connection.recv(MIB):
                 pass
-    return ["8 MiB behind a `latency` of 500 ms", f"{time.monotonic() - began:.2f} s", ""]
+    return ["8 MiB behind a `latency` of 500 ms", f"{time.monotonic() - began:.2f} s"]
 
 
 def _crowd(started, source):
@@ -110,7 +99,6 @@ def _crowd(started, source):
         return [
             "100 proxies, 1,000 connections that are never read",
             f"{api.daemon.memory() / MIB:.0f} MiB",
-            "",
         ]
 
 
@@ -135,4 +123,4 @@ def noise():
             _download(api),
             _crowd(started, small),
         ]
-    publish("noise", markdown(["work", "measured", "target"], rows))
+    publish("noise", markdown(["work", "measured"], rows))

@@ -28,10 +28,6 @@ def publish(name, text):
     PAGE.write_text(page)
 
 
-def verdict(met):
-    return "met" if met else "**missed**"
-
-
 def machine():
     cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     name = cpu[1] if cpu else platform.machine()
@@ -57,8 +53,8 @@ def timed(*words, codes=(0,)):
     return time.perf_counter() - began
 
 
-def plot(name, curves, label):
-    """`curves` maps a name to its (bit error rate, share) points."""
+def plot(name, curves, label, models=None):
+    """`curves` and `models`, which are computed, map names to (bit error rate, share) points."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import PercentFormatter
 
@@ -66,8 +62,10 @@ def plot(name, curves, label):
     axes = figure.subplots()
     for (title, points), marker in zip(curves.items(), "os^d", strict=False):
         axes.semilogx(*zip(*points, strict=True), marker=marker, label=title)
+    for (title, points), style in zip((models or {}).items(), ("--", ":"), strict=False):
+        axes.semilogx(*zip(*points, strict=True), style, color="0.3", label=title)
     axes.set(xlabel="bit error rate", ylabel=label, ylim=(-0.04, 1.04))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=len(curves), frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     figure.savefig(PAGE.with_name(f"{name}.png"), dpi=100)

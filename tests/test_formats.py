@@ -1,5 +1,6 @@
 """What a release stored or sent is understood for good, and the specifications are complete."""
 
+import io
 import shutil
 import zlib
 from random import Random
@@ -14,7 +15,16 @@ from hamstream.link.wire.escaping import XON_XOFF
 from tests.datagram.test_datagrams import deliver
 from tests.files import spec_reader_1 as spec_reader
 from tests.files import spec_reader_2
-from tests.fixtures.make import FOLDER, SHAPES, SHAPES_2, TREE, content, stable, stable_2
+from tests.fixtures.make import (
+    FOLDER,
+    SHAPES,
+    SHAPES_2,
+    TREE,
+    content,
+    product_frames,
+    stable,
+    stable_2,
+)
 from tests.link.simulation import SERVICES, App, dispatch
 from tests.support import MIB, ROOT, noise_bytes
 
@@ -26,6 +36,7 @@ def test_the_same_bytes_are_still_written():
         assert data == (V1 / name).read_bytes(), name
     for name, data in stable_2().items():
         assert data == (V2 / name).read_bytes(), name
+    assert product_frames() == (FOLDER / "extended/frames.bin").read_bytes()
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -68,36 +79,41 @@ def test_a_version_1_set(tmp_path):
     assert (tree / "notes/short").stat().st_mtime == 1_700_000_000
 
 
-def test_version_1_frames_by_the_specification():
-    def symbol(word):
-        rows = [0xFFFF, 0x00FF, 0x0F0F, 0x3333, 0x5555]
-        words = [0]
-        for row in reversed(rows):
-            words += [each ^ row for each in words]
-        return words.index(int.from_bytes(word))
+def symbol(word):
+    words = [0]
+    for row in reversed([0xFFFF, 0x00FF, 0x0F0F, 0x3333, 0x5555]):
+        words += [each ^ row for each in words]
+    return words.index(int.from_bytes(word))
 
-    wire, payloads = (V1 / "frames.bin").read_bytes(), set()
-    while wire:
-        assert wire[:3] == bytes.fromhex("faf320")
-        mode, high, low = (symbol(wire[at : at + 2]) for at in (3, 5, 7))
-        r, extended, number = mode // 2 + 2, mode % 2, 32 * high + low
+
+def is_row_codeword(data, check):
+    """One bit to a row: the data, highest bit first, then the check byte, lowest bit first."""
+    bits = [byte >> 7 - bit & 1 for byte in data for bit in range(8)]
+    bits += [check >> bit & 1 for bit in range(8)]
+    return spec_reader.is_frame([bytes([bit]) for bit in bits], 7, True)
+
+
+@pytest.mark.parametrize("folder", ["v1", "extended"])
+def test_frames_by_the_specification(folder):
+    products = [(3, 3), (4, 3), (4, 7), (5, 3), (5, 7), (5, 15), (6, 7), (6, 15), (7, 15)]
+    wire, payloads = io.BytesIO((FOLDER / folder / "frames.bin").read_bytes()), set()
+    while sync := wire.read(3):
+        assert sync == bytes.fromhex("faf320")
+        mode, high, low = (symbol(wire.read(2)) for _ in range(3))
+        r, width = products[mode - 22] if mode >= 22 else (mode // 2 + 2, None)
+        extended, number = mode >= 22 or mode % 2, 32 * high + low
         size = number if number < 128 else (64 + number % 64) * 2 ** (number // 64 - 1)
-        row = spec_reader.up(size, 2**r - 1 - r)
-        end = 9 + size + (r + extended) * row
-        body, parity, tail, wire = (
-            wire[9 : 9 + size],
-            wire[9 + size : end],
-            wire[end],
-            wire[end + 1 :],
-        )
-        rows = body + bytes(-size % row) + parity
-        assert spec_reader.is_frame(
-            [rows[at : at + row] for at in range(0, len(rows), row)], r, extended
-        )
-        assert (body[-8:], tail) == (
-            xxhash.xxh3_64_digest(body[:-8], seed=9),
-            zlib.crc32(parity) % 256,
-        )
+        length = spec_reader.up(size, 2**r - 1 - r)
+        body, parity = wire.read(size), wire.read((r + extended) * length)
+        padded = body + bytes(-size % length) + parity
+        rows = [padded[at : at + length] for at in range(0, len(padded), length)]
+        assert spec_reader.is_frame(rows, r, extended)
+        blocks = spec_reader.up(length, width) if width else 0
+        for row in rows:
+            parity += (checks := wire.read(blocks))
+            assert all(is_row_codeword(row[b::blocks], checks[b]) for b in range(blocks))
+        assert body[-8:] == xxhash.xxh3_64_digest(body[:-8], seed=9)
+        assert wire.read(1)[0] == zlib.crc32(parity) % 256
         payloads.add(body[: -10 - int.from_bytes(body[-10:-8])] if size > 128 else body[:-8])
     assert payloads == {content(1), content(121), content(1000)}
 

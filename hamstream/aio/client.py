@@ -100,16 +100,14 @@ class ClientLink:
             event.stream.owner.handle(event)
 
     def _after(self) -> None:
-        mux, session = self._handshake.mux, self.connection.session
+        mux = self._handshake.mux
         if mux.peer_draining and self._on_drain and not (self._retiring or self._closed):
             self._retiring = True
             self._on_drain()
-        if (
-            self._retiring
-            and not mux.streams_open
-            and (not (self.up and session) or session.settled)
-        ):
-            self.close()
+        if self._retiring and not mux.streams_open:
+            session = self.connection.session
+            if not (self.up and session) or session.settled:
+                self.close()
 
     async def _keep_dialling(self) -> None:
         wait = _FIRST_WAIT

@@ -59,10 +59,11 @@ class Driver(Generic[Role]):
         finally:
             self._busy = False
         # The timer is moved only forwards in urgency; waking early is cheaper than moving it.
-        due = min(self.connection.deadline(), now + _TICK)
-        if due < self._timer_due:
+        due = self.connection.deadline()
+        if due < self._timer_due or not self._timer:
             if self._timer:
                 self._timer.cancel()
+            due = min(due, now + _TICK)
             self._timer = self._loop.call_later(max(due - now, 0.001), self._wake)
             self._timer_due = due
         self._after()
@@ -81,14 +82,14 @@ class Driver(Generic[Role]):
         return some
 
     def _write(self, frames: list[bytes]) -> None:
-        transport = self.transport
-        if transport is None or transport.is_closing():
+        transport, leaving = self.transport, self.connection.handshake.state is State.HANGING_UP
+        if not (frames or leaving) or transport is None or transport.is_closing():
             return
         if frames:
             transport.write(b"".join(frames))
             if transport.get_write_buffer_size() > _MAX_UNREAD:
                 transport.abort()
-        if self.connection.state is State.HANGING_UP and self.connection.flushed:
+        if leaving and self.connection.flushed:
             # The last frames go only if they can leave at once.
             transport.abort() if transport.get_write_buffer_size() else transport.close()
 

@@ -34,6 +34,9 @@ class FrameCode:
         # Counted from the end, a row keeps its index however the code is shortened.
         self.row_of = {column: row - self.length for row, column in enumerate(self.columns)}
 
+    def __str__(self) -> str:
+        return f"{'extended' if self.extended else 'hamming'} ({self.length},{self.dimension})"
+
     def bind(self, data: Sequence[bitarray], parity: Sequence[bitarray]) -> XorProgram:
         """An operation that XORs the parity of `data` into `parity`."""
         return XorProgram(self, data, parity)

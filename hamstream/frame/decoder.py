@@ -33,7 +33,7 @@ def correct_lanes(code: FrameCode, rows: Sequence[bitarray]) -> tuple[Counts, in
     """Step 3 alone, for a frame without row checks. Also says how many lanes were wrong."""
     counts = Counts()
     flips: Counter[int] = Counter()
-    lanes = _wrong_lanes(code.syndrome(rows))
+    lanes = lane_syndromes(code.syndrome(rows))
     for lane, value in lanes.items():
         row = code.row_of.get(value)
         if row is not None and row >= -len(rows):
@@ -166,7 +166,7 @@ class _Ladder:
         share = wrong.count() / len(wrong)
         if share > _HOPELESS and len(wrong) > 512:
             return
-        lanes = _wrong_lanes(self.syndrome)
+        lanes = lane_syndromes(self.syndrome)
         row_with = {self.columns[i]: self.rows[i] for i in self.bad}
         if self.code.extended and len(lanes) > 4 * len(self.rows):
             self._correct_beside_lost_row(lanes, row_with)
@@ -215,7 +215,7 @@ class _Ladder:
             column ^= 1 << bit
 
 
-def _wrong_lanes(syndrome: list[bitarray]) -> dict[int, int]:
+def lane_syndromes(syndrome: list[bitarray]) -> dict[int, int]:
     """The syndrome of each lane where it is not zero."""
     lanes = list(reduce(or_, syndrome).search(1))
     # Transposed without a Python loop over lanes: each bit becomes a byte of a long integer,

@@ -27,7 +27,7 @@ from hamstream.link.options import (
 from hamstream.link.session import Session
 from hamstream.link.streams import DatagramStream, Stream
 from hamstream.link.table import SessionTable
-from hamstream.link.tuning import best_plan, frame_limit
+from hamstream.link.tuning import Choice, best_plan, frame_limit
 from hamstream.link.wire.escaping import parse_escape
 from hamstream.link.wire.framing import wire_size
 
@@ -35,6 +35,7 @@ __all__ = [
     "MAX_LINKS",
     "MAX_STREAMS",
     "Carrier",
+    "Choice",
     "ClientHandshake",
     "Connection",
     "Counters",

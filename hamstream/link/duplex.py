@@ -52,6 +52,7 @@ class FullDuplex(SendPolicy):
     def __init__(self, output: Output) -> None:
         super().__init__(output)
         self._data_time = inf  # when data that is being held back may go
+        self._due = 0.0  # when anything may, as of the last `transmit`
         self._holding = False
         self._next_frame = 0.0
         self._urgent, self._urgent_since = 0, 0.0
@@ -67,16 +68,21 @@ class FullDuplex(SendPolicy):
             for frame in session.interim_ack_frames():
                 output.put(frame, now)
         self._holding = session.has_data()
+        if self._holding and receiver.probed and now >= output.free_time:
+            output.put(session.ack_frame(), now)  # a probe times the line: no data may delay this
         while self._holding and self._send_data(session, now):
             self._holding = session.has_data()
-        if now >= output.free_time and now >= self._probe_time(session):
+        if now >= (probe_time := self._probe_time(session)) and now >= output.free_time:
             output.put(session.probe_frame(now), now)
-        if now >= output.free_time and now >= self._ack_time(session):
+            probe_time = self._probe_time(session)
+        if now >= (ack_time := self._ack_time(session)) and now >= output.free_time:
             output.put(session.ack_frame(), now)
+            ack_time = inf
+        self._due = min(ack_time, probe_time, self._data_time)
 
     def deadline(self, session: Session) -> float:
-        due = min(self._ack_time(session), self._probe_time(session), self._data_time)
-        return max(due, self._output.free_time)
+        free_time = self._output.free_time
+        return self._due if self._due > free_time else free_time
 
     def _ack_time(self, session: Session) -> float:
         """On a slow line an ack waits for data that is about to go: alone it costs a frame."""
@@ -93,21 +99,22 @@ class FullDuplex(SendPolicy):
         """Send a frame, or note when to try again. Says which."""
         output, sender, congestion = self._output, session.sender, session.sender.congestion
         peer_busy = now < session.peer_busy_until
-        due = congestion.room_time(sender.in_flight, sender.delivered_time, peer_busy)
-        if now < max(due, output.free_time):
+        due = congestion.room_time(sender.in_flight, sender.delivered_time, peer_busy, now)
+        line_busy = now < output.free_time
+        if now < due or line_busy:
             sender.note_saturated()
         if now < due:
             due = max(due, self._next_frame)
-        elif sender.wants_empty_line(now, peer_busy) and now >= output.free_time:
+        elif sender.wants_empty_line(now, peer_busy) and not line_busy:
             if not sender.in_flight:
                 output.put(session.probe_frame(now, lone=True), now)
                 return True
             due = inf
         elif peer_busy:
             due = self._next_frame
-        if now < max(due, output.free_time):
+        if now < due or line_busy:
             self._data_time = due
-            return now >= output.free_time and self._send_urgent(session, now)
+            return not line_busy and self._send_urgent(session, now)
         wire = output.put(session.data_frame(now), now)
         if peer_busy:
             self._next_frame = congestion.spaced(self._next_frame, wire, now)
@@ -121,5 +128,6 @@ class FullDuplex(SendPolicy):
         if self._urgent >= _URGENT_BYTES or sender.has_backlog():
             return False
         if size := session.mux.promote_urgent():
+            sender.congestion.note_keystroke(now)
             self._urgent += self._output.put(session.data_frame(now, most=size), now)
         return bool(size)

@@ -24,6 +24,7 @@ from hamstream.link.table import SessionTable
 from hamstream.link.wire.escaping import fingerprint
 from hamstream.link.wire.packets import (
     HALF_DUPLEX,
+    PRODUCT_CODES,
     VERSION,
     Extension,
     Hello,
@@ -59,6 +60,7 @@ class Handshake:
     """What both roles share. A `Connection` drives it."""
 
     is_server: bool
+    mux: Multiplexer | None = None
 
     def __init__(self, endpoint: Endpoint, carrier: Carrier) -> None:
         self.endpoint, self.carrier = endpoint, carrier
@@ -71,10 +73,6 @@ class Handshake:
         self.was_up = False
         self._unrecognised = 0  # bytes, until the first hello
         self._greeted = self._foreign = False
-
-    @property
-    def mux(self) -> Multiplexer | None:
-        return self.session.mux if self.session else None
 
     def connect(self, now: float) -> None:
         self.state, self.heard = State.CONNECTING, now
@@ -143,17 +141,19 @@ class Handshake:
 
     def _extension(self, attempt: int) -> Extension:
         options = self.endpoint.options
-        return Extension(HALF_DUPLEX * options.half_duplex, fingerprint(options.escape), attempt)
+        features = PRODUCT_CODES | HALF_DUPLEX * options.half_duplex
+        return Extension(features, fingerprint(options.escape), attempt)
 
 
 class ClientHandshake(Handshake):
     """Lives through any number of carriers and sessions. `new_id` gives 64 random bits."""
 
     is_server = False
+    mux: Multiplexer  # the same for every session, so that streams can wait in it for a link
 
     def __init__(self, endpoint: Endpoint, carrier: Carrier, new_id: Callable[[], int]) -> None:
         super().__init__(endpoint, carrier)
-        self._mux = Multiplexer(endpoint, is_server=False)
+        self.mux = Multiplexer(endpoint, is_server=False)
         self.trouble: str | None = None  # why the last attempt failed
         self.refused = False  # and whether trying again is pointless until something is changed
         self._new_id, self.client_id = new_id, plain_id(new_id())
@@ -161,11 +161,6 @@ class ClientHandshake(Handshake):
         self._welcomed = False
         self._next_hello, self._retry = inf, _FIRST_RETRY
         self._attempt, self._hello_sent = 0, 0.0
-
-    @property
-    def mux(self) -> Multiplexer:
-        """The same for every session, so that streams can wait in it for a link."""
-        return self._mux
 
     def connect(self, now: float) -> None:
         super().connect(now)
@@ -350,11 +345,11 @@ class ServerHandshake(Handshake):
             earlier._release()
             earlier._give_up_carrier()
         self._table.carriers[session.mux] = self
-        self.session, self.candidate, self._refusal = session, None, None
+        self.session, self.mux, self.candidate, self._refusal = session, session.mux, None, None
         self.state, self.was_up = State.CONNECTING, session.established
 
     def _release(self) -> Session | None:
-        session, self.session = self.session, None
+        session, self.session, self.mux = self.session, None, None
         if session:
             self._table.carriers.pop(session.mux, None)
             self.events += session.mux.events

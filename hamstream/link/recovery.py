@@ -184,6 +184,7 @@ class Receiver:
         self._early: list[tuple[int, int, memoryview]] = []
         self._early_size = 0
         self.packets_received = self.packets_missed = 0
+        self.probed = False  # since the last ack
         self._unacked = 0
         self._last_acked = -1
         self.interim: list[Ack] = []  # acks for packets that the next would no longer reach back to
@@ -218,6 +219,7 @@ class Receiver:
             self._newest, self._newest_end = number, end
         # A little data may soon have an answer for its ack to ride on.
         self._unacked += 128 + len(data)
+        self.probed |= not data
         self.ack_time = (
             now if self._unacked > 1024 or not data else min(self.ack_time, now + ACK_DELAY)
         )
@@ -243,3 +245,4 @@ class Receiver:
 
     def note_ack_sent(self) -> None:
         self.ack_time, self._unacked, self._last_acked = inf, 0, self._newest
+        self.probed = False

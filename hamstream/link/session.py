@@ -17,11 +17,12 @@ from hamstream.link.options import ProtocolError
 from hamstream.link.recovery import NOTHING, Receiver, Sender
 from hamstream.link.streams import Stream
 from hamstream.link.tls import Tls
-from hamstream.link.tuning import Plan, best_code, byte_to_rate, rate_to_byte
+from hamstream.link.tuning import Choice, Plan, best_code, byte_to_rate, rate_to_byte
 from hamstream.link.wire.framing import Chunk, body_size, capacity, encode_frame
 from hamstream.link.wire.packets import (
     HALF_DUPLEX,
     NUMBERING_SIZE,
+    PRODUCT_CODES,
     Extension,
     Packet,
     Reason,
@@ -62,6 +63,7 @@ class Session:
         self.salt = session_salt(*ids)
         mux.extended = peer is not None
         self.half_duplex = bool(peer and (options.half_duplex or peer.features & HALF_DUPLEX))
+        self._products = bool(peer and peer.features & PRODUCT_CODES)
         self.sender, self.receiver = Sender(now), Receiver()
         self.errors = Meter(least_exposure=0)  # wrong bits, as the carrier's deframer sees them
         self.tls = Tls(options.tls, is_server) if options.tls else None
@@ -88,7 +90,9 @@ class Session:
 
     @property
     def plan(self) -> Plan:
-        return self.sender.tuner.plan(self.endpoint.options, self.sender.congestion.frame_limit)
+        options, sender = self.endpoint.options, self.sender
+        choice = Choice(options.r, options.extended, self._products)
+        return sender.tuner.plan(choice, sender.congestion.frame_limit, options.max_frame)
 
     @property
     def keepalive(self) -> float:
@@ -263,10 +267,9 @@ class Session:
         if signal and self.sender.probes > 1:
             ber = max(ber, _WORST_BER)
         elif signal and self.errors.events:
-            ber = max(
-                ber, byte_to_rate(rate_to_byte(self.errors.rate))
-            )  # noise seldom keeps to one direction
+            # Noise seldom keeps to one direction.
+            ber = max(ber, byte_to_rate(rate_to_byte(self.errors.rate)))
         if r is None and not ber and 32 < size < 1024 and self.sender.is_quick():
             r = _QUICK_R  # few rows take less time to encode than their parity takes to send
-        code, chance = best_code(r, options.extended, ber, size)
+        code, chance = best_code(Choice(r, options.extended, self._products), ber, size)
         return encode_frame(code, pieces, size, self.salt), chance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from math import exp, log2
 from typing import NamedTuple
@@ -10,8 +11,9 @@ from hamstream.frame.code import FrameCode, frame_code
 from hamstream.frame.meter import Meter
 from hamstream.frame.model import loss_without_checks
 from hamstream.frame.packed import row_size
-from hamstream.link.options import MAX_FRAME, LinkOptions
-from hamstream.link.wire.framing import body_size, capacity, wire_size
+from hamstream.frame.product import ProductCode, product_code
+from hamstream.link.options import MAX_FRAME
+from hamstream.link.wire.framing import PRODUCTS, body_size, capacity, row_count, wire_size
 
 AUTO_R = range(2, 9)  # past 8, rows cost more time than their parity saves
 PACKET_OVERHEAD = 11  # flags, number, offset and a stream record's head
@@ -32,8 +34,10 @@ def byte_to_rate(byte: int) -> float:
 
 def survival(code: FrameCode, size: int, ber: float) -> float:
     """The chance that a frame with a body of `size` bytes gets through."""
-    row = row_size(code, size)
-    return 1 - loss_without_checks(-(-size // row) + code.redundancy, 8 * row, ber)
+    rows, row = row_count(code, size), row_size(code, size)
+    if isinstance(code, ProductCode):
+        return code.survival(rows, row, ber)
+    return 1 - loss_without_checks(rows, 8 * row, ber)
 
 
 def frame_limit(bytes_per_second: float) -> int:
@@ -51,35 +55,58 @@ class Plan(NamedTuple):
     goodput: float
 
 
+class Choice(NamedTuple):
+    """The codes that a sender may use. `r` is None for whichever is best."""
+
+    r: int | None = None
+    extended: bool = True
+    products: bool = True  # the peer can decode them
+
+    def codes(self) -> list[FrameCode]:
+        if self.r is not None:
+            return [frame_code(self.r, self.extended)]
+        products = PRODUCTS if self.products and self.extended else ()
+        return [
+            *(frame_code(r, self.extended) for r in AUTO_R),
+            *(product_code(*each) for each in products),
+        ]
+
+
 @lru_cache(maxsize=1024)
 def best_plan(
-    r: int | None, extended: bool, ber: float, slips: float, longest: int, max_body: int = MAX_FRAME
+    choice: Choice, ber: float, slips: float, longest: int, max_body: int = MAX_FRAME
 ) -> Plan:
     """The best frames of at most `longest` bytes, where the share `slips` of bytes spoil one."""
     plans = []
-    for code in _codes(r, extended):
-        wanted = min(max_body, (longest - 10) * code.dimension // code.length)
-        while True:
-            whole_rows = wanted - wanted % code.dimension if wanted > 2 * code.dimension else wanted
-            size = body_size(capacity(max(32, whole_rows)))
+    for code in choice.codes():
+        for size in _sizes(code, longest, max_body):
             wire = wire_size(code, size)
             through = survival(code, size, ber) * exp(-slips * wire)
             plans.append(Plan(code, size, through * (capacity(size) - PACKET_OVERHEAD) / wire))
-            wanted = wanted * 3 // 4
-            if wanted < 40:
-                break
     return max(plans, key=lambda plan: (plan.goodput, -plan.body_size))
 
 
+def _sizes(code: FrameCode, longest: int, max_body: int) -> Iterator[int]:
+    """Bodies worth trying, the largest first. They fill their rows, and their blocks."""
+    wanted, units = (longest - 10) * code.dimension // code.length, [code.dimension]
+    if isinstance(code, ProductCode):
+        wanted = wanted * code.width // (code.width + 1)
+        units.insert(0, code.dimension * code.width)
+    wanted = min(wanted, max_body)
+    while True:
+        for unit in units:
+            whole = wanted - wanted % unit if wanted >= unit + code.dimension else wanted
+            yield body_size(capacity(max(32, whole)))
+        wanted = wanted * 3 // 4
+        if wanted < 40:
+            return
+
+
 @lru_cache(maxsize=4096)
-def best_code(r: int | None, extended: bool, ber: float, size: int) -> tuple[FrameCode, float]:
+def best_code(choice: Choice, ber: float, size: int) -> tuple[FrameCode, float]:
     """The cheapest code for one frame, resends included, and its chance of getting through."""
-    choices = [(code, survival(code, size, ber)) for code in _codes(r, extended)]
-    return max(choices, key=lambda choice: choice[1] / wire_size(choice[0], size))
-
-
-def _codes(r: int | None, extended: bool) -> list[FrameCode]:
-    return [frame_code(each, extended) for each in (AUTO_R if r is None else [r])]
+    chances = [(code, survival(code, size, ber)) for code in choice.codes()]
+    return max(chances, key=lambda each: each[1] / wire_size(each[0], size))
 
 
 class Tuner:
@@ -89,13 +116,13 @@ class Tuner:
         self.ber = _UNTIL_REPORTED
         self.slips = Meter(least_exposure=50_000)
 
-    def plan(self, options: LinkOptions, longest: int) -> Plan:
+    def plan(self, choice: Choice, longest: int, max_body: int) -> Plan:
         # Rounded, so that the search runs only when something has really changed.
         slips = byte_to_rate(rate_to_byte(self.slips.rate) & ~1)
         # A fast line is trusted with long frames only as it shows that it can carry them.
         longest = min(longest, max(_TRUSTED_FRAME, int(self.slips.exposure) // 8))
         longest -= longest % (1 << longest.bit_length() - (4 if longest < _TRUSTED_FRAME else 1))
-        return best_plan(options.r, options.extended, self.ber, slips, longest, options.max_frame)
+        return best_plan(choice, self.ber, slips, longest, max_body)
 
     def note_report(self, ber: float) -> None:
         if ber > max(1e-3, 3 * self.ber):  # so it was flips that cost the last frames, after all

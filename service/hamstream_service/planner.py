@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hamstream.codes import MAX_R, MIN_R
 from hamstream.format import choose_settings
-from hamstream.link import best_plan, frame_limit, wire_size
+from hamstream.link import Choice, best_plan, frame_limit, wire_size
 
 EVERY_R = range(MIN_R, MAX_R + 1)
 _DEFAULT_R = 7
@@ -32,6 +32,7 @@ class LinkPlan(NamedTuple):
     frame_size: int
     overhead: float
     goodput: float
+    mode: str
 
 
 def plan_redundancies(size: int, ber: float) -> list[RedundancyPlan]:
@@ -73,5 +74,5 @@ def recommend_file(size: int, ber: float, extended: bool, risk: float) -> FilePl
 
 def plan_link(r: int | None, extended: bool, bits_per_second: float, ber: float) -> LinkPlan:
     """With no `r`, what `-r auto` settles on."""
-    code, size, goodput = best_plan(r, extended, ber, 0.0, frame_limit(bits_per_second / 8))
-    return LinkPlan(code.r, size, wire_size(code, size) / size - 1, goodput)
+    code, size, goodput = best_plan(Choice(r, extended), ber, 0.0, frame_limit(bits_per_second / 8))
+    return LinkPlan(code.r, size, wire_size(code, size) / size - 1, goodput, str(code))

@@ -21,7 +21,7 @@ from hamstream.datagram.packets import parse_packet
 from hamstream.datagram.tunnel import Tunnel
 from hamstream.files import decode
 from hamstream.format.heads import MAGIC
-from hamstream.frame.code import frame_code
+from hamstream.link import Choice
 from hamstream.link.options import LinkOptions
 from hamstream.link.wire.escaping import XON_XOFF, Escaping
 from hamstream.link.wire.framing import body_size, encode_frame
@@ -159,6 +159,9 @@ def manifest(raw):
             each.chmod(0o700)
 
 
+_CODES = Choice().codes()
+
+
 def link(raw):
     script = Script(raw)
     kind = script.number()
@@ -171,7 +174,7 @@ def link(raw):
     for step in script.steps(14):
         to_server, step = step & 1, step >> 1
         end = world.server if to_server else world.client
-        code, session = frame_code(script.number() % 7 + 2, True), end.session
+        code, session = _CODES[script.number() % len(_CODES)], end.session
         payload, salt = script.piece() or b"\0", session.salt if session else 0
         if step == 0:
             world.run(payload[0] ** 2 / 4000)

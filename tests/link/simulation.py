@@ -196,6 +196,19 @@ class World:
         assert near.received == data[::-1][:back]
         return size / (self.now - start) / self.rate
 
+    def goodput(self, seconds, settle, ways="up"):
+        """What arrives of an endless transfer, in all, as a share of the line's capacity."""
+        near, far = self.pair(limit=300)
+        data = self.random.randbytes(int(self.rate * (seconds + settle)))
+        for app, way in (near, "up"), (far, "down"):
+            app.stream.write(data * (ways in (way, "both")))
+        self.run(settle)
+        before = len(near.received) + len(far.received)
+        self.run(seconds)
+        assert data.startswith(near.received)
+        assert data.startswith(far.received)
+        return (len(near.received) + len(far.received) - before) / seconds / self.rate
+
 
 class SerialWorld(World):
     """The line is one of `lines`. Each end knows its baud rate, unless it is `bridged`."""
@@ -245,15 +258,13 @@ class SerialWorld(World):
             self.line.rest()
         self.now = due
 
-    def goodput(self, seconds, settle, ways="up"):
-        """What arrives of an endless transfer, in all, as a share of the line's capacity."""
-        near, far = self.pair(limit=300)
-        data = self.random.randbytes(int(self.rate * (seconds + settle)))
-        for app, way in (near, "up"), (far, "down"):
-            app.stream.write(data * (ways in (way, "both")))
-        self.run(settle)
-        before = len(near.received) + len(far.received)
-        self.run(seconds)
-        assert data.startswith(near.received)
-        assert data.startswith(far.received)
-        return (len(near.received) + len(far.received) - before) / seconds / self.rate
+
+def without_extension(role, monkeypatch):
+    """As release 1.0, which neither sent the hello's extension nor read it."""
+    receive = role.receive_hello
+    monkeypatch.setattr(role, "_extension", lambda self, attempt: None)
+    monkeypatch.setattr(
+        role,
+        "receive_hello",
+        lambda self, hello, now: receive(self, hello._replace(extension=None), now),
+    )

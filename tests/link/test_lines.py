@@ -11,7 +11,7 @@ from hamstream.faults import Flips, Slips
 from hamstream.link import ClientHandshake, LinkOptions, ServerHandshake, State
 from hamstream.link.wire.escaping import XON_XOFF
 from tests.link.lines import model
-from tests.link.simulation import SERVICES, SerialWorld, World
+from tests.link.simulation import SERVICES, SerialWorld, World, without_extension
 
 HALF = {"half_duplex": True}
 LORA = {"half_duplex": True, "line_rate": 2400}
@@ -157,7 +157,7 @@ def test_a_keystrokes_echo_during_an_upload():
         began = world.now
         assert world.run(1, lambda: len(near.received) == count)  # noqa: B023
         waits.append(world.now - began)
-    assert mean(waits) < 0.07
+    assert mean(waits) < 0.055  # real processes add about 15 ms
 
 
 @pytest.mark.parametrize("flags", [{}, HALF])
@@ -244,9 +244,10 @@ def test_the_code_follows_a_sudden_storm_within_a_few_round_trips(rate, seed):
     trip = world.client.session.sender.congestion.round_trip
     for way in (world.up, world.down):
         way.faults = [Flips(3e-2, f"{seed}{way is world.up}")]
-    assert world.run(8 * trip, lambda: world.client.session.plan.code.r <= 3)
+    tuner = world.client.session.sender.tuner
+    assert world.run(8 * trip, lambda: tuner.ber > 0.015)
     before = len(far.received)
-    assert world.run(20, lambda: len(far.received) > before + 1000)
+    assert world.run(20, lambda: len(far.received) > before + 20_000)
 
 
 def test_each_stream_has_its_own_wait_for_a_link():
@@ -296,15 +297,7 @@ def test_datagrams_stay_fresh_when_the_line_is_behind(line):
 
 @pytest.mark.parametrize("old", ["client", "server"])
 def test_a_peer_of_release_1_0_is_named_when_it_lacks_something(old, monkeypatch):
-    """That release neither sent the hello's extension nor read it."""
-    role = {"client": ClientHandshake, "server": ServerHandshake}[old]
-    receive = role.receive_hello
-    monkeypatch.setattr(role, "_extension", lambda self, attempt: None)
-    monkeypatch.setattr(
-        role,
-        "receive_hello",
-        lambda self, hello, now: receive(self, hello._replace(extension=None), now),
-    )
+    without_extension({"client": ClientHandshake, "server": ServerHandshake}[old], monkeypatch)
     new = "server" if old == "client" else "client"
     world = World(**{new: LinkOptions(half_duplex=True)})
     world.transfer(50_000, both_ways=True)

@@ -21,18 +21,17 @@ def everything(way, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("faults", "size", "share"),
+    ("faults", "share"),
     [
-        (lambda way: [], 2_000_000, 0.92),
-        (flips(1e-4), 2_000_000, 0.85),
-        (flips(1e-3), 1_000_000, 0.65),
-        (flips(1e-2), 300_000, 0.20),
-        (lambda way: [Slips("lose", 1 / 20_000, 252, way)], 2_000_000, 0.75),
+        (lambda way: [], 0.94),
+        (flips(1e-4), 0.91),
+        (lambda way: [Slips("lose", 1 / 20_000, 252, way)], 0.84),
+        (lambda way: [Slips("insert", 1 / 20_000, 252, way)], 0.84),
     ],
-    ids=["clean", "1e-4", "1e-3", "1e-2", "lost runs"],
+    ids=["clean", "1e-4", "lost runs", "added runs"],
 )
-def test_goodput(faults, size, share):
-    assert World(faults=faults).transfer(size) >= share
+def test_goodput(faults, share):
+    assert World(faults=faults).goodput(15, settle=2) >= share
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ _FULL_ACK = struct.Struct(">HII")
 _DATA, _SHORT, _FULL, _REPORT, _CLOSE, _TURN, _RESERVED, _SERVER = (1 << bit for bit in range(8))
 TURN_NUMBERS = 64
 
-HALF_DUPLEX = 1  # the bits of `Extension.features`
+HALF_DUPLEX, PRODUCT_CODES = 1, 2  # the bits of `Extension.features`
 
 
 class Kind(IntEnum):

@@ -121,19 +121,20 @@ def _for_link(rate: float, ber: float, extended: bool, suffix: str, as_json: boo
         return
     rows = [
         (
-            str(p.r),
+            "auto" if p is auto else str(p.r),
+            p.mode,
             f"{p.frame_size:,}",
             f"{p.overhead:.1%}",
             f"{p.goodput:.1%}",
             f"{p.goodput * rate:,.0f}",
         )
-        for p in plans
+        for p in [*plans, auto]
     ]
     print(f"{rate:,.0f} bit/s at a bit error rate of {ber:g}\n")
-    print(table([("r", "frame", "overhead", "goodput", "bit/s"), *rows], left=0))
+    print(table([("r", "mode", "frame", "overhead", "goodput", "bit/s"), *rows], left=0))
     if flags:
         print(
-            f"\nRecommended: {flags}, the default. Here it settles on -r {auto.r}, for "
+            f"\nRecommended: {flags}, the default. Here it settles on {auto.mode}, for "
             f"{auto.goodput:.0%} of the line."
         )
     else:

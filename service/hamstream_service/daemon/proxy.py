@@ -108,6 +108,7 @@ def _facts(peer: str, connection: Connection[Any] | None, session: Session | Non
         plan, congestion = session.plan, session.sender.congestion
         facts |= {
             "streams_open": len(session.mux.streams),
+            "mode": str(plan.code),
             "r": plan.code.r,
             "frame_size": plan.body_size,
             "round_trip": round(congestion.round_trip, 6),
