@@ -17,10 +17,12 @@ from pathlib import Path
 from random import Random
 
 from hamstream_service.daemon.admin_client import ask
+from tests import warm_start
 
 ROOT = Path(__file__).parent.parent
 HAMSTREAM = str(Path(sys.executable).with_name("hamstream"))
 KIB, MIB = 1 << 10, 1 << 20
+IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
 
 
 @lru_cache(maxsize=2)
@@ -56,9 +58,11 @@ def sidecar(path):
 
 
 def run(*words, code=0, stdin=b"", **more):
-    result = subprocess.run(
-        [HAMSTREAM, *map(str, words)], input=stdin, capture_output=True, timeout=170, **more
-    )
+    command = [HAMSTREAM, *map(str, words)]
+    if more:
+        result = subprocess.run(command, input=stdin, capture_output=True, timeout=170, **more)
+    else:
+        result = warm_start.run(command, stdin)
     result.said = result.stderr.decode()
     assert "Traceback" not in result.said, result.said
     assert result.returncode == code, result.said
@@ -69,14 +73,16 @@ def run_json(*words, **more):
     return [json.loads(line) for line in run(*words, "--json", **more).stdout.splitlines()]
 
 
-def tool(name):
-    """The path of a program that a test needs. CI installs them all, so there none is skipped."""
+def lacking(what):
+    """CI provides all that the tests need, so there none is skipped."""
     import pytest
 
-    path = shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin:/sbin")
-    if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
-    return path
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not at hand")
+
+
+def tool(name):
+    """The path of a program that a test needs."""
+    return shutil.which(name, path=os.environ["PATH"] + ":/usr/sbin:/sbin") or lacking(name)
 
 
 def eventually(condition, seconds=20):

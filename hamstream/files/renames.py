@@ -24,7 +24,7 @@ from hamstream.files.names import SIDECAR_SUFFIX, Subject, original_of, sidecar_
 from hamstream.files.reading import reader_for
 from hamstream.files.report import no_progress
 from hamstream.files.scan import opened, scan
-from hamstream.files.symptoms import Symptom
+from hamstream.files.symptoms import LEAST_RECOGNISABLE, Symptom
 from hamstream.files.walk import Folder, pair
 from hamstream.format import Sample, first_identity
 from hamstream.frame.checks import crc32
@@ -154,6 +154,8 @@ def _is_pair(path: str, loose: _Loose) -> bool:
     if not (same_size or exact_time or same_name):
         return False
     wrong_share, symptoms = _likeness(path, loose)
+    if loose.size < LEAST_RECOGNISABLE and wrong_share:
+        return False
     if symptoms == Symptom.BLANK and wrong_share > 0.5:
         return exact_time or (same_name and loose.owner is None)
     if wrong_share > (0.75 if matching and same_time else 0.25) and symptoms != Symptom.FLIPS:

@@ -24,6 +24,7 @@ class Symptom(Flag):
 
 
 # A program that writes whole pages leaves garbage too, so that alone accuses no edit.
+LEAST_RECOGNISABLE = 16  # bytes: two shorter files can be a flip apart by chance
 SIGNS_OF_ROT = Symptom.FLIPS | Symptom.BLANK | Symptom.UNREADABLE
 
 _SECTOR = 512

@@ -37,6 +37,7 @@ from hamstream.format.interface import Head, Identity
 from hamstream.format.versions import head_or_none, parse_head
 from hamstream.source import Source
 
+EASILY_REPLACED = 65536  # a few foreign sectors can hold enough of such a file to decode it
 _NEAR = MIB  # a file further from its place than this is not the input, but lies in it
 _MAX_LEAD = 16384
 _MAX_CANDIDATES = 4096
@@ -189,6 +190,7 @@ def _elect(
         for hit in each.hits
     )
     unproven = max(Counter(hit.shift for hit in winner.hits).values()) < _PROOF
+    unproven |= winner.size < EASILY_REPLACED and not winner.hits[-1].head.final
     mixed = any(
         _has_stranger(census.source.peek(origin + place + hit.shift, HEAD_SIZE), winner.identity)
         for hit in winner.hits
@@ -235,7 +237,8 @@ def _one_over_another(candidates: list[_Candidate], salvage: bool) -> _Candidate
     """One whole file, then the rest of a longer one.
 
     The first was written over the second on a medium that does not truncate, unless it is small
-    enough to be a stray in the second's opening sectors.
+    enough to be a stray in the second's opening sectors. Such a write moves no head, so if any has
+    moved, the first may be a part of the second's data that damage has copied forwards.
     """
     in_place = [each for each in candidates if each.in_place >= 2]
     whole = next((each for each in in_place if (each.head.place, each.shift) == (0, 0)), None)
@@ -244,7 +247,8 @@ def _one_over_another(candidates: list[_Candidate], salvage: bool) -> _Candidate
     if not whole.hits[-1].head.final:
         return None
     rival = next(each for each in in_place if each is not whole)
-    if whole.size > rival.identity.summary(rival.head.least_size).longest_hole:
+    unmoved = all(each.in_place == each.count for each in (whole, rival))
+    if unmoved and whole.size > rival.identity.summary(rival.head.least_size).longest_hole:
         return whole
     if salvage:
         return rival

@@ -7,13 +7,16 @@ meaning for ever, so that a newer file is never mistaken for a damaged one.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
+from typing import TypeVar
 
 from hamstream.buffers import MIB, distance
 from hamstream.errors import FormatError, NewerFormatError
 from hamstream.frame.checks import crc32
 from hamstream.source import Source
+
+T = TypeVar("T")
 
 MAGIC = b"\x89HAM\r\n\x1a\xd7"
 NEWEST_VERSION = 2
@@ -50,6 +53,20 @@ def read_head(head: bytes) -> bytes | None:
         if is_newer(raw) or (len(raw) == DESCRIPTOR_SIZE and _is_sealed(raw)):
             return raw
     return None
+
+
+def parsed_if_own(
+    raw: bytes | None, version: int, file_id: int, parse: Callable[[bytes], T]
+) -> T | None:
+    """Data may hold other files, so a head that is not this file's is no error."""
+    if raw is None or raw[8] != version or is_newer(raw):
+        return None
+    if int.from_bytes(raw[FILE_ID], "little") != file_id:
+        return None
+    try:
+        return parse(raw)
+    except FormatError:
+        return None
 
 
 def is_newer(descriptor: bytes) -> bool:

@@ -144,7 +144,7 @@ class Head(Protocol):
 
     @property
     def neighbours(self) -> Sequence[int]:
-        """The places of three heads, its own among them, that are near enough for a pipe."""
+        """The places of some heads, its own among them, that are near enough for a pipe."""
 
     def encoded(self) -> bytes: ...
 

@@ -18,14 +18,13 @@ from typing import NamedTuple
 from hamstream.buffers import MIB
 from hamstream.errors import DamageError, FormatError, NewerFormatError
 from hamstream.format.census import PROBE, Census, Sighting, sightings, tail_sightings
-from hamstream.format.detect import Detected, detect
+from hamstream.format.detect import EASILY_REPLACED, Detected, detect
 from hamstream.format.heads import DESCRIPTOR_SIZE, HEAD_SIZE, MAGIC, read_head
 from hamstream.format.interface import Decoder, Sample, Segment
 from hamstream.format.versions import decoder_for, head_or_none
 from hamstream.ranges import Span
 from hamstream.source import Scratch, Source
 
-_EASILY_REPLACED = 65536  # a few foreign sectors can hold enough of such a file to decode it
 _MAX_REMEMBERED = 4096  # members whose starts are kept for seeking
 
 
@@ -138,7 +137,7 @@ class Reader:
         """A member's segment as part of the whole; and after its last, the member that follows."""
         member, size = self._member, self._decoder.size
         self._has_loss |= bool(own.lost)
-        small = size is not None and size < _EASILY_REPLACED
+        small = size is not None and size < EASILY_REPLACED
         if member.detected.contested and (own.lost or small):
             raise DamageError("it is a mixture of two wrapped files, and neither can be trusted")
         following = self._conclude(own) if own.last else None
@@ -160,7 +159,10 @@ class Reader:
         if size is None:
             return None
         end = member.detected.identity.stored_size(size) + last.shifts[-1]
-        if not self.identity.sidecar and (following := self._following(last, end, size)):
+        following = None if self.identity.sidecar else self._following(last, end, size)
+        if following or self.source.measure(end) < end:
+            self._refuse_possible_inner_file()
+        if following:
             return following
         self.size = member.start + size
         if last.data or not last.lost:
@@ -172,6 +174,20 @@ class Reader:
                 "if that is the file you want, cut it out"
             )
         return None
+
+    def _refuse_possible_inner_file(self) -> None:
+        """For a member that does not end where the input does.
+
+        If there is room for a header before it too, the input may well be a piece of a larger file
+        that has lost every header, and this member only part of its data.
+        """
+        member = self._member
+        if member.detected.lead >= HEAD_SIZE and not (self._has_loss or member.origin):
+            raise DamageError(
+                f"a wrapped file lies {member.detected.lead:,} bytes into it, and may be only part "
+                "of the data of one whose headers are gone: if it is the file you want, cut off "
+                "those bytes"
+            )
 
     def _following(self, last: Segment, end: int, size: int) -> _Member | None:
         source, origin = self.source, end
@@ -205,7 +221,8 @@ class Reader:
                 f"a wrapped file lies after its damaged end, at byte {end + detected.lead:,}, "
                 "and may or may not be part of it: cut it there"
             )
-        if self._has_loss and not (ends_in_place or _starts_a_file(source, origin)):
+        end_is_sure = ends_in_place and end == self._nominal_end(size)
+        if self._has_loss and not (end_is_sure or _starts_a_file(source, origin)):
             return None  # the end itself is a guess, so these heads may be part of the data
         return self._member_at(origin, detected, size, gap=origin - end)
 
@@ -242,8 +259,8 @@ class Reader:
             own_end = each.position + head.identity.stored_size(head.least_size)
             reaches_the_end = not source.peek(own_end, 1) or _starts_a_file(source, own_end)
             whole_length = source.peek(end - 1, 1) and not source.peek(end, 1)
-            if self._has_loss and not source.peek(own_end - 1, 1):
-                continue  # one cut explains it: this lay in the data that is lost
+            if self._has_loss and not (reaches_the_end and source.peek(own_end - 1, 1)):
+                continue  # the damage explains it: this lay in the data that is lost
             if not whole_length and (own_end > end or (reaches_the_end and not self._has_loss)):
                 return each
         return None

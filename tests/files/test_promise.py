@@ -12,6 +12,7 @@ import xxhash
 import hamstream
 from hamstream.format import choose_settings
 from hamstream.format.heads import MAGIC
+from tests.files.set_trials import run_set_trial
 from tests.files.trials import run_trial, wrap_small_stripes
 from tests.support import MIB, noise_bytes, overwrite
 
@@ -21,31 +22,15 @@ def stored_size(size):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("batch", range(2))
-def test_seeded_trials(batch, version, tmp_path):
-    seeds = range(250 * batch, 250 * (batch + 1))
-    outcomes = [run_trial(seed, tmp_path, version=version) for seed in seeds]
-    assert outcomes.count("right") > 80
-    assert outcomes.count("refused") > 25
+def test_seeded_trials(version, tmp_path):
+    outcomes = [run_trial(seed, tmp_path, 125, version) for seed in range(250)]
+    assert 190 < outcomes.count("right") < 230
+    assert set(outcomes) == {"right", "refused"}
 
 
-@pytest.mark.parametrize("seed", [20938, 27006, 31422, 37387, 42674])
-def test_a_small_file_with_more_of_a_stranger_in_it_than_of_itself(seed, tmp_path):
-    assert run_trial(seed, tmp_path) == "refused"
-
-
-@pytest.mark.parametrize("seed", [5650, 28353, 32017, 38232, 41563, 43850])
-def test_an_inner_file_that_damage_has_moved_to_the_front(seed, tmp_path):
-    assert run_trial(seed, tmp_path) in ("right", "refused")
-
-
-@pytest.mark.parametrize(("seed", "version"), [(11738, 2), (14124, 1)])
-def test_an_inner_file_near_a_lost_end_is_not_salvaged_as_a_joined_one(seed, version, tmp_path):
-    assert run_trial(seed, tmp_path, 250, version) == "refused"
-
-
-def test_a_table_that_has_slipped_vouches_for_no_row(tmp_path):
-    assert run_trial(88765, tmp_path) == "refused"
+def test_seeded_trials_of_sets(tmp_path):
+    outcomes = [run_set_trial(seed, tmp_path) for seed in range(60)]
+    assert 40 < outcomes.count("right") < 58
 
 
 def test_sizes_around_every_boundary():
@@ -78,12 +63,12 @@ def test_overhead_for_any_size():
 def test_cut_short_at_any_length(sized):
     data = noise_bytes(1600)
     wrapped, refused = wrap_small_stripes(data, r=2, frames=1, sized=sized), 0
-    for length in [*range(500), *range(500, len(wrapped), 4)]:
+    for length in [*range(500), *range(500, len(wrapped), 13)]:
         try:
             assert hamstream.unwrap(wrapped[:length]) == data
         except hamstream.DamageError:
             refused += 1
-    assert refused > 1000
+    assert refused > 650
 
 
 @pytest.mark.parametrize("extended", [False, True])

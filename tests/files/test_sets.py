@@ -243,6 +243,17 @@ def test_a_new_file_is_not_taken_for_a_missing_one_of_its_size(tree):
     assert Path("t/other").read_bytes() == other
 
 
+@pytest.mark.parametrize("as_set", [True, False])
+def test_a_tiny_file_is_not_taken_for_another_that_is_a_bit_away(here, as_set):
+    Path("t").mkdir()
+    Path("t/one").write_text("1")
+    hamstream.protect("t", set=as_set)
+    os.rename("t/one", "t/three")
+    rot(Path("t/three"), lambda _: b"3")
+    hamstream.repair("t")
+    assert (Path("t/three").read_text(), Path("t/one").exists()) == ("3", as_set)
+
+
 def test_a_large_part_gone_takes_force(tree):
     for folder in range(6):
         shutil.rmtree(f"t/d{folder}")

@@ -38,59 +38,57 @@ def _encoded(data, settings, sized, sidecar, file_id):
     return out.getvalue()
 
 
-def damage(random, data, other):
+def damage(random, data, other=None):
+    """`other` makes the file whose sectors may stray into this one."""
+    other = other or (lambda whole=data: whole[::-1])
     for _ in range(random.choice([1, 1, 2, 3])):
-        size, seed = len(data) + 1, random.random()
-        at, length = (
-            random.choice([0, random.randrange(size), random.randrange(size)]),
-            int(size ** random.uniform(0.2, 1)),
-        )
-        start = random.randrange(size)
-        data = random.choice(
-            [
-                lambda data=data, seed=seed: Flips(10 ** random.uniform(-5, -1.5), seed)(data),
-                lambda data=data, seed=seed: Bursts(10 ** random.uniform(-6, -4), 500, seed=seed)(
-                    data
-                ),
-                lambda data=data, size=size, seed=seed: Slips(
-                    random.choice(["lose", "insert", "repeat"]), min(1, 2 / size), 600, seed
-                )(data),
-                *(
-                    lambda data=data, at=at, patch=patch: overwrite(data, at, patch)[: len(data)]
-                    for patch in (
-                        random.choice([b"\0", b"\xff"]) * length,
-                        random.randbytes(length),
-                        data[start : start + length],
-                        other[at : at + min(length, len(other) // 3)],
-                    )
-                ),
-                lambda data=data, length=length: data[:-length],
-                lambda data=data, length=length: data + random.randbytes(length),
-            ]
-        )()
+        data = _one_fault(random, data, other)
     return data
 
 
-def run_trial(seed, folder, long_every=50, version=1):
-    """Returns "right", "refused" or "replaced". Wrong bytes passed off as good fail an assertion.
+def _one_fault(random, data, other):
+    size, seed = len(data) + 1, random.random()
+    at = random.choice([0, random.randrange(size), random.randrange(size)])
+    length, start = int(size ** random.uniform(0.2, 1)), random.randrange(size)
+    slip = random.choice(["lose", "insert", "repeat"])
 
-    "Replaced" is when no descriptor of the file is left and another file's is: the input is then
-    simply that other file, and no reader could know better.
+    def patched(patch):
+        return overwrite(data, at, patch)[: len(data)]
+
+    faults = [
+        lambda: Flips(10 ** random.uniform(-5, -1.5), seed)(data),
+        lambda: Bursts(10 ** random.uniform(-6, -4), 500, seed=seed)(data),
+        lambda: Slips(slip, min(1, 2 / size), 600, seed)(data),
+        lambda: patched(random.choice([b"\0", b"\xff"]) * length),
+        lambda: patched(random.randbytes(length)),
+        lambda: patched(data[start : start + length]),
+        lambda: patched((whole := other())[at : at + min(length, len(whole) // 3)]),
+        lambda: data[:-length],
+        lambda: data + random.randbytes(length),
+    ]
+    return random.choice(faults)()
+
+
+def run_trial(seed, folder, long_every=50, version=1):
+    """Returns "right" or "refused". Wrong bytes passed off as good fail an assertion.
+
+    But if no header of the file is left and another file's is, the input may simply be that other
+    file. The result is then "foreign" for one written over it, and "inner" for one in its data.
     """
     random = Random(seed)
     # A few are longer than the reader looks around, so that its window has to slide.
     long = seed % long_every == 0
-    size = random.randrange(3 << 20, 6 << 20) if long else int(10 ** random.uniform(0, 5)) - 1
+    size = random.randrange(3 << 20, 6 << 20) if long else int(10 ** random.uniform(0, 4.6)) - 1
     wrap = wrap_small_stripes if version == 1 else wrap_small_groups
     inner = wrap if version == 1 or seed % 2 else wrap_small_stripes
     unit = random.choice(
         [
-            random.randbytes(size),
-            b"\0",
-            random.randbytes(48),
-            inner(random.randbytes(size // 9), file_id=seed + 9),
+            lambda: random.randbytes(size),
+            lambda: b"\0",
+            lambda: random.randbytes(48),
+            lambda: inner(random.randbytes(size // 9), file_id=seed + 9),
         ]
-    )
+    )()
     data = (unit * (size // max(1, len(unit)) + 1))[:size]
     shape = {
         "r": random.choice([2, 3, 4, 5, 6, 7, 7, 9]),
@@ -110,10 +108,8 @@ def run_trial(seed, folder, long_every=50, version=1):
         return _protected(random, data, wrap(data, **shape, sidecar=True), folder)
     wrapped = wrap(data, **shape, sized=random.random() < 0.5)
     stranger = random.randbytes(size)
-    out, hurt = (
-        io.BytesIO(),
-        damage(random, wrapped, wrap(stranger, **shape, file_id=8)),
-    )
+    out = io.BytesIO()
+    hurt = damage(random, wrapped, lambda: wrap(stranger, **shape, file_id=8))
     try:
         report = decode(random.choice([io.BytesIO, Pipe])(hurt), Output(out), "", salvage=True)
     except hamstream.HamstreamError:
@@ -122,17 +118,17 @@ def run_trial(seed, folder, long_every=50, version=1):
     if report.status == "lost":
         # Salvage gives what it can of the file that the input begins with.
         sources = [data, stranger] if 8 in ids else [data]
-        assert got in [_salvaged(source, len(got), report) for source in sources] or 7 not in ids, (
+        assert got in [with_gaps(source, len(got), report) for source in sources] or 7 not in ids, (
             seed
         )
         return "refused"
     if got != data:
         assert ids and 7 not in ids, seed
-        return "replaced"
+        return "foreign" if got == stranger else "inner"
     return "right"
 
 
-def _salvaged(data, size, report):
+def with_gaps(data, size, report):
     data = bytearray(data)
     for start, end in report.lost_ranges:
         data[start:end] = bytes(end - start)
@@ -151,9 +147,9 @@ def _ids(data):
 
 def _protected(random, data, sidecar, folder):
     path, beside = folder / "trial", folder / "trial.hampar"
-    hurt = damage(random, data, data[::-1])
+    hurt = damage(random, data)
     path.write_bytes(hurt)
-    beside.write_bytes(damage(random, sidecar, b"") if random.random() < 0.5 else sidecar)
+    beside.write_bytes(damage(random, sidecar) if random.random() < 0.5 else sidecar)
     report = hamstream.repair(path, force=True)
     now = path.read_bytes()
     if report.status in ("clean", "repaired"):

@@ -41,9 +41,7 @@ from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
 from tests.link.simulation import SERVICES, World
-from tests.support import noise_bytes, overwrite
-
-_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
+from tests.support import IN_MEMORY, noise_bytes, overwrite
 
 
 class Script(io.BytesIO):
@@ -130,7 +128,7 @@ def sidecar(raw):
     script = Script(raw)
     data, stored = _sample(script.number() & 95, True)
     (hurt, _), (stored, forged) = _edited(script, data), _edited(script, stored)
-    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder, suppress(hamstream.HamstreamError):
+    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder, suppress(hamstream.HamstreamError):
         path = Path(folder, "a")
         path.write_bytes(hurt)
         Path(folder, "a.hampar").write_bytes(stored)
@@ -143,7 +141,7 @@ def sidecar(raw):
 def manifest(raw):
     """Edits the manifest under its compression, and then repairs the tree by it."""
     script = Script(raw)
-    with tempfile.TemporaryDirectory(dir=_MEMORY) as folder:
+    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder:
         tree = shutil.copytree(FOLDER / "set1", Path(folder, "tree"))
         stored = hamstream.unwrap((tree / ".hamstream/manifest.ham").read_bytes())
         body, _ = _edited(script, zlib.decompress(stored[16:]))

@@ -20,7 +20,7 @@ from hamstream.files.sets.manifest import Entry, Group
 from hamstream.files.sets.match import Matching, Member
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.stream import Part, Stream, Window, digest_of, path_in
-from hamstream.files.symptoms import Symptom
+from hamstream.files.symptoms import LEAST_RECOGNISABLE, Symptom
 from hamstream.files.verify import unfinished_repair
 from hamstream.format import Reader, Segment, Stamp
 from hamstream.ranges import Ranges, Span, outside, total
@@ -184,6 +184,8 @@ class Recovery(ExitStack):
 
 
 def _is_alike(entry: Entry, difference: Difference, lost: list[Span]) -> bool:
+    if entry.size < LEAST_RECOGNISABLE:
+        return not (difference.differs or lost) and difference.size == entry.size
     symptoms = difference.symptoms | difference.loss
     wrong = difference.wrong_bytes + max(total(lost), entry.size - difference.size)
     if symptoms == Symptom.BLANK or (lost and difference.size == entry.size):

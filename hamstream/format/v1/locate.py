@@ -13,8 +13,7 @@ from __future__ import annotations
 from itertools import islice
 from typing import NamedTuple
 
-from hamstream.errors import FormatError
-from hamstream.format.heads import FILE_ID, HEAD_SIZE, find_heads, is_newer, read_head
+from hamstream.format.heads import HEAD_SIZE, find_heads, parsed_if_own, read_head
 from hamstream.format.v1.header import VERSION, Descriptor, Head, Identity, parse_head
 from hamstream.format.v1.layout import COPIES
 from hamstream.format.v1.window import SLACK
@@ -131,13 +130,7 @@ class Locator:
         return self._hit(read_head(self._source.peek(position, HEAD_SIZE)), position)
 
     def _hit(self, raw: bytes | None, position: int) -> _Hit | None:
-        """Data may hold other files, so a head that is not ours is no error."""
-        if raw is None or raw[8] != VERSION or is_newer(raw):
+        head = parsed_if_own(raw, VERSION, self._identity.file_id, parse_head)
+        if head is None or head.identity != self._identity:
             return None
-        if int.from_bytes(raw[FILE_ID], "little") != self._identity.file_id:
-            return None
-        try:
-            head = parse_head(raw)
-        except FormatError:
-            return None
-        return _Hit(*head, position - head.place) if head.identity == self._identity else None
+        return _Hit(*head, position - head.place)

@@ -185,11 +185,14 @@ class Head(NamedTuple):
 
     @property
     def neighbours(self) -> list[int]:
-        """Near enough for a pipe: the next two chunks, or in a short group the indexes."""
+        """Near enough for a pipe: the next two chunks, or the indexes; in a short group, all."""
         group = self.group
         if not self.is_index and self.part + 2 < group.geometry.chunks:
             return [Head(group, False, self.part + step).place for step in range(3)]
-        return [self.place, *(Head(group, True, copy).place for copy in (1, 2))]
+        short = group.geometry.chunks <= 2 and not group.identity.sidecar
+        chunks = [Head(group, False, part) for part in range(group.geometry.chunks * short)]
+        indexes = [Head(group, True, copy) for copy in range(COPIES)]
+        return [head.place for head in (self, *chunks, *indexes)]
 
     @property
     def farthest(self) -> int:

@@ -13,8 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from hamstream.buffers import MIB
-from hamstream.errors import FormatError
-from hamstream.format.heads import FILE_ID, HEAD_SIZE, find_heads, is_newer, read_head
+from hamstream.format.heads import HEAD_SIZE, find_heads, parsed_if_own, read_head
 from hamstream.format.v2.header import VERSION, Group, Head, Identity, parse_head
 from hamstream.format.v2.layout import COPIES
 from hamstream.source import Source
@@ -46,16 +45,8 @@ class Locator:
         return head if head and head.place == place else None
 
     def ours(self, raw: bytes | None) -> Head | None:
-        """Data may hold other files, so a head that is not ours is no error."""
-        if raw is None or raw[8] != VERSION or is_newer(raw):
-            return None
-        if int.from_bytes(raw[FILE_ID], "little") != self._identity.file_id:
-            return None
-        try:
-            head = parse_head(raw)
-        except FormatError:
-            return None
-        return head if head.identity == self._identity else None
+        head = parsed_if_own(raw, VERSION, self._identity.file_id, parse_head)
+        return head if head and head.identity == self._identity else None
 
     def hits(self, start: int, end: int, shift: int) -> list[Hit]:
         """Our heads in this range, up to where the file is joined to a copy of itself."""
