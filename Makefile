@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := wrapped sidecar manifest link datagram admin toxics
 
-.PHONY: demo test lint harness bench fuzz trials soak clean
+.PHONY: demo test lint harness bench fuzz trials soak mutants clean
 
 demo: .venv/has-base
 	@$(BIN)/hamstream demo
@@ -42,6 +42,10 @@ trials: .venv/has-base
 
 soak: .venv/has-base
 	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+mutants: .venv/has-test .venv/has-mutants
+	$(BIN)/mutmut run
+	$(BIN)/mutmut results
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -9,7 +9,7 @@ from hamstream.ranges import Ranges
 
 
 class Source(ABC):
-    """Bytes that can be read at any offset: a file, a pipe with its spool, or memory."""
+    """Bytes that can be read at any offset: a file, a pipe with its spool, or a view of either."""
 
     seekable = True
     """False for a pipe, where looking far ahead means waiting, and keeping all that is passed."""
@@ -56,14 +56,3 @@ class Scratch(Source):
     def append(self, data: Chunk) -> None: ...
     @abstractmethod
     def close(self) -> None: ...
-
-
-class MemorySource(Source):
-    def __init__(self, data: Chunk) -> None:
-        self._data = memoryview(data).cast("B")
-        super().__init__(len(self._data))
-
-    def read_at(self, position: int, into: memoryview) -> int:
-        part = self._data[position : position + len(into)]
-        into[: len(part)] = part
-        return len(part)

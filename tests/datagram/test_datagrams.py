@@ -129,7 +129,7 @@ def test_fixed_redundancy_needs_no_return_path():
 def test_bursts_get_more_parity():
     [(left, extra)] = simulate([0.05], run=4, seconds=5)
     assert left < 0.004
-    assert extra > 0.45
+    assert 0.45 < extra < 1
 
 
 @pytest.mark.parametrize(("behind", "loss"), [(False, 0.5), (True, 0)])

@@ -233,4 +233,4 @@ def test_a_medium_that_does_not_keep_a_write(photo, damage, monkeypatch):
     monkeypatch.setattr(output, "write_all", spoil)
     with pytest.raises(hamstream.FileError, match="does not read back"):
         hamstream.repair(photo)
-    assert hamstream.verify(photo).status in ("repairable", "lost")
+    assert hamstream.verify(photo).status == "repairable"

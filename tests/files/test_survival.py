@@ -1,4 +1,4 @@
-"""The damage that the defaults promise to survive, on 64 MiB, from a file and from a pipe."""
+"""The damage that the defaults promise to survive, on 53 MiB, from a file and from a pipe."""
 
 import io
 from random import Random
@@ -11,7 +11,7 @@ from hamstream.files import decode
 from hamstream.storage import Output
 from tests.support import KIB, MIB, Pipe, noise_bytes, overwrite, rot
 
-SIZE = 64 * MIB
+SIZE = 53 * MIB  # three stripes in format 1
 STRIPE = 19_521_536  # as stored, with the defaults
 
 
@@ -91,7 +91,7 @@ DAMAGE = {
 def test_wrapped(data, wrapped, damage, pipe):
     out, report = unwrap(damage(wrapped), pipe)
     assert report.status == "repaired"
-    assert (out == data) is True  # a bare comparison would print 64 MiB on failure
+    assert (out == data) is True  # a bare comparison would print it all on failure
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
@@ -147,9 +147,10 @@ def test_salvage_keeps_all_the_rest_in_place(data, striped, damage, lost, pipe):
     assert (out == overwrite(data, start, bytes(end - start))) is True
 
 
-def test_hopeless_flips_name_the_range_and_write_nothing(wrapped):
+def test_hopeless_flips_name_the_range_and_write_nothing(data, version):
+    wrapped = hamstream.wrap(data[: 5 * MIB], format=version)
     out, report = unwrap(Flips(0.021)(wrapped), pipe=True)
-    assert (out, report.status, report.lost_ranges) == (b"", "lost", [(0, SIZE)])
+    assert (out, report.status, report.lost_ranges) == (b"", "lost", [(0, 5 * MIB)])
 
 
 @pytest.mark.parametrize("size", [MIB, 1_500_000, 7 * MIB + 1, 11_304_961, 20 * MIB])

@@ -168,7 +168,7 @@ def test_a_stalled_reader_holds_up_nobody():
     near, far = world.pair()
     far.stalled = True
     near.stream.write(bytes(20 * MIB))
-    assert world.transfer(5 * MIB) > 0.5
+    assert world.transfer(5 * MIB) > 0.6
     assert len(far.received) <= MAX_CREDIT
 
 
