@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from hamstream.files.api import open, protect, repair, unwrap, verify, wrap
     from hamstream.files.report import Report
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "DamageError",

@@ -43,3 +43,9 @@ def sockets(monkeypatch):
 def processes(sockets, tmp_path):
     with Processes(tmp_path) as started:
         yield started
+
+
+@pytest.fixture(params=["asyncio", "uvloop"])
+def either_loop(request, monkeypatch):
+    """The daemons that this test starts run on each event loop in turn."""
+    monkeypatch.setenv("HAMSTREAM_LOOP", request.param)

@@ -5,7 +5,7 @@ file that exists, `compare` works out a `change`, `journal` records it and `appl
 """
 
 from hamstream.storage.access import status_of
-from hamstream.storage.output import Output, create
+from hamstream.storage.output import Output, create, refuse_existing
 from hamstream.storage.reading import source_for
 
-__all__ = ["Output", "create", "source_for", "status_of"]
+__all__ = ["Output", "create", "refuse_existing", "source_for", "status_of"]

@@ -31,18 +31,48 @@ def parse_matrix(text: str, q: int) -> list[list[int]]:
         for piece in re.split(r"[\])}]", line)
         if re.search(r"\w", piece)
     ]
+    _refuse_empty_cells(pieces)
     rows = []
     for number, piece in pieces:
         for row in _rows(piece, q, alone=len(pieces) == 1):
-            if cells := _cells(number, row):
+            if cells := [cell for cell in re.split(r"[\s,;|&\"'\[({]+", row) if cell]:
                 rows.append(_symbols(number, cells, q))
     return rows
 
 
+def _refuse_empty_cells(pieces: list[tuple[int, str]]) -> None:
+    """A spreadsheet parts its cells by one tab, comma or semicolon, and so keeps the empty ones."""
+    for mark in "\t,;":
+        # A row with words in it has a better message coming.
+        rows = [
+            (number, piece.split(mark))
+            for number, piece in pieces
+            if mark in piece and not re.search("[a-df-z]", piece, re.IGNORECASE)
+        ]
+        # Outside a table of single numbers, a mark at the end of a row is only punctuation.
+        is_table = len({len(cells) for _, cells in rows}) == 1 < len(rows) and not any(
+            re.search(r"\d[\s,;]+\d|\d{3}", cell) for _, cells in rows for cell in cells
+        )
+        for number, cells in rows:
+            full = [column for column, cell in enumerate(cells) if re.search(r"\w", cell)]
+            for column in range(len(cells)) if is_table else range(full[0], full[-1]):
+                if not re.search(r"\w", cells[column]):
+                    raise UsageError(
+                        f"line {number} has an empty cell, in column {column + 1}: write 0 if "
+                        "that is meant, or take it out"
+                    )
+
+
 def _rows(piece: str, q: int, alone: bool) -> list[str]:
-    """A spreadsheet writes one row as `1;0;1`, but `1 0; 0 1` and `110,011` are two rows each."""
-    if alone and q <= 10 and not re.search(r"\d\s+\d|\.|(?<!\d)\d(?!\d)", piece):
-        return re.split("[;,]", piece)
+    """A spreadsheet writes one row as `1;0;1`, but `1 0; 0 1` and `110,011` are two rows each.
+
+    So is `110 011`, as `echo` writes it, unless its words differ in length.
+    """
+    if alone and q <= 10 and not re.search(r"\.|(?<!\d)\d(?!\d)", piece):
+        if re.search(r"\d\W*[;,]\W*\d", piece):
+            return re.split("[;,]", piece)
+        if len({len(word) for word in re.findall(r"\d+", piece)}) == 1 and "|" not in piece:
+            return piece.split()
     parts = piece.split(";")
     # "1,0;0,0;1,0" could be decimal commas; then each part would end in zeros alone.
     several = any(re.search(r"\d[\s,]+\d", part) for part in parts)
@@ -50,12 +80,6 @@ def _rows(piece: str, q: int, alone: bool) -> list[str]:
         not alone and all(re.fullmatch(r"\W*\d+,0+\W*", part) for part in parts) and len(parts) > 1
     )
     return [piece.replace(",", ".")] if decimal else parts if several else [piece]
-
-
-def _cells(number: int, row: str) -> list[str]:
-    if re.search(r"\d\W*?([,;])[\s\"']*\1\W*\d", row):
-        raise UsageError(f"line {number} has an empty cell: write 0 if that is meant")
-    return [cell for cell in re.split(r"[\s,;|&\"'\[({]+", row) if cell]
 
 
 def _symbols(number: int, cells: list[str], q: int) -> list[int]:

@@ -233,6 +233,10 @@ def test_reading_writes_nothing_beside_the_source(files, tmp_path_factory):
     assert os.stat(".").st_mtime == 0
 
 
+def test_info_on_a_folder_points_to_verify(here):
+    assert "hamstream verify" in run("info", ".", code=4).said
+
+
 @pytest.mark.parametrize("jobs", [1, 3])
 def test_a_tree(here, jobs):
     Path("t/deep").mkdir(parents=True)

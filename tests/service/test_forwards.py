@@ -32,11 +32,6 @@ from tests.support import (
 DATA = noise_bytes(300_000)
 
 
-@pytest.fixture(params=["asyncio", "uvloop"])
-def either_loop(request, monkeypatch):
-    monkeypatch.setenv("HAMSTREAM_LOOP", request.param)
-
-
 def pair(processes, server_flags, client_flags, *faults):
     server = processes.start("proxy", "server", "--link", 0, *server_flags)
     link = processes.noise(server.port, *faults).port if faults else server.port

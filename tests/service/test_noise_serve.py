@@ -217,9 +217,7 @@ def test_web_pages_are_refused(api, header):
     assert api("GET", "/proxies") == {}
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
-def test_toxics_that_take_time(processes, target, monkeypatch, loop):
-    monkeypatch.setenv("HAMSTREAM_LOOP", loop)
+def test_toxics_that_take_time(processes, target, either_loop):
     api = Api(processes)
     port = api.proxy(target)
     for toxics, least in [

@@ -30,9 +30,8 @@ from tests.support import (
 DATA = noise_bytes(MIB)
 
 
-@pytest.fixture(params=["asyncio", "uvloop"])
-def both_loops(request, monkeypatch, processes):
-    monkeypatch.setenv("HAMSTREAM_LOOP", request.param)
+@pytest.fixture
+def both_loops(either_loop, processes):
     return processes
 
 

@@ -4,7 +4,6 @@ import getpass
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import threading
@@ -47,9 +46,7 @@ def serial_line(processes, folder):
     return near, far
 
 
-@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
-def test_serial_ports_absent_at_first_and_unplugged_later(processes, tmp_path, monkeypatch, loop):
-    monkeypatch.setenv("HAMSTREAM_LOOP", loop)
+def test_serial_ports_absent_at_first_and_unplugged_later(processes, tmp_path, either_loop):
     with serving() as port:
         server = processes.server(port, link=f"serial:{tmp_path}/far?baud=115200")
         client = processes.client(f"serial:{tmp_path}/near?baud=115200")
@@ -238,10 +235,10 @@ def test_iperf3_over_a_lossy_path(processes):
 
 
 def test_systemd_units(tmp_path):
-    for unit in (ROOT / "service/systemd").glob("hamstream-*"):
-        (tmp_path / unit.name).write_text(
-            unit.read_text().replace("ExecStart=hamstream", f"ExecStart={HAMSTREAM}")
-        )
+    run("systemd", tmp_path)
+    assert f'ExecStart="{HAMSTREAM}" verify' in (tmp_path / "hamstream-verify@.service").read_text()
+    assert "exists" in run("systemd", tmp_path, code=4).said
+    run("systemd", tmp_path, "--force")
     units = [str(unit).replace("@.", "@example.") for unit in tmp_path.iterdir()]
     result = subprocess.run(
         [tool("systemd-analyze"), "verify", *units], capture_output=True, text=True
@@ -253,9 +250,16 @@ def test_systemd_units(tmp_path):
     ) == (0, [])
 
 
+def write_example(role):
+    page = (ROOT / "docs/operating.md").read_text()
+    Path(f"{role}.toml").write_text(
+        re.search(f"```toml\n(# [^\n]*, on the {role}.*?)```", page, re.S)[1]
+    )
+
+
 @pytest.mark.parametrize("role", ["client", "server"])
 def test_the_example_configurations(processes, here, role):
-    shutil.copy(ROOT / f"service/systemd/{role}.toml", here)
+    write_example(role)
     run("keygen", "-o", "link.pem")
     addresses = ["--link", "0"] if role == "server" else ["--link", "9", "--listen", "0"]
     assert (
@@ -264,10 +268,11 @@ def test_the_example_configurations(processes, here, role):
 
 
 def test_a_unit_is_found_and_takes_its_key_from_systemd(processes, here, monkeypatch):
-    unit = (ROOT / "service/systemd/hamstream-server@.service").read_text()
+    run("systemd", ".")
+    unit = Path("hamstream-server@.service").read_text()
     path = re.search(r"--admin (\S+)", unit)[1].replace("%t", "/run").replace("%i", "radio")
     assert fnmatch(path, admin_client._UNIT_SOCKETS)
-    shutil.copy(ROOT / "service/systemd/server.toml", here)
+    write_example("server")
     words = ("proxy", "server", "--config", "server.toml", "--link", 0)
     os.makedirs("run/hamstream-server-radio")
     monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(here / "run"))

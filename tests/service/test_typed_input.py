@@ -80,6 +80,9 @@ def test_bad_configuration(here, text, says):
         "101\n011",
         "101; 011",
         "101, 011",
+        "101 011",
+        "101,\n011,",
+        "\t1 0 1\n\t0 1 1",
         "G = [1 0 1; 0 1 1];",
         "[[1, 0, 1], [0, 1, 1]]",
         "[[1. 0.\n  1.]\n [0. 1. 1.]]",
@@ -118,7 +121,12 @@ def test_analyze(encoding):
         ("analyze", b"110\n011\n101", "rank-deficient"),
         ("analyze", b"1 0 2", "outside GF(2)"),
         ("analyze", b"1 0 10 1", "outside GF(2)"),
-        ("analyze", b"1,,1\n0,1,1", "empty cell"),
+        ("analyze", b"1,,1\n0,1,1", "line 1 has an empty cell, in column 2"),
+        ("analyze", b"1\t0\t1\n0\t\t1", "line 2 has an empty cell, in column 2"),
+        ("analyze", b"1\t\t0\t1\n0\t\t1\t1", "line 1 has an empty cell, in column 2"),
+        ("analyze", b"1;1;\r\n;1;1\r\n", "line 1 has an empty cell, in column 3"),
+        ("analyze", b"1,0,\n0,1,\n", "line 1 has an empty cell, in column 3"),
+        ("analyze", b"Title,,\n1,0,1", "line 1: 'Title'"),
         ("analyze", b"a b\n1 0", "line 1: 'a'"),
         ("analyze", b"#DIV/0!,0,1\n0,1,1", "line 1: '#DIV/0!'"),
         ("analyze", b"", "empty"),
@@ -170,6 +178,6 @@ def test_the_plans_flags_can_be_pasted_and_hold(here):
     assert run("unwrap", "b.ham", "-o", "-").stdout == Path("a").read_bytes()
     assert run_json("plan", "--ber", "0", "--size", "1T")[0]["flags"] == "--redundancy 7%"
     assert run_json("plan", "--ber", "0.5", "--size", "1G")[0]["flags"] is None
-    assert "settles on -r 4" in run("plan", "--ber", "1%", "--rate", "1Mbit").stdout.decode()
+    assert "settles on product" in run("plan", "--ber", "1%", "--rate", "1Mbit").stdout.decode()
     assert "too noisy" in run("plan", "--ber", "0.5", "--rate", "9600").stdout.decode()
     run("plan", "--ber", "1e-3", code=2)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import gc
+import os
+import sys
 from typing import Annotated
 
 import typer
@@ -11,13 +13,25 @@ import hamstream
 from hamstream_service import exits
 from hamstream_service.cli import admin, code, files, noise, plan, proxy
 from hamstream_service.cli.common import example, group
+from hamstream_service.cli.help import group_with
+from hamstream_service.text import say
 
 app = group(
     "Keep bytes intact on media and links that damage them.\n\n"
     "Exit codes: 0 the data is right, 1 damaged but repairable, 2 wrong usage, 3 damaged beyond "
     "repair, 4 anything else.",
     "hamstream demo",
-    "hamstream wrap photos.tar",
+    "hamstream protect ~/Pictures --set",
+    "hamstream verify ~/Pictures",
+    cls=group_with(
+        {},
+        {
+            "Files": "protect verify repair wrap unwrap info",
+            "Links": "proxy keygen admin",
+            "Faults, for testing": "damage noise harness",
+            "Learning and setting up": "demo plan code systemd",
+        },
+    ),
 )
 
 
@@ -43,6 +57,33 @@ def demo() -> None:
     from hamstream_service.demo import run
 
     raise typer.Exit(exits.OK if run() else exits.LOST)
+
+
+@app.command(epilog=example("sudo hamstream systemd /etc/systemd/system"))
+def systemd(
+    folder: Annotated[str, typer.Argument(metavar="FOLDER", help="Where to write them.")],
+    force: Annotated[bool, typer.Option("--force", help="Overwrite units that exist.")] = False,
+) -> None:
+    """Write systemd units for the proxies and for a regular check."""
+    from hamstream_service.systemd import is_hidden_from_units, write_units
+
+    command = _own_path()
+    for path in write_units(folder, command, force):
+        say(f"{path}: written")
+    if is_hidden_from_units(command):
+        say(
+            f"warning: they run {command}, where a unit may not look: install hamstream under "
+            "/opt or /usr/local, and write them again"
+        )
+
+
+def _own_path() -> str:
+    """Of the `hamstream` command, even if this was started as a module."""
+    if os.path.basename(sys.argv[0]) == "hamstream":
+        return os.path.realpath(sys.argv[0])
+    from sysconfig import get_path
+
+    return os.path.join(get_path("scripts"), "hamstream")
 
 
 for _commands in (files.app, noise.harness_app, plan.app, proxy.keygen_app):

@@ -31,7 +31,7 @@ R = Annotated[int, option("R", "2 to 12.", "-r")]
 Q = Annotated[int, option("Q", "The size of the field: a prime power up to 256.", "-q")]
 Family = Annotated[
     Literal["hamming", "extended", "hadamard", "augmented", "simplex"],
-    typer.Option("--code", help="Augmented is of Hadamard."),
+    typer.Option("--code", help="`augmented` is the Hadamard code with one more message bit."),
 ]
 Systematic = Annotated[
     bool, typer.Option("--systematic", help="Message first, check symbols last.")

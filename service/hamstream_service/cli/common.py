@@ -7,15 +7,25 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperGroup
 
 from hamstream.errors import UsageError
+from hamstream_service.cli.help import command_with, group_with
 from hamstream_service.text import concerning
 
 T = TypeVar("T")
 
 
-def group(description: str | None = None, *examples: str) -> typer.Typer:
-    return typer.Typer(
+class _Commands(typer.Typer):
+    def command(self, *names: Any, **settings: Any) -> Any:
+        return super().command(*names, **{"cls": command_with({}), **settings})
+
+
+def group(
+    description: str | None = None, *examples: str, cls: type[TyperGroup] | None = None
+) -> typer.Typer:
+    return _Commands(
+        cls=cls or group_with({}, {}),
         help=description,
         epilog=example(*examples) if examples else None,
         no_args_is_help=True,
@@ -74,4 +84,4 @@ Code = Annotated[
 ]
 Admin = Annotated[str | None, option("SOCKET", "The admin socket [default: in a per-user folder].")]
 Metrics = Annotated[str | None, option("ADDR", "Serve Prometheus metrics here.")]
-Udp = Annotated[bool, typer.Option("--udp", help="Carry datagrams instead of streams.")]
+Udp = Annotated[bool, typer.Option("--udp", help="Use UDP in place of TCP.")]

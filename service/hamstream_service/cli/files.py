@@ -35,7 +35,8 @@ Format = Annotated[
     int | None, option("1|2", "Format 1 is weaker, but hamstream 1.0 reads it.", "--format")
 ]
 Parity = Annotated[
-    str | None, option("FOLDER", "The folder of a set that is not kept in its tree.", "--parity")
+    str | None,
+    option("FOLDER", "Where the set is, if not in the folder that it protects.", "--parity"),
 ]
 Exclude = Annotated[
     list[str] | None,
@@ -56,9 +57,9 @@ def wrap(
     force: Force = False,
     redundancy: Redundancy = None,
     version: Format = None,
-    r: Annotated[int | None, option("R", "Format 1: 2 to 12; smaller is stronger.", "-r")] = None,
+    r: Annotated[int | None, option("R", "Format 1: its code, 2 (strongest) to 12.", "-r")] = None,
     code: Annotated[
-        str, option("extended|hamming", "Format 1 can use the plain code.", "--code")
+        str, option("extended|hamming", "Format 1: hamming drops a parity bit.", "--code")
     ] = "extended",
     sector: Annotated[str | None, option("SIZE", "Format 1: the medium's unit of loss.")] = None,
     burst: Annotated[str | None, option("SIZE", "Format 1: the longest hole to survive.")] = None,
@@ -86,7 +87,8 @@ def unwrap(
     out: Out = None,
     force: Force = False,
     salvage: Annotated[
-        bool, typer.Option("--salvage", help="Past repair, write what is sound and zeros.")
+        bool,
+        typer.Option("--salvage", help="If part is lost, write the rest, with zeros in the gaps."),
     ] = False,
     as_json: Json = False,
 ) -> None:
@@ -110,14 +112,18 @@ def protect(
     redundancy: Redundancy = None,
     version: Format = None,
     as_set: Annotated[
-        bool, typer.Option("--set", help="Keep one recovery set for the folder, in .hamstream.")
+        bool,
+        typer.Option("--set", help="Protect a folder as a whole, so that missing files come back."),
     ] = False,
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
-    """Write parity for untouched files: FILE.hampar beside each, or one set for a folder."""
+    """Store what it takes to mend files, and leave them as they are.
+
+    That is FILE.hampar beside each file, or with --set one recovery set in FOLDER/.hamstream.
+    """
     from hamstream.files import Job, Strength
     from hamstream_service.files import batch
 
@@ -144,7 +150,11 @@ def verify(
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
-    """Check wrapped and protected files on the disk, writing nothing."""
+    """Check wrapped and protected files on the disk, writing nothing.
+
+    It exits 0 if all is well, 1 if `repair` can mend the damage, 3 if it cannot, and 4 for files
+    that were edited or are not protected.
+    """
     from hamstream.files import Job
     from hamstream_service.files import batch
 
@@ -188,7 +198,7 @@ def repair(
 
 @app.command(epilog=example("hamstream info photos.tar.ham"))
 def info(file: Annotated[str, typer.Argument(metavar="FILE")], as_json: Json = False) -> None:
-    """Show how a file is protected."""
+    """Show how a wrapped file, or one with a sidecar, is protected."""
     from hamstream_service.files import convert
 
     raise typer.Exit(convert.info(one_path(file), as_json))

@@ -6,13 +6,26 @@ import typer
 
 from hamstream.errors import UsageError
 from hamstream_service.cli.common import Admin, Metrics, Udp, example, given, group, option, read
+from hamstream_service.cli.help import group_with
 
 app = group(
     "Relay connections to any service, damaging them on the way.\n\n"
-    "A fault applies to both directions unless its value says otherwise: up:1e-4,down:1e-3.",
+    "A fault applies to both directions unless its value says otherwise: up:1e-4,down:1e-3. "
+    "P is a chance, such as 1e-4 or 5%. ADDR is HOST:PORT, or PORT for loopback.",
     "hamstream noise --listen 7001 --target 7000 --ber 1e-4",
     "hamstream noise --listen 7001 --target 7000 --profile noisy-uart --latency down:50ms",
     "hamstream noise --udp --listen 7001 --target 7000 --drop 5%",
+    cls=group_with(
+        {
+            "Where and how": "listen target profile direction seed",
+            "Flipped bits": "ber burst_rate burst_bits burst_ber flips window stride",
+            "Bytes lost and added": "lose insert repeat run",
+            "Timing": "latency jitter rate shared_rate connect_delay slice stall",
+            "Endings": "reset_after cut_after",
+            "Datagrams": "udp drop reorder",
+        },
+        {},
+    ),
 )
 harness_app = group()
 
@@ -78,10 +91,8 @@ def noise(
         str | None, option("SIZE", "End a connection cleanly after this much.")
     ] = None,
     udp: Udp = False,
-    drop: Annotated[str | None, option("P", "With --udp: drop this share of packets.")] = None,
-    reorder: Annotated[
-        str | None, option("P", "With --udp: let later packets overtake this share.")
-    ] = None,
+    drop: Annotated[str | None, option("P", "Drop this share of packets.")] = None,
+    reorder: Annotated[str | None, option("P", "Let later packets overtake this share.")] = None,
     admin: Admin = None,
     metrics: Metrics = None,
 ) -> None:
@@ -116,7 +127,8 @@ def noise(
 @app.command(epilog=example("hamstream noise serve", "hamstream noise serve --config proxies.json"))
 def serve(
     api: Annotated[
-        str, option("ADDR", "Whoever reaches it can make this dial anywhere.")
+        str,
+        option("ADDR", "Where to serve the API. Whoever reaches it can make this dial anywhere."),
     ] = "127.0.0.1:8474",
     config: Annotated[
         str | None, option("FILE", "A JSON array of proxies to start with.", "--config", "-config")
@@ -142,7 +154,7 @@ def serve(
 @harness_app.command(epilog=example("hamstream harness", "hamstream harness --scenarios mine.toml"))
 def harness(
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[NAME]...", help="Run only these.")
+        list[str] | None, typer.Argument(metavar="NAME", help="Run only these.")
     ] = None,
     scenarios: Annotated[
         str | None, option("FILE", "Your own [default: those that come with it].")

@@ -5,20 +5,33 @@ from typing import Annotated
 import typer
 
 from hamstream_service.cli.common import Admin, Metrics, Udp, example, given, group, option
+from hamstream_service.cli.help import command_with
 from hamstream_service.text import say
 
 _SERVER = "hamstream proxy server --link 7000 --target 8000"
 _CLIENT = "hamstream proxy client --listen 8080 --link 7000"
-
-app = group(
-    "Carry connections, or datagrams, across a link that damages them.\n\n"
+_ADDRESSES = (
     "ADDR is HOST:PORT, [::1]:PORT, PORT (loopback), unix:PATH or serial:DEVICE?baud=115200. "
     "--listen and --target also take udp:HOST:PORT, and --listen takes pty:PATH and stdio.\n\n"
-    "A connection to --listen NAME=ADDR at either end reaches --target NAME=ADDR at the other.",
+    "A connection to --listen NAME=ADDR at either end reaches --target NAME=ADDR at the other."
+)
+
+app = group(
+    f"Carry connections, or datagrams, across a link that damages them.\n\n{_ADDRESSES}",
     _SERVER,
     _CLIENT,
 )
 keygen_app = group()
+_End = command_with(
+    {
+        "Where": "link listen target config",
+        "Who may use it": "key_file allow",
+        "For a serial line or a radio": "half_duplex line_rate escape keepalive",
+        "The code, which tunes itself by default": "r code max_frame",
+        "For a link over UDP": "udp redundancy max_redundancy group_time",
+        "Running it": "admin metrics resume_timeout drain_timeout",
+    }
+)
 
 Listen = Annotated[
     list[str] | None, option("[NAME=]ADDR", "Where applications connect. May be repeated.")
@@ -37,10 +50,19 @@ Escape = Annotated[
 ]
 Keepalive = Annotated[str | None, option("TIME", "How often an idle link is tested [default: 3s].")]
 R = Annotated[
-    str | None, option("R|auto", "2 to 12, or follow the error rate [default: auto].", "-r")
+    str | None, option("R|auto", "Fix the code: 2 is strongest, 12 cheapest [default: auto].", "-r")
 ]
-Code = Annotated[str | None, option("extended|hamming", "[default: extended]", "--code")]
-KeyFile = Annotated[str | None, option("PEM", "Run mutual TLS with this file from `keygen`.")]
+Code = Annotated[
+    str | None,
+    option(
+        "extended|hamming",
+        "Only the extended code suits heavy noise [default: extended].",
+        "--code",
+    ),
+]
+KeyFile = Annotated[
+    str | None, option("PEM", "Encrypt and authenticate, with a file from `keygen`.")
+]
 Allow = Annotated[list[str] | None, option("CIDR", "Accept only these networks. May be repeated.")]
 Config = Annotated[str | None, option("FILE", "Read these options from TOML; flags override it.")]
 MaxFrame = Annotated[str | None, option("SIZE", "The largest frame to send [default: 512K].")]
@@ -48,19 +70,17 @@ Resume = Annotated[
     str | None, option("TIME", "How long streams wait for a lost link [default: 120s].")
 ]
 Drain = Annotated[str | None, option("TIME", "How long streams have after SIGTERM [default: 30s].")]
-Redundancy = Annotated[
-    str | None, option("SHARE|auto", "With --udp: parity to add [default: auto].")
-]
-Cap = Annotated[str | None, option("SHARE", "With --udp: the most that auto adds [default: 200%].")]
-GroupTime = Annotated[
-    str | None, option("TIME", "With --udp: the wait for parity [default: 10ms].")
-]
+Redundancy = Annotated[str | None, option("SHARE|auto", "Parity to add [default: auto].")]
+Cap = Annotated[str | None, option("SHARE", "The most that auto adds [default: 200%].")]
+GroupTime = Annotated[str | None, option("TIME", "The longest wait for parity [default: 10ms].")]
 
 
 @app.command(
+    cls=_End,
+    help=f"Listen on the link, and connect each stream to its target.\n\n{_ADDRESSES}",
     epilog=example(
-        _SERVER, "hamstream proxy server --link serial:/dev/ttyUSB0?baud=57600 --target 22"
-    )
+        _SERVER, "hamstream proxy server --link 'serial:/dev/ttyUSB0?baud=57600' --target 22"
+    ),
 )
 def server(
     context: typer.Context,
@@ -86,14 +106,15 @@ def server(
     max_redundancy: Cap = None,
     group_time: GroupTime = None,
 ) -> None:
-    """Listen on the link, and connect each stream to its target."""
     _run(True, context, config)
 
 
 @app.command(
+    cls=_End,
+    help=f"Listen for applications, and carry their connections over the link.\n\n{_ADDRESSES}",
     epilog=example(
-        _CLIENT, "hamstream proxy client --listen 2222 --link serial:/dev/ttyUSB0?baud=57600"
-    )
+        _CLIENT, "hamstream proxy client --listen 2222 --link 'serial:/dev/ttyUSB0?baud=57600'"
+    ),
 )
 def client(
     context: typer.Context,
@@ -119,7 +140,6 @@ def client(
     max_redundancy: Cap = None,
     group_time: GroupTime = None,
 ) -> None:
-    """Listen for applications, and carry their connections over the link."""
     _run(False, context, config)
 
 

@@ -13,14 +13,14 @@ _MAX_LISTED = 1000
 
 class Attention:
     def __init__(self) -> None:
-        self._lines: list[str] = []
+        self._lines: dict[str, None] = {}  # in order, and each once
         self._count = 0
 
     def add(self, report: Report) -> None:
         if advice := _advice(report):
             self._count += 1
             if self._count <= _MAX_LISTED:
-                self._lines.append("  {}  # {}".format(*advice))
+                self._lines["  {}  # {}".format(*advice)] = None
 
     def show(self) -> None:
         if not self._count:

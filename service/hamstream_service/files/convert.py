@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import BinaryIO
 
-from hamstream.errors import HamstreamError, UsageError
+from hamstream.errors import FileError, HamstreamError, UsageError
 from hamstream.files import (
     SUFFIX,
     Report,
@@ -124,6 +124,8 @@ def _unwrapped_name(path: str, source: BinaryIO) -> str:
 
 def info(path: str, as_json: bool) -> int:
     try:
+        if os.path.isdir(path):
+            raise FileError("it is a folder: `hamstream verify` reports on its files and its set")
         with open_input(path if path == STANDARD else subject_of(path).container) as source:
             identity, size, stored, members = read_info(source)
     except UsageError:
