@@ -1,16 +1,18 @@
-"""python -m benchmarks.soak [SECONDS]: the pair under changing faults and connection churn."""
+"""python -m benchmarks.soak [SECONDS]: several forwards on one link, under changing faults."""
 
 import os
+import socket
 import sys
 import threading
 import time
 from collections import Counter
-from itertools import cycle
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count, cycle, takewhile
 from random import Random
 
 from benchmarks.links import processes
 from benchmarks.results import markdown, publish
-from tests.support import MIB, abort, connect, eventually, exchange, serving
+from tests.support import MIB, abort, connect, echo, eventually, exchange, serving
 
 _SPELL = 5
 _FAULTS = [
@@ -26,9 +28,20 @@ _FAULTS = [
 ]
 
 
-def _churn(port, seed, until, totals):
+def _answering(name):
+    """Each target signs its echo, so that a connection that went astray shows."""
+
+    def handler(connection):
+        connection.sendall(name.encode())
+        echo(connection)
+
+    return handler
+
+
+def _churn(ports, seed, until, totals):
     random = Random(seed)
     while time.monotonic() < until:
+        name, port = random.choice(list(ports.items()))
         data = random.randbytes(int(10 ** random.uniform(0, 5.7)))
         try:
             if random.random() < 0.15:
@@ -37,11 +50,49 @@ def _churn(port, seed, until, totals):
                 abort(connection)
                 totals["aborted"] += 1
             else:
-                totals["right" if exchange(port, data, 100) == data else "wrong"] += 1
+                right = exchange(port, data, 100) == name.encode() + data
+                totals["right" if right else "wrong"] += 1
                 totals["bytes"] += len(data)
-        except (TimeoutError, ConnectionError):
+        except OSError:
             totals["failed"] += 1
-        time.sleep(random.uniform(0, 0.1))
+        time.sleep(random.uniform(0, 0.4))
+
+
+def _datagram(number):
+    return number.to_bytes(4) + Random(number).randbytes(number % 500)
+
+
+def _send_datagrams(port, until):
+    with socket.socket(type=socket.SOCK_DGRAM) as near:
+        for number in takewhile(lambda _: time.monotonic() < until, count()):
+            near.sendto(_datagram(number), ("127.0.0.1", port))
+            time.sleep(0.05)
+
+
+def _check_datagrams(far, until, totals):
+    """They may be dropped, but never changed, repeated or reordered."""
+    far.settimeout(1)
+    last = -1
+    while time.monotonic() < until:
+        with suppress(TimeoutError):
+            number = int.from_bytes((data := far.recv(1000))[:4])
+            totals["datagrams" if number > last and data == _datagram(number) else "wrong"] += 1
+            last = number
+
+
+@contextmanager
+def _link(udp_target):
+    """Two services on the server's side, one on the client's, and datagrams."""
+    with ExitStack() as stack:
+        a, b, back = (stack.enter_context(serving(_answering(n))) for n in ("a", "b", "back"))
+        started = stack.enter_context(processes())
+        flags = ["--target", f"b={b}", "--target", f"gram=udp:127.0.0.1:{udp_target}"]
+        server = started.server(f"a={a}", *flags, "--listen", "back=0")
+        noise = started.noise(server.address)
+        flags = ["--listen", "b=0", "--listen", "gram=udp:127.0.0.1:0", "--target", f"back={back}"]
+        client = started.client(noise.address, *flags, listen="a=0")
+        eventually(lambda: client.stats()["links_up"] and server.stats()["links_up"])
+        yield client, noise, server
 
 
 def _sample(ends):
@@ -51,18 +102,16 @@ def _sample(ends):
 
 
 def soak(seconds):
-    with serving() as target, processes() as started:
-        client, noise, server = started.chain(target)
-        eventually(lambda: client.stats()["links_up"])
-        ends, until, counts = (
-            (client, server),
-            time.monotonic() + seconds,
-            [Counter() for _ in range(12)],
-        )
-        workers = [
-            threading.Thread(target=_churn, args=(client.port, seed, until, count))
-            for seed, count in enumerate(counts)
-        ]
+    far = socket.socket(type=socket.SOCK_DGRAM)
+    far.bind(("127.0.0.1", 0))
+    with far, _link(far.getsockname()[1]) as (client, noise, server):
+        ends, until = (client, server), time.monotonic() + seconds
+        ports = {"a": client.port_of("a"), "b": client.port_of("b"), "back": server.port_of("back")}
+        counts = [Counter() for _ in range(13)]
+        jobs = [(_churn, (ports, seed, until, each)) for seed, each in enumerate(counts[1:])]
+        jobs += [(_send_datagrams, (client.port_of("gram"), until))]
+        jobs += [(_check_datagrams, (far, until, counts[0]))]
+        workers = [threading.Thread(target=job, args=arguments) for job, arguments in jobs]
         idle, samples = _sample(ends), []
         for worker in workers:
             worker.start()
@@ -74,11 +123,8 @@ def soak(seconds):
             samples.append(_sample(ends))
         for worker in workers:
             worker.join()
-        eventually(
-            lambda: (
-                not any(end.stats()["streams_open"] for end in ends) and client.stats()["links_up"]
-            )
-        )
+        # The datagrams' stream stays until its sender expires.
+        eventually(lambda: all(end.stats()["streams_open"] <= 1 for end in ends), 60)
         after, stats, totals = _sample(ends), client.stats(), sum(counts, Counter())
     thirds = [samples[len(samples) * n // 3 : len(samples) * (n + 1) // 3] for n in range(3)]
     rows = [
@@ -92,7 +138,8 @@ def soak(seconds):
     publish(
         "soak",
         f"In {seconds / 60:g} minutes {totals['right']:,} connections echoed "
-        f"{totals['bytes'] / 1e6:,.0f} MB intact, {totals['aborted']:,} were aborted on purpose, "
+        f"{totals['bytes'] / 1e6:,.0f} MB intact, and {totals['datagrams']:,} datagrams arrived. "
+        f"{totals['aborted']:,} connections were aborted on purpose, "
         f"{totals['failed']} failed and {totals['wrong']} got wrong or missing bytes. The "
         f"client corrected {stats['corrected_bits']:,} bits and resumed {stats['resumes']:,} "
         "times.\n\n"
@@ -102,4 +149,4 @@ def soak(seconds):
 
 
 if __name__ == "__main__":
-    sys.exit(bool(soak(int(sys.argv[1]) if sys.argv[1:] else 900)))
+    sys.exit(bool(soak(int(sys.argv[1]) if sys.argv[1:] else 3600)))
