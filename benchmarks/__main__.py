@@ -2,11 +2,12 @@
 
 import sys
 
-from benchmarks import files, lines, links, noise, sets
+from benchmarks import files, lines, links, noise, picture, sets
 from benchmarks.results import machine, publish
 
 EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets]
 EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
+EVERY += [picture.picture]
 
 names = [benchmark.__name__ for benchmark in EVERY]
 if not set(sys.argv[1:]) <= set(names):

@@ -176,7 +176,7 @@ def _gensio_line(started, target, faults):
     return port
 
 
-_RATES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 2e-2, 3e-2)
+_RATES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 2e-2)
 _LINES = {
     "clean": [],
     **{ber: ["--ber", str(ber)] for ber in _RATES},
@@ -209,7 +209,7 @@ def goodput():
             planned = f"{plan_link(None, True, 1e6, line).goodput:.1%}"
         gensio = "wrong bytes" if theirs is None else f"{theirs:.1%}"
         rows.append([name, f"{ours:.1%}", planned, gensio])
-    fine = [1e-5 * 3000 ** (step / 60) for step in range(61)]
+    fine = [1e-5 * 2000 ** (step / 60) for step in range(61)]
     limits = {"Shannon limit": _shannon, "ideal resend-only": _resend_only}
     models = {name: [(ber, limit(ber)) for ber in fine] for name, limit in limits.items()}
     plot("goodput", {"hamstream, measured": measured}, "goodput, of the line rate", models)

@@ -16,7 +16,7 @@ import typer.main
 
 import hamstream
 from hamstream_service.cli.app import app
-from tests.support import HAMSTREAM, ROOT, noise_bytes, run
+from tests.support import HAMSTREAM, ROOT, free_port, noise_bytes, run, tool
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,20 +31,27 @@ def pages_with(kind):
     )
 
 
+def with_hamstream():
+    return os.environ | {"PATH": f"{Path(HAMSTREAM).parent}:{os.environ['PATH']}"}
+
+
 @pages_with("console")
 def test_commands(page, here):
     Path("photos.tar").write_bytes(noise_bytes(8 << 20))
     Path("Pictures").mkdir()
     for name in "abc":
         Path(f"Pictures/{name}.jpg").write_bytes(noise_bytes(1 << 20))
-    env = os.environ | {"PATH": f"{Path(HAMSTREAM).parent}:{os.environ['PATH']}"}
+    for number in range(1, 101):
+        Path(f"Pictures/note{number}.txt").write_text(
+            "".join(map("{}\n".format, range(number, 901)))
+        )
     for command, shown in re.findall(
         r"^\$ (.*)\n((?:[^$].*\n|\n)*)", "".join(blocks(page, "console")), re.MULTILINE
     ):
         result = subprocess.run(
             command,
             shell=True,
-            env=env,
+            env=with_hamstream(),
             text=True,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -52,6 +59,20 @@ def test_commands(page, here):
         assert doctest.OutputChecker().check_output(shown, result.stdout, doctest.ELLIPSIS), (
             f"{command}\n{result.stdout}"
         )
+
+
+def test_the_readmes_link_as_pasted(here, sockets):
+    tool("curl")
+    Path("album").mkdir()
+    Path("album/page1.txt").write_bytes(noise_bytes(100_000))
+    [script] = [block for block in blocks(PAGES[0], "sh") if "proxy" in block]
+    ports = {port: str(free_port()) for port in re.findall(r"\b[78]0\d\d\b", script)}
+    script = re.sub(r"\b[78]0\d\d\b", lambda port: ports[port[0]], script)
+    said = subprocess.check_output(
+        ["sh", "-c", script + "wait"], env=with_hamstream() | {"no_proxy": "*"}, text=True
+    )
+    assert "intact" in said
+    assert re.search(r"corrected.bits +[1-9]", said)
 
 
 @pages_with("pycon")
@@ -96,10 +117,17 @@ def test_every_public_name_is_in_the_reference():
     ] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+
 def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {name}#{anchor}"
     assert [
         page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
     ] == []
@@ -110,5 +138,7 @@ def test_demo_help_and_version():
         (int(bare.replace(",", "")) > 1000, kept)
         for bare, kept in re.findall(r"wrong bytes +(\S+) +(\S+)", run("demo").stdout.decode())
     ] == [(True, "0")] * 2
-    assert "Example:" in run("proxy", "client", "--help").stdout.decode()
+    for words in (["proxy", "client"], ["noise"], ["verify"], []):
+        shown = run(*words, "--help").stdout.decode()
+        assert ("Example:" in shown, shown.count("--help"), "<" in shown) == (True, 1, False)
     assert run("--version").stdout.decode() == f"hamstream {hamstream.__version__}\n"
