@@ -262,8 +262,21 @@ class Reader:
             if self._has_loss and not (reaches_the_end and source.peek(own_end - 1, 1)):
                 continue  # the damage explains it: this lay in the data that is lost
             if not whole_length and (own_end > end or (reaches_the_end and not self._has_loss)):
+                self._refuse_copy_of_inner_file(each, earliest)
                 return each
         return None
+
+    def _refuse_copy_of_inner_file(self, start: Sighting, before: int) -> None:
+        """A file that is in the data too may have been joined on, or copied there by damage."""
+        identity, member = start.head.identity, self._member
+        earlier = sightings(self.source, max(member.origin, before - PROBE), before)
+        if identity != member.detected.identity and any(
+            each.head.identity == identity for each in earlier
+        ):
+            raise DamageError(
+                f"a wrapped file starts at byte {start.position:,}, within its damaged end, and "
+                "may or may not be part of it: cut it there"
+            )
 
     def _member_at(self, origin: int, detected: Detected, size: int, gap: int = 0) -> _Member:
         """The member after this one, whose data has `size` bytes."""

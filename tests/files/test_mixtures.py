@@ -94,6 +94,13 @@ def test_a_last_index_that_was_copied_forwards_does_not_make_an_inner_file_a_joi
     assert outcome(overwrite(hurt, start, b"\xff" * 420), data) == "salvaged"
 
 
+@either_format
+def test_an_inner_file_that_damage_has_copied_over_the_end(wrap):
+    inner = wrap_small_stripes(noise_bytes(200, 1), file_id=9)
+    outer = wrap(data := inner + noise_bytes(30_000))
+    assert outcome(outer[: heads(outer)[-1] - 50] + inner, data) == "refused"
+
+
 def headless(wrap):
     """An inner file that lies in one piece, in an outer one without its first header."""
     inner = wrap(noise_bytes(40, 1), file_id=9)

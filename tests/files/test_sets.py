@@ -254,6 +254,19 @@ def test_a_tiny_file_is_not_taken_for_another_that_is_a_bit_away(here, as_set):
     assert (Path("t/three").read_text(), Path("t/one").exists()) == ("3", as_set)
 
 
+def test_a_blank_file_is_not_taken_for_a_missing_one_against_its_name(here):
+    Path("t").mkdir()
+    for name, data in ("zeros", bytes(95)), ("gone", noise_bytes(38)), ("rest", noise_bytes(9000)):
+        Path("t", name).write_bytes(data)
+        os.utime(f"t/{name}", ns=(0, LONG_AGO))
+    hamstream.protect("t", set=True)
+    os.unlink("t/gone")
+    rot(Path("t/zeros"), lambda data: data[:38])
+    hamstream.repair("t")
+    assert not any(Path("t/zeros").read_bytes())
+    assert Path("t/gone").read_bytes() == noise_bytes(38)
+
+
 def test_a_large_part_gone_takes_force(tree):
     for folder in range(6):
         shutil.rmtree(f"t/d{folder}")

@@ -123,7 +123,7 @@ def run_trial(seed, folder, long_every=50, version=1):
         )
         return "refused"
     if got != data:
-        assert ids and 7 not in ids, seed
+        assert 7 not in ids and (ids or got == stranger), seed
         return "foreign" if got == stranger else "inner"
     return "right"
 

@@ -31,6 +31,7 @@ class Member:
     entry: Entry
     name: str | None = None
     tentative: bool = False
+    exchanged: bool = False  # the file has the name of another entry
 
     @property
     def is_renamed(self) -> bool:
@@ -83,7 +84,7 @@ class Matching:
     def unpair(self, member: Member) -> None:
         if member.name is not None:
             self.new[member.name] = self.tree.files[member.name]
-        member.name, member.tentative = None, False
+        member.name, member.tentative, member.exchanged = None, False, False
 
     def home_of(self, name: str) -> str:
         """Where something that is missing belongs, now that folders may have other names."""
@@ -130,6 +131,7 @@ class Matching:
             self.unpair(owner)
         for _, owner, name in moves:
             self._pair(owner, name, tentative=True)
+            owner.exchanged = True
 
     def _by_content(self, only_if_unique: bool) -> None:
         wanted = _index((each.entry.digest, each) for each in self._missing())

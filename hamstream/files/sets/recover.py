@@ -162,7 +162,7 @@ class Recovery(ExitStack):
             difference = watch.difference(whole=not lost)
             if difference.change:
                 stack.callback(difference.change.patches.close)
-            if member.tentative and not _is_alike(entry, difference, lost):
+            if member.tentative and not _is_alike(member, difference, lost):
                 self._matching.unpair(member)
                 yield None
                 return
@@ -183,13 +183,16 @@ class Recovery(ExitStack):
         )
 
 
-def _is_alike(entry: Entry, difference: Difference, lost: list[Span]) -> bool:
+def _is_alike(member: Member, difference: Difference, lost: list[Span]) -> bool:
+    entry = member.entry
     if entry.size < LEAST_RECOGNISABLE:
         return not (difference.differs or lost) and difference.size == entry.size
     symptoms = difference.symptoms | difference.loss
     wrong = difference.wrong_bytes + max(total(lost), entry.size - difference.size)
     if symptoms == Symptom.BLANK or (lost and difference.size == entry.size):
-        return difference.mtime_ns == entry.mtime_ns or 4 * wrong <= entry.size
+        # Size and time may vouch for a ruined file, unless its name speaks against them.
+        vouched = difference.mtime_ns == entry.mtime_ns and not member.exchanged
+        return vouched or 4 * wrong <= entry.size
     return symptoms == Symptom.FLIPS or 4 * wrong <= entry.size
 
 
