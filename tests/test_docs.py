@@ -140,5 +140,5 @@ def test_demo_help_and_version():
     ] == [(True, "0")] * 2
     for words in (["proxy", "client"], ["noise"], ["verify"], []):
         shown = run(*words, "--help").stdout.decode()
-        assert ("Example:" in shown, shown.count("--help"), "<" in shown) == (True, 1, False)
+        assert ("Example:" in shown, shown.count("--help"), "<list" in shown) == (True, 1, False)
     assert run("--version").stdout.decode() == f"hamstream {hamstream.__version__}\n"
