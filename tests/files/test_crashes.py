@@ -222,7 +222,9 @@ def test_a_file_that_is_open_for_writing_is_not_replaced(photo):
     assert hamstream.repair(photo).status == "repaired"
 
 
-@pytest.mark.parametrize("damage", [Flips(3e-7), DAMAGE["moved"]], ids=["in place", "moved"])
+@pytest.mark.parametrize(
+    "damage", [lambda data: b"?" + data[1:], DAMAGE["moved"]], ids=["in place", "moved"]
+)
 def test_a_medium_that_does_not_keep_a_write(photo, damage, monkeypatch):
     def spoil(file, chunks, write_all=output.write_all):
         is_record = "repairs" in os.readlink(f"/proc/self/fd/{file.fileno()}")
