@@ -12,7 +12,7 @@ demo: .venv/has-base
 	@$(BIN)/hamstream demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ Loading takes most of a short command's time, and the tests run about a thousand
 manual's examples and anything with unusual settings still start from nothing.
 """
 
+import atexit
 import os
 import pickle
 import signal
@@ -24,7 +25,11 @@ def _parent():
     """It ends when its socket does, and so with this process."""
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
     with theirs:
-        return subprocess.Popen([sys.executable, "-P", __file__], stdin=theirs), ours
+        process = subprocess.Popen([sys.executable, "-P", __file__], stdin=theirs)
+    atexit.register(ours.close)
+    atexit.register(process.wait, 10)
+    atexit.register(ours.shutdown, socket.SHUT_WR)
+    return ours
 
 
 def _feed(descriptor, data):
@@ -38,7 +43,7 @@ def run(command, stdin):
     request = pickle.dumps((command, os.getcwd(), dict(os.environ), umask))
     (child_in, feed), (drain, child_out) = os.pipe(), os.pipe()
     with _lock, tempfile.TemporaryFile() as errors, open(drain, "rb") as output:
-        line = _parent()[1]
+        line = _parent()
         socket.send_fds(line, [request], [child_in, child_out, errors.fileno()])
         os.close(child_in)
         os.close(child_out)

@@ -20,7 +20,7 @@ from hamstream.errors import DamageError, FormatError, NewerFormatError
 from hamstream.format.census import PROBE, Census, Sighting, sightings, tail_sightings
 from hamstream.format.detect import EASILY_REPLACED, Detected, detect
 from hamstream.format.heads import DESCRIPTOR_SIZE, HEAD_SIZE, MAGIC, read_head
-from hamstream.format.interface import Decoder, Sample, Segment
+from hamstream.format.interface import Decoder, Identity, Sample, Segment
 from hamstream.format.versions import decoder_for, head_or_none
 from hamstream.ranges import Span
 from hamstream.source import Scratch, Source
@@ -224,6 +224,8 @@ class Reader:
         end_is_sure = ends_in_place and end == self._nominal_end(size)
         if self._has_loss and not (end_is_sure or _starts_a_file(source, origin)):
             return None  # the end itself is a guess, so these heads may be part of the data
+        if not ends_in_place:
+            self._refuse_copy_of_inner_file(detected.identity, origin, origin)
         return self._member_at(origin, detected, size, gap=origin - end)
 
     def _starts_near(self, detected: Detected, origin: int) -> bool:
@@ -262,19 +264,19 @@ class Reader:
             if self._has_loss and not (reaches_the_end and source.peek(own_end - 1, 1)):
                 continue  # the damage explains it: this lay in the data that is lost
             if not whole_length and (own_end > end or (reaches_the_end and not self._has_loss)):
-                self._refuse_copy_of_inner_file(each, earliest)
+                self._refuse_copy_of_inner_file(head.identity, each.position, earliest)
                 return each
         return None
 
-    def _refuse_copy_of_inner_file(self, start: Sighting, before: int) -> None:
-        """A file that is in the data too may have been joined on, or copied there by damage."""
-        identity, member = start.head.identity, self._member
+    def _refuse_copy_of_inner_file(self, identity: Identity, start: int, before: int) -> None:
+        """A file that is in the data too may have been joined on, or be only more of the data."""
+        member = self._member
         earlier = sightings(self.source, max(member.origin, before - PROBE), before)
         if identity != member.detected.identity and any(
             each.head.identity == identity for each in earlier
         ):
             raise DamageError(
-                f"a wrapped file starts at byte {start.position:,}, within its damaged end, and "
+                f"a wrapped file starts at byte {start:,}, within its damaged end, and "
                 "may or may not be part of it: cut it there"
             )
 

@@ -53,8 +53,12 @@ def no_worse(now, before, right):
     if now in (before, right):
         return True
     # Within a torn write, every byte is either as it was or right.
-    triples = itertools.zip_longest(now, before, right)
-    return all(byte in pair for byte, *pair in triples if byte is not None)
+    for at in range(0, len(now), 4096):
+        sector, *pair = (each[at : at + 4096] for each in (now, before, right))
+        triples = () if sector in pair else itertools.zip_longest(sector, *pair)
+        if not all(byte in either for byte, *either in triples if byte is not None):
+            return False
+    return True
 
 
 @pytest.mark.parametrize("then", ["repair", "undo"])

@@ -44,7 +44,7 @@ def test_a_small_file_with_more_of_a_stranger_in_it_than_of_itself(wrap, size):
         if own in sources:
             assert outcome(mixed, data) in ("right", "refused")
     last = heads(own)[-1]
-    assert outcome(stranger[: last - 30] + own[last:], data) == "refused"  # and that has slipped
+    assert outcome(stranger[: last - 400] + own[last:], data) == "refused"  # and that has slipped
     for at in heads(own):  # of itself, one descriptor in five is left
         assert outcome(overwrite(stranger, at + 168, own[at : at + 84]), data) == "refused"
 
@@ -99,6 +99,14 @@ def test_an_inner_file_that_damage_has_copied_over_the_end(wrap):
     inner = wrap_small_stripes(noise_bytes(200, 1), file_id=9)
     outer = wrap(data := inner + noise_bytes(30_000))
     assert outcome(outer[: heads(outer)[-1] - 50] + inner, data) == "refused"
+
+
+def test_a_cut_file_of_many_like_wrapped_files_gains_none_of_them():
+    """Its rows fit at several places, so where it ends is a guess."""
+    inner = wrap_small_stripes(noise_bytes(2164, 1), file_id=9)
+    outer = wrap_small_stripes(data := (inner * 4)[:19_479], r=7, frames=3)
+    hurt = overwrite(outer, 11_814, noise_bytes(578, 2))
+    assert {outcome(hurt[:end], data) for end in range(21_000, 23_000, 108)} <= {"right", "refused"}
 
 
 def headless(wrap):
