@@ -23,8 +23,9 @@ class Symptom(Flag):
     OTHER = auto()
 
 
-# A program that writes whole pages leaves garbage too, so that alone accuses no edit.
 LEAST_RECOGNISABLE = 16  # bytes: two shorter files can be a flip apart by chance
+
+# A program that writes whole pages leaves garbage too, so that alone accuses no edit.
 SIGNS_OF_ROT = Symptom.FLIPS | Symptom.BLANK | Symptom.UNREADABLE
 
 _SECTOR = 512

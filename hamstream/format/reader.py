@@ -160,8 +160,7 @@ class Reader:
             return None
         end = member.detected.identity.stored_size(size) + last.shifts[-1]
         following = None if self.identity.sidecar else self._following(last, end, size)
-        if following or self.source.measure(end) < end:
-            self._refuse_possible_inner_file()
+        self._refuse_possible_inner_file(end, following is not None)
         if following:
             return following
         self.size = member.start + size
@@ -175,14 +174,16 @@ class Reader:
             )
         return None
 
-    def _refuse_possible_inner_file(self) -> None:
-        """For a member that does not end where the input does.
+    def _refuse_possible_inner_file(self, end: int, is_followed: bool) -> None:
+        """One that has room for a header before it, and does not end where the input does.
 
-        If there is room for a header before it too, the input may well be a piece of a larger file
-        that has lost every header, and this member only part of its data.
+        The input may well be a piece of a larger file that has lost every header, and this member
+        only part of its data.
         """
         member = self._member
-        if member.detected.lead >= HEAD_SIZE and not (self._has_loss or member.origin):
+        if member.detected.lead < HEAD_SIZE or self._has_loss or member.origin:
+            return
+        if is_followed or self.source.measure(end) < end:
             raise DamageError(
                 f"a wrapped file lies {member.detected.lead:,} bytes into it, and may be only part "
                 "of the data of one whose headers are gone: if it is the file you want, cut off "
@@ -271,10 +272,10 @@ class Reader:
     def _refuse_copy_of_inner_file(self, identity: Identity, start: int, before: int) -> None:
         """A file that is in the data too may have been joined on, or be only more of the data."""
         member = self._member
+        if identity == member.detected.identity:
+            return
         earlier = sightings(self.source, max(member.origin, before - PROBE), before)
-        if identity != member.detected.identity and any(
-            each.head.identity == identity for each in earlier
-        ):
+        if any(each.head.identity == identity for each in earlier):
             raise DamageError(
                 f"a wrapped file starts at byte {start:,}, within its damaged end, and "
                 "may or may not be part of it: cut it there"

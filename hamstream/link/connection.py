@@ -115,7 +115,7 @@ class Connection(Generic[Role]):
         if handshake.hello_time != inf:
             due = min(due, max(handshake.hello_time, self._policy.hello_time()))
         if handshake.session and handshake.may_send():
-            return min(due, self._policy.deadline(handshake.session))
+            due = min(due, self._policy.deadline(handshake.session))
         return due
 
     def next_event(self) -> Event | None:

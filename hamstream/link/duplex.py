@@ -81,8 +81,7 @@ class FullDuplex(SendPolicy):
         self._due = min(ack_time, probe_time, self._data_time)
 
     def deadline(self, session: Session) -> float:
-        free_time = self._output.free_time
-        return self._due if self._due > free_time else free_time
+        return max(self._due, self._output.free_time)
 
     def _ack_time(self, session: Session) -> float:
         """On a slow line an ack waits for data that is about to go: alone it costs a frame."""

@@ -54,9 +54,9 @@ def _refuse_empty_cells(pieces: list[tuple[int, str]]) -> None:
             re.search(r"\d[\s,;]+\d|\d{3}", cell) for _, cells in rows for cell in cells
         )
         for number, cells in rows:
-            full = [column for column, cell in enumerate(cells) if re.search(r"\w", cell)]
-            for column in range(len(cells)) if is_table else range(full[0], full[-1]):
-                if not re.search(r"\w", cells[column]):
+            full = {column for column, cell in enumerate(cells) if re.search(r"\w", cell)}
+            for column in range(len(cells)) if is_table else range(min(full), max(full)):
+                if column not in full:
                     raise UsageError(
                         f"line {number} has an empty cell, in column {column + 1}: write 0 if "
                         "that is meant, or take it out"

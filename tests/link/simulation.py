@@ -5,6 +5,7 @@ from itertools import count
 from math import inf
 from random import Random
 
+from hamstream.faults import Flips
 from hamstream.link import (
     Carrier,
     Connection,
@@ -58,6 +59,10 @@ def dispatch(pending, accepted, log):
         else:
             event.stream.owner.handle(event)
     return event is not None
+
+
+def flips(ber):
+    return lambda way: [Flips(ber, way)]
 
 
 class Way:

@@ -7,12 +7,8 @@ from hamstream.faults import Bursts, Flips, Slips
 from hamstream.link import MAX_STREAMS, LinkOptions, State
 from hamstream.link.streams import MAX_CREDIT
 from hamstream_service.planner import plan_link
-from tests.link.simulation import World
+from tests.link.simulation import World, flips
 from tests.support import MIB, noise_bytes
-
-
-def flips(ber):
-    return lambda way: [Flips(ber, way)]
 
 
 def everything(way, seed=0):

@@ -18,14 +18,10 @@ from hamstream.link.wire.framing import (
     read_head,
 )
 from hamstream_service.planner import plan_link
-from tests.link.simulation import World, without_extension
+from tests.link.simulation import World, flips, without_extension
 from tests.support import noise_bytes
 
 every_mode = pytest.mark.parametrize("code", [product_code(*each) for each in PRODUCTS], ids=str)
-
-
-def flips(ber):
-    return lambda way: [Flips(ber, way)]
 
 
 def framed(code, blocks=2):

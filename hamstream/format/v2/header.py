@@ -190,7 +190,9 @@ class Head(NamedTuple):
         if not self.is_index and self.part + 2 < group.geometry.chunks:
             return [Head(group, False, self.part + step).place for step in range(3)]
         short = group.geometry.chunks <= 2 and not group.identity.sidecar
-        chunks = [Head(group, False, part) for part in range(group.geometry.chunks * short)]
+        chunks = (
+            [Head(group, False, part) for part in range(group.geometry.chunks)] if short else []
+        )
         indexes = [Head(group, True, copy) for copy in range(COPIES)]
         return [head.place for head in (self, *chunks, *indexes)]
 

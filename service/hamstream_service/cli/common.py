@@ -16,16 +16,19 @@ from hamstream_service.text import concerning
 T = TypeVar("T")
 
 
+_PlainCommand, _PlainGroup = command_with({}), group_with({}, {})
+
+
 class _Commands(typer.Typer):
     def command(self, *names: Any, **settings: Any) -> Any:
-        return super().command(*names, **{"cls": command_with({}), **settings})
+        return super().command(*names, **{"cls": _PlainCommand, **settings})
 
 
 def group(
-    description: str | None = None, *examples: str, cls: type[TyperGroup] | None = None
+    description: str | None = None, *examples: str, cls: type[TyperGroup] = _PlainGroup
 ) -> typer.Typer:
     return _Commands(
-        cls=cls or group_with({}, {}),
+        cls=cls,
         help=description,
         epilog=example(*examples) if examples else None,
         no_args_is_help=True,
