@@ -11,7 +11,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from random import Random
 
@@ -52,22 +53,32 @@ def _verdict(sent: bytes, received: bytes, began: float) -> Result:
 
 def tcp(size: str) -> Result:
     def send() -> None:
-        with suppress(OSError):
+        with suppress(OSError), noting_a_reset():
             connection.sendall(payload[: len(payload) // 2])
             sys.stdin.read()  # the harness ends it once the event, if any, has struck
             connection.sendall(payload[len(payload) // 2 :])
             connection.shutdown(socket.SHUT_WR)
 
-    payload, received, began = Random(0).randbytes(int(size)), bytearray(), time.monotonic()
-    with socket.create_connection(_service(), 60) as connection:
-        threading.Thread(target=send, daemon=True).start()
+    @contextmanager
+    def noting_a_reset() -> Iterator[None]:
+        """The kernel reports a reset once. If the sender is told, the reader sees a clean end."""
         try:
+            yield
+        except ConnectionResetError:
+            was_reset.set()
+
+    payload, received, began = Random(0).randbytes(int(size)), bytearray(), time.monotonic()
+    sender, was_reset = threading.Thread(target=send, daemon=True), threading.Event()
+    with socket.create_connection(_service(), 60) as connection:
+        sender.start()
+        with noting_a_reset():
             while data := connection.recv(65536):
                 if not received:
                     print("under way")
                 received += data
-        except ConnectionResetError:
-            return {"outcome": "reset" if payload.startswith(received) else "corrupted"}
+        sender.join(5)
+    if was_reset.is_set():
+        return {"outcome": "reset" if payload.startswith(received) else "corrupted"}
     return _verdict(payload, bytes(received), began)
 
 

@@ -1,7 +1,11 @@
 """`make harness` runs the shipped scenarios. This checks that they can fail, and the example."""
 
+import json
 import os
+import socket
 import subprocess
+import sys
+import time
 import tomllib
 from xml.etree import ElementTree
 
@@ -9,7 +13,7 @@ import pytest
 
 from hamstream_service.harness import images
 from hamstream_service.harness.commands import HarnessError, call, works
-from tests.support import HAMSTREAM, ROOT, run, tool
+from tests.support import HAMSTREAM, ROOT, abort, read_all, run, serving, tool
 
 
 def docker(*words, **more):
@@ -55,6 +59,33 @@ def image():
 def test_a_wrong_scenario(here, scenario, says):
     (here / "s.toml").write_text(f'[[scenario]]\nname = "x"\n{scenario}')
     assert says in run("harness", "--scenarios", "s.toml", code=2).said
+
+
+def probe(handler):
+    """What the TCP workload makes of a server that ends while it is still sending."""
+    with serving(handler) as port:
+        printed = subprocess.check_output(
+            [sys.executable, ROOT / "docker/probe.py", "tcp", "16000000"],
+            env=os.environ | {"SERVICE_HOST": "127.0.0.1", "SERVICE_PORT": str(port)},
+            stdin=subprocess.DEVNULL,
+        )
+    return json.loads(printed.splitlines()[-1])["outcome"]
+
+
+def test_the_workload_tells_a_reset_from_an_early_end():
+    def reset(connection):
+        connection.sendall(connection.recv(1000))
+        time.sleep(0.05)
+        abort(connection)
+
+    def end_early(connection):
+        connection.sendall(connection.recv(1000))
+        connection.shutdown(socket.SHUT_WR)
+        read_all(connection)
+
+    # Which of its two threads hears of the reset is up to the kernel.
+    assert {probe(reset) for _ in range(8)} == {"reset"}
+    assert probe(end_early) == "corrupted"
 
 
 def test_every_package_goes_into_the_wheel():
