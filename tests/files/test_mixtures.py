@@ -68,6 +68,15 @@ def test_an_inner_file_that_damage_has_copied_to_the_front(wrap, size):
 
 
 @either_format
+def test_an_inner_file_at_the_front_gives_way_to_the_longer_one_behind_it(wrap):
+    inner = wrap(noise_bytes(40, 1), file_id=9)
+    outer = hamstream.wrap(data := inner + noise_bytes(30_000))
+    rest = outer[outer.index(inner) + 100 :]
+    assert outcome(rest, data) == "right"
+    assert outcome(overwrite(outer, 0, rest[: len(inner)]), data) in ("right", "refused")
+
+
+@either_format
 def test_an_inner_file_near_a_lost_end_is_not_salvaged_as_a_joined_one(wrap):
     inner = wrap_small_stripes(noise_bytes(200, 1), file_id=9)
     data = inner * 12
