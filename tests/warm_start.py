@@ -5,6 +5,8 @@ manual's examples and anything with unusual settings still start from nothing.
 """
 
 import atexit
+import gc
+import importlib
 import os
 import pickle
 import signal
@@ -70,13 +72,25 @@ def _serve():
     sys.exit()
 
 
+def _warm_up():
+    """Does once what every start would repeat."""
+    import typer
+
+    for module in "batch", "convert":
+        importlib.import_module(f"hamstream_service.files.{module}")
+    # Typer imports pydantic when it first converts a value, and builds all commands on each call.
+    typer.main.get_command = cache(typer.main.get_command)
+    typer.main.get_command(importlib.import_module("hamstream_service.cli.app").app)
+    trial = typer.Typer()
+    trial.command()(lambda number=1: None)
+    trial([], standalone_mode=False)
+
+
 if __name__ == "__main__":
-    import hamstream_service.cli.app
-    import hamstream_service.files.batch
-    import hamstream_service.files.convert
     from hamstream_service.__main__ import main
 
-    del hamstream_service
+    _warm_up()
+    gc.freeze()  # or each child would copy every page as it collects
     sys.argv, folder, environment, umask = _serve()
     os.chdir(folder)
     os.umask(umask)

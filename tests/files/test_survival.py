@@ -1,6 +1,7 @@
 """The damage that the defaults promise to survive, on 53 MiB, from a file and from a pipe."""
 
 import io
+import shutil
 from random import Random
 
 import pytest
@@ -86,27 +87,37 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("pipe", [False, True], ids=["file", "pipe"])
-@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_wrapped(data, wrapped, damage, pipe):
-    out, report = unwrap(damage(wrapped), pipe)
-    assert report.status == "repaired"
-    assert (out == data) is True  # a bare comparison would print it all on failure
+@pytest.fixture(scope="module")
+def protected(data, version, tmp_path_factory):
+    path = tmp_path_factory.mktemp("survival") / "a"
+    path.write_bytes(data)
+    hamstream.protect(path, format=version)
+    yield path
+    shutil.rmtree(path.parent)
+
+
+def repairs(path, right):
+    before = path.stat()
+    assert hamstream.repair(path).status == "repaired"
+    assert (path.read_bytes() == right) is True  # a bare comparison would print it all on failure
+    assert path.stat().st_mtime_ns == before.st_mtime_ns
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_repair_of_wrapped_and_protected(data, wrapped, version, damage, tmp_path):
-    original, ham = tmp_path / "a", tmp_path / "b.ham"
-    original.write_bytes(data)
-    ham.write_bytes(wrapped)
-    hamstream.protect(original, format=version)
-    for path, right in (original, data), (ham, wrapped):
-        before = path.stat()
-        rot(path, damage)
-        assert hamstream.repair(path).status == "repaired"
-        assert (path.read_bytes() == right) is True
-        assert path.stat().st_mtime_ns == before.st_mtime_ns
-        path.unlink()
+def test_wrapped(data, wrapped, damage, tmp_path):
+    damaged, path = damage(wrapped), tmp_path / "a.ham"
+    for pipe in (False, True):
+        out, report = unwrap(damaged, pipe)
+        assert (report.status, out == data) == ("repaired", True)
+    path.write_bytes(damaged)
+    repairs(path, wrapped)
+    path.unlink()
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+def test_protected(data, protected, damage):
+    rot(protected, lambda _: damage(data))
+    repairs(protected, data)
 
 
 def test_corrections_are_counted(wrapped):

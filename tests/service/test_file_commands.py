@@ -285,11 +285,13 @@ def test_an_unreadable_file_is_reported(files):
 
 
 def test_past_4_gib_through_pipes_in_bounded_memory(here):
-    with open("big", "wb") as big:
-        big.seek(4112 * MIB)
-        big.write(b"end")
-    pipeline = f"cat big | {HAMSTREAM} wrap | tail -c +9 | {HAMSTREAM} unwrap | cmp - big"
+    pipeline = f"""
+        (dd if=/dev/zero bs=1M count=4112; printf end) | {HAMSTREAM} wrap |
+        (dd of=/dev/null bs=8 count=1; {HAMSTREAM} unwrap) |
+        (cmp --bytes=4112M - /dev/zero && cat >rest)
+    """
     assert peak_memory("bash", "-o", "pipefail", "-c", pipeline)[1] < 160 * MIB
+    assert Path("rest").read_bytes() == b"end"
 
 
 @pytest.mark.parametrize("jobs", ["1", "2"])
