@@ -6,13 +6,17 @@ unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := wrapped sidecar manifest link datagram admin toxics
 
-.PHONY: demo test lint harness bench fuzz trials soak mutants clean
+.PHONY: demo test test-containers lint harness bench fuzz trials soak mutants clean
 
 demo: .venv/has-base
 	@$(BIN)/hamstream demo
 
 test: .venv/has-test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal -m "not containers" $(ARGS)
+
+# Apart, because on a fresh machine the images take longer to build than all other tests to run.
+test-containers: .venv/has-test
+	$(BIN)/pytest -n 2 -m containers tests/test_harness.py $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .

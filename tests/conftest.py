@@ -13,11 +13,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The containers' tests mostly wait, so they start first and the rest work meanwhile."""
-    items.sort(key=lambda item: item.path.name != "test_harness.py")
-
-
 @pytest.fixture(autouse=True)
 def state(tmp_path_factory, monkeypatch):
     """Records of repairs go to a folder of this test's own."""

@@ -119,6 +119,7 @@ env = {{ WORKLOAD_IMAGE = "{failing}", TARGET_IMAGE = "{slow}" }}
 """
 
 
+@pytest.mark.containers
 @pytest.mark.timeout(900)
 def test_failures_are_reported_and_nothing_is_left(here, base, image):
     def leftovers():
@@ -159,6 +160,7 @@ CMD ["redis-server", "--protected-mode", "no", "--save", ""]
 """
 
 
+@pytest.mark.containers
 @pytest.mark.timeout(900)
 def test_the_compose_example(base, image):
     """With Debian's Redis, since an image registry may be out of reach."""
