@@ -65,6 +65,8 @@ class _Candidate:
         self.head, self.shift = hits[0]
         self.identity = self.head.identity
         self.in_place = sum(hit.shift == 0 for hit in hits)
+        places = {hit.head.place for hit in hits}
+        self.lacks_a_head = not (hits[-1].head.final and places.issuperset(self.head.neighbours))
         # What the file must take up, at the least.
         self.size = self.identity.stored_size(max(hit.head.least_size for hit in hits))
 
@@ -101,16 +103,28 @@ def _is_confirmed(census: Census, first: Head, origin: int) -> bool:
     # A pipe cannot wait for a head that may be a GiB away.
     places = [*first.neighbours, first.farthest] if source.seekable else first.neighbours
     heads = {place: source.peek(origin + place, HEAD_SIZE) for place in places}
-    for place in {first.neighbours[-1], places[-1]}:
-        head = head_or_none(read_head(heads[place]))
-        if head is None or (head.identity, head.place) != (first.identity, place):
-            return False
+    missing = {place for place, raw in heads.items() if not _is_head(raw, first.identity, place)}
+    if missing & {first.neighbours[-1], places[-1]}:
+        return False
     if any(_has_stranger(head, first.identity) for head in heads.values()):
         return False
     end = origin + first.identity.stored_size(first.least_size)
+    if missing and end - origin < EASILY_REPLACED and _holds_rival(source, first, origin, end):
+        return False
     if not (first.last and first.farthest in heads and source.peek(end, 1)):
         return True
     return not (census.overlapped(end) or (census.newer and census.newer[0] > end))
+
+
+def _is_head(raw: bytes, identity: Identity, place: int) -> bool:
+    head = head_or_none(read_head(raw))
+    return head is not None and (head.identity, head.place) == (identity, place)
+
+
+def _holds_rival(source: Source, first: Head, origin: int, end: int) -> bool:
+    """Whether a head lies in this file that belongs to another, too long to fit in its data."""
+    heads = (each.head for each in sightings(source, origin, end))
+    return any(head.identity != first.identity and head.length >= first.length for head in heads)
 
 
 def _has_stranger(head: bytes, identity: Identity) -> bool:
@@ -190,7 +204,7 @@ def _elect(
         for hit in each.hits
     )
     unproven = max(Counter(hit.shift for hit in winner.hits).values()) < _PROOF
-    unproven |= winner.size < EASILY_REPLACED and not winner.hits[-1].head.final
+    unproven |= winner.size < EASILY_REPLACED and winner.lacks_a_head
     mixed = any(
         _has_stranger(census.source.peek(origin + place + hit.shift, HEAD_SIZE), winner.identity)
         for hit in winner.hits

@@ -7,6 +7,7 @@ from itertools import pairwise, product
 import pytest
 
 import hamstream
+from hamstream.faults import Flips
 from hamstream.files import decode
 from hamstream.storage import Output
 from tests.files.trials import with_gaps, wrap_small_groups, wrap_small_stripes
@@ -47,6 +48,26 @@ def test_a_small_file_with_more_of_a_stranger_in_it_than_of_itself(wrap, size):
     assert outcome(stranger[: last - 400] + own[last:], data) == "refused"  # and that has slipped
     for at in heads(own):  # of itself, one descriptor in five is left
         assert outcome(overwrite(stranger, at + 168, own[at : at + 84]), data) == "refused"
+
+
+@either_format
+@pytest.mark.parametrize("size", [1, 58, 3000])
+@pytest.mark.parametrize("slip", [-430, 475])
+def test_a_small_file_of_which_only_a_header_that_has_slipped_is_left(wrap, size, slip):
+    data = noise_bytes(size)
+    own, stranger = wrap(data), wrap(noise_bytes(size, 1), file_id=8)
+    for at in heads(own)[1:]:
+        hurt = overwrite(overwrite(stranger, at, bytes(420)), at + slip, own[at : at + 420])
+        assert outcome(hurt, data) == "refused"
+
+
+@either_format
+def test_a_small_file_whose_data_is_a_piece_of_a_longer_wrapped_one(wrap):
+    longer = wrap(noise_bytes(60_000, 1), file_id=9)
+    for at, sized in product(heads(longer), [True, False]):
+        wrapped = wrap(data := longer[max(0, at - 100) :][:9000], sized=sized)
+        assert outcome(wrapped, data) == "right"
+        assert outcome(Flips(1e-4, seed=at)(wrapped), data) == "right"
 
 
 def nested(wrap, copies=3, size=2500):
