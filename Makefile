@@ -61,6 +61,8 @@ clean:
 	@$(INSTALL) .
 	@touch $@
 
+# Or make deletes a stamp that only a pattern asks for, and installs again each time.
+.PRECIOUS: .venv/has-%
 .venv/has-%: .venv/has-base
 	@echo "Installing the $* tools"
 	@$(INSTALL) '.[$*]'
