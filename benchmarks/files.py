@@ -102,7 +102,8 @@ def speed():
 def scale():
     rows = []
     for size in (2, 20):
-        with workspace():
+        with workspace("/dev/shm"):
+            _settle()
             with open("data", "wb") as file:
                 file.truncate(size << 30)
             commands = [
