@@ -1,4 +1,4 @@
-"""The last release, as a program of its own, beside the present code."""
+"""Each release, as a program of its own, beside the present code."""
 
 import io
 import socket
@@ -24,17 +24,28 @@ from tests.support import (
     tool,
 )
 
-RELEASE = "be5828b"
+RELEASE = "2bdd902"
+FIRST_RELEASE = "be5828b"
+VERSIONS = {RELEASE: "1.1.0", FIRST_RELEASE: "1.0.0"}
 DATA = noise_bytes(MIB + 3)
 
 
+@pytest.fixture(scope="module", params=VERSIONS)
+def release(request):
+    return request.param
+
+
+def only(release):
+    return pytest.mark.parametrize("release", [release], indirect=True)
+
+
 @pytest.fixture(scope="module")
-def source(tmp_path_factory):
+def source(release, tmp_path_factory):
     archive = subprocess.run(
-        [tool("git"), "-C", ROOT, "archive", RELEASE, "hamstream", "service"], capture_output=True
+        [tool("git"), "-C", ROOT, "archive", release, "hamstream", "service"], capture_output=True
     )
     if archive.returncode:
-        lacking(f"the git history, back to {RELEASE},")
+        lacking(f"the git history, back to {release},")
     folder = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
         for member in filter(tarfile.TarInfo.isfile, tar):
@@ -44,11 +55,12 @@ def source(tmp_path_factory):
 
 
 @pytest.fixture
-def old(source):
+def old(release, source):
     """The words that start it. Its dependencies are all among ours."""
     start = (
         f"import sys; sys.path[:0] = {[str(source), str(source / 'service')]!r}; "
-        "import hamstream; assert hamstream.__version__ == '1.0.0'; "
+        f"import hamstream; assert hamstream.__version__ == {VERSIONS[release]!r}; "
+        f"assert hamstream.__file__.startswith({str(source)!r}); "
         "from hamstream_service.__main__ import main; main()"
     )
     return [sys.executable, "-c", start]
@@ -79,10 +91,31 @@ def test_its_sidecars_repair_and_it_still_reads_them(old, here):
     call(old, "verify", "a")
 
 
+@only(FIRST_RELEASE)
 def test_it_reads_format_1_and_calls_format_2_newer(old):
     assert call(old, "unwrap", input=run("wrap", "--format", 1, stdin=DATA).stdout).stdout == DATA
     refusal = call(old, "unwrap", input=run("wrap", stdin=DATA).stdout, code=4)
     assert (refusal.stdout, b"newer" in refusal.stderr) == (b"", True)
+
+
+@only(RELEASE)
+def test_it_reads_what_we_wrap(old):
+    assert call(old, "unwrap", input=run("wrap", stdin=DATA).stdout).stdout == DATA
+
+
+@only(RELEASE)
+def test_its_sets_repair_and_update_and_it_still_reads_them(old, here):
+    Path("t").mkdir()
+    Path("t/a").write_bytes(DATA)
+    Path("t/note").write_text("a note")
+    call(old, "protect", "t", "--set")
+    Path("t/note").unlink()
+    run("repair", "t")
+    Path("t/new").write_text("new")
+    run("protect", "--update", "t")
+    flip("t/a")
+    call(old, "repair", "t")
+    assert (Path("t/a").read_bytes(), Path("t/note").read_text()) == (DATA, "a note")
 
 
 def chain(processes, old, role, target, faults, *both):
