@@ -10,12 +10,12 @@ from dataclasses import replace
 from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 
 from hamstream.errors import DamageError, UsageError
-from hamstream.files.batch import items_for, run
-from hamstream.files.fileobj import WrappedReader, WrappedText, WrappedWriter
-from hamstream.files.job import Job, Task
-from hamstream.files.protect import Strength
+from hamstream.files.container.encoding import decode, new_identity
 from hamstream.files.report import Report, Status, is_routine, no_progress
-from hamstream.files.wrap import decode, new_identity
+from hamstream.files.run.batch import items_for, perform
+from hamstream.files.run.job import Job, Task
+from hamstream.files.run.protect import Strength
+from hamstream.files.wrapped.fileobj import WrappedReader, WrappedText, WrappedWriter
 from hamstream.format import Settings, choose_settings, encoder_for, feed
 from hamstream.storage.access import file_errors
 from hamstream.storage.output import Output, create
@@ -124,7 +124,7 @@ def _perform(job: Job, path: Path) -> Report:
     name = os.fsdecode(path)
     with file_errors():
         if os.path.isdir(name):
-            return _for_folder(name, run(job, [name]), job)
+            return _for_folder(name, perform(job, [name]), job)
         items = [
             each for each in items_for(job, [name], no_progress) if isinstance(each, Task | Report)
         ]

@@ -11,7 +11,7 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files import repair
+from hamstream.files.run import repair
 from hamstream.storage import apply, journal, output
 from tests.files.conftest import LONG_AGO
 from tests.files.crash import killed_at

@@ -28,7 +28,7 @@ def forks(here, monkeypatch):
     monkeypatch.setattr(os, "fork", lambda: children.append(fork()) or children[-1])
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
     monkeypatch.setattr(os, "urandom", bytes)  # the file id
-    monkeypatch.setattr("hamstream.files.wrap._WORTH_FORKING", 0)
+    monkeypatch.setattr("hamstream.files.container.encoding._WORTH_FORKING", 0)
     Path("a").write_bytes(DATA)
     os.utime("a", (0, 0))
     yield children

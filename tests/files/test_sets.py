@@ -13,7 +13,9 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files.sets import build, manifest, update
+from hamstream.files.run import set_update as update
+from hamstream.files.sets import manifest
+from hamstream.files.sets import writer as build
 from hamstream.files.sets.store import Store
 from tests.files.conftest import LONG_AGO
 from tests.files.crash import killed_at

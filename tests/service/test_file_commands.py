@@ -279,7 +279,7 @@ def test_an_unreadable_file_is_reported(files):
     if child == 0:  # root can read anything, so be nobody
         with suppress(PermissionError):
             os.setuid(65534)
-        [report] = library.run(Job("verify"), ["w.ham"])
+        [report] = library.perform(Job("verify"), ["w.ham"])
         os._exit((report.status, report.message) != ("error", "Permission denied"))
     assert os.waitpid(child, 0)[1] == 0
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from hamstream.errors import FileError
 from hamstream.files.sets.manifest import Entry, Folder
-from hamstream.files.sets.match import Matching
+from hamstream.files.sets.pairing import Matching
 from hamstream.source import Source
 from hamstream.storage import journal
 from hamstream.storage.access import set_time, sync_folder

@@ -17,8 +17,8 @@ from xxhash import xxh3_128
 
 from hamstream.buffers import Chunk
 from hamstream.errors import DamageError, FileError, FormatError, NewerFormatError
+from hamstream.files.container.reading import reader_for
 from hamstream.files.names import MANIFESTS
-from hamstream.files.reading import reader_for
 from hamstream.files.sets import manifest as manifests
 from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest
 from hamstream.files.sets.stream import digest_of

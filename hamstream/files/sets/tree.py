@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hamstream.files.report import Report, failure
-from hamstream.files.sets.find import Location
+from hamstream.files.sets.location import Location
 from hamstream.files.sets.stream import path_in
 from hamstream.files.walk import Excludes, Folder, Skipped, walk
 

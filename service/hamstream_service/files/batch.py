@@ -33,7 +33,7 @@ def run(
         if paths[0] == STANDARD:
             outcomes: Iterator[Report | Skipped | Remark] = _verify_input(bar)
         else:
-            outcomes = files.run(job, paths, 1 if single else jobs, bar)
+            outcomes = files.perform(job, paths, 1 if single else jobs, bar)
         for outcome in outcomes:
             tally.add(outcome)
             _show(outcome, single, as_json, draw)

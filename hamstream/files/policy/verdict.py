@@ -9,9 +9,9 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
-from hamstream.files.findings import Difference, Findings, Tail
+from hamstream.files.policy.findings import Difference, Findings, Tail
+from hamstream.files.policy.symptoms import SIGNS_OF_ROT, Symptom
 from hamstream.files.report import Report, noting
-from hamstream.files.symptoms import SIGNS_OF_ROT, Symptom
 
 START_AFRESH = "if you trust the file, `hamstream protect --update --force` starts afresh"
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from hamstream.buffers import cut
 from hamstream.errors import DamageError, FileError, UsageError
-from hamstream.files.reading import reader_for
+from hamstream.files.container.encoding import encoder_into, new_identity
+from hamstream.files.container.reading import reader_for
 from hamstream.files.report import describe_loss
-from hamstream.files.wrap import encoder_into, new_identity
 from hamstream.format import Encoder, Segment, Settings, feed
 from hamstream.storage.access import file_errors
 from hamstream.storage.output import Output

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import BinaryIO, NamedTuple
 
-from hamstream.files.reading import reader_for
+from hamstream.files.container.reading import reader_for
 from hamstream.format import Identity
 
 

@@ -10,18 +10,18 @@ from typing import NamedTuple
 from xxhash import xxh3_128
 
 from hamstream.errors import DamageError, FormatError, NewerFormatError
-from hamstream.files.classify import Verdict, classify, describe
-from hamstream.files.findings import Difference, Findings
-from hamstream.files.merge import Sources, merge
+from hamstream.files.container.merge import Sources, merge
+from hamstream.files.container.scan import Watch
 from hamstream.files.names import SET_FOLDER
+from hamstream.files.policy.findings import Difference, Findings
+from hamstream.files.policy.symptoms import LEAST_RECOGNISABLE, Symptom
+from hamstream.files.policy.verdict import Verdict, classify, describe
 from hamstream.files.report import Report
-from hamstream.files.scan import Watch
+from hamstream.files.run.verify import unfinished_repair
 from hamstream.files.sets.manifest import Entry, Group
-from hamstream.files.sets.match import Matching, Member
+from hamstream.files.sets.pairing import Matching, Member
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.stream import Part, Stream, Window, digest_of, path_in
-from hamstream.files.symptoms import LEAST_RECOGNISABLE, Symptom
-from hamstream.files.verify import unfinished_repair
 from hamstream.format import Reader, Segment, Stamp
 from hamstream.ranges import Ranges, Span, outside, total
 from hamstream.source import Source

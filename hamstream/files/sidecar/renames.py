@@ -19,12 +19,12 @@ from itertools import islice
 from typing import NamedTuple
 
 from hamstream.errors import HamstreamError
-from hamstream.files.classify import Time, compare_times
+from hamstream.files.container.reading import reader_for
+from hamstream.files.container.scan import opened, scan
 from hamstream.files.names import SIDECAR_SUFFIX, Subject, original_of, sidecar_of
-from hamstream.files.reading import reader_for
+from hamstream.files.policy.symptoms import LEAST_RECOGNISABLE, Symptom
+from hamstream.files.policy.verdict import Time, compare_times
 from hamstream.files.report import no_progress
-from hamstream.files.scan import opened, scan
-from hamstream.files.symptoms import LEAST_RECOGNISABLE, Symptom
 from hamstream.files.walk import Folder, pair
 from hamstream.format import Sample, first_identity
 from hamstream.frame.checks import crc32

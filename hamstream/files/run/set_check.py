@@ -8,13 +8,13 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from hamstream.errors import FileError, HamstreamError
-from hamstream.files.plan import Refusal, plan_original
-from hamstream.files.repair import RepairOptions, carry_out, finish_interrupted, outcome_of
+from hamstream.files.policy.repair_plan import Refusal, plan_original
 from hamstream.files.report import Progress, Report, describe_loss, failure, noting
-from hamstream.files.sets.find import Location
+from hamstream.files.run.repair import RepairOptions, carry_out, finish_interrupted, outcome_of
+from hamstream.files.sets.location import Location
 from hamstream.files.sets.manifest import Group, Manifest
-from hamstream.files.sets.match import Matching, Member
-from hamstream.files.sets.recover import Recovery
+from hamstream.files.sets.pairing import Matching, Member
+from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.restore import Restorer
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.tree import Scope, Tree

@@ -8,12 +8,12 @@ from typing import BinaryIO, NamedTuple
 
 from hamstream.buffers import MIB
 from hamstream.errors import FormatError
-from hamstream.files.findings import Difference, Findings, Tail, Totals
-from hamstream.files.merge import Sources
+from hamstream.files.container.merge import Sources
+from hamstream.files.container.reading import reader_for
 from hamstream.files.names import Subject
-from hamstream.files.reading import reader_for
+from hamstream.files.policy.findings import Difference, Findings, Tail, Totals
+from hamstream.files.policy.symptoms import Symptom, blank_bytes, examine, wrong_bytes
 from hamstream.files.report import Progress
-from hamstream.files.symptoms import Symptom, blank_bytes, examine, wrong_bytes
 from hamstream.format import Identity, Piece, Reader, Segment
 from hamstream.frame.counts import Counts
 from hamstream.ranges import Ranges, Span

@@ -10,11 +10,11 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from hamstream.errors import HamstreamError, UsageError
 from hamstream.files.names import Subject, sidecar_of
-from hamstream.files.protect import ProtectOptions, Strength, protect
-from hamstream.files.repair import RepairOptions, repair
 from hamstream.files.report import Progress, Report, failure, noting
-from hamstream.files.undo import undo
-from hamstream.files.verify import verify
+from hamstream.files.run.protect import ProtectOptions, Strength, protect
+from hamstream.files.run.repair import RepairOptions, repair
+from hamstream.files.run.undo import undo
+from hamstream.files.run.verify import verify
 from hamstream.files.walk import (
     Remark,
     Skipped,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from hamstream.files.classify import Time, Verdict, compare_times
-from hamstream.files.findings import Difference, Findings, Tail
-from hamstream.files.symptoms import Symptom
+from hamstream.files.policy.findings import Difference, Findings, Tail
+from hamstream.files.policy.symptoms import Symptom
+from hamstream.files.policy.verdict import Time, Verdict, compare_times
 from hamstream.storage.change import Change
 
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hamstream.files.classify import Time, compare_times
+from hamstream.files.policy.verdict import Time, compare_times
 from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.manifest import Entry, Manifest
 from hamstream.files.sets.stream import digest_of

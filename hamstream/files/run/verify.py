@@ -9,13 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hamstream.errors import DamageError, FileError, FormatError, NewerFormatError
-from hamstream.files import old_note
-from hamstream.files.classify import START_AFRESH, Verdict, classify, describe
-from hamstream.files.merge import Sources, merge
+from hamstream.files.container.merge import Sources, merge
+from hamstream.files.container.reading import reader_for
+from hamstream.files.container.scan import Files, Scan, opened, scan
 from hamstream.files.names import SUFFIX, Subject
-from hamstream.files.reading import reader_for
+from hamstream.files.policy.verdict import START_AFRESH, Verdict, classify, describe
 from hamstream.files.report import Progress, Report, no_progress
-from hamstream.files.scan import Files, Scan, opened, scan
+from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import open_regular
 from hamstream.storage.reading import Target

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 
-from hamstream.files import renames
-from hamstream.files.job import Job, Outcome, Task
 from hamstream.files.names import SUFFIX, Subject, is_sidecar, original_of, sidecar_of, subject_of
 from hamstream.files.report import Report
-from hamstream.files.sets.find import Finder
-from hamstream.files.undo import last_repaired_under
+from hamstream.files.run.job import Job, Outcome, Task
+from hamstream.files.run.undo import last_repaired_under
+from hamstream.files.sets.location import Finder
+from hamstream.files.sidecar import renames
 from hamstream.files.walk import (
     Excludes,
     Folder,

@@ -6,13 +6,13 @@ import os
 from typing import NamedTuple
 
 from hamstream.errors import FileError, explain
-from hamstream.files import old_note
-from hamstream.files.classify import Verdict
+from hamstream.files.container.scan import Files, Scan
 from hamstream.files.names import SUFFIX, Subject, sidecar_of
-from hamstream.files.plan import Refusal, Step, plan_container, plan_original
+from hamstream.files.policy.repair_plan import Refusal, Step, plan_container, plan_original
+from hamstream.files.policy.verdict import Verdict
 from hamstream.files.report import Progress, Report, noting
-from hamstream.files.scan import Files, Scan
-from hamstream.files.verify import examine, unfinished_repair
+from hamstream.files.run.verify import examine, unfinished_repair
+from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import set_time
 from hamstream.storage.apply import Applied, CannotReplaceError, apply

@@ -12,7 +12,7 @@ import os
 import struct
 from contextlib import suppress
 
-from hamstream.files.findings import Findings
+from hamstream.files.policy.findings import Findings
 from hamstream.ranges import MAX_RANGES, Ranges, outside
 from hamstream.storage.access import open_regular
 from hamstream.storage.output import TEMPORARY_SUFFIX

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 from hamstream.errors import FileError, HamstreamError
 from hamstream.files.names import SET_FOLDER
-from hamstream.files.protect import ProtectOptions
-from hamstream.files.repair import RepairOptions
 from hamstream.files.report import Progress, Report, failure
-from hamstream.files.sets.check import Check, Request
-from hamstream.files.sets.find import Finder, Location, has_manifest, name_within
+from hamstream.files.run.protect import ProtectOptions
+from hamstream.files.run.repair import RepairOptions
+from hamstream.files.run.set_check import Check, Request
+from hamstream.files.run.set_update import Update
+from hamstream.files.sets.location import Finder, Location, has_manifest, name_within
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.tree import Scope
-from hamstream.files.sets.update import Update
 from hamstream.files.walk import Remark, Skipped
 
 

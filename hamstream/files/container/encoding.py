@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 from hamstream.background import Background
 from hamstream.buffers import MIB, cut
-from hamstream.files.findings import Totals
-from hamstream.files.reading import reader_for
+from hamstream.files.container.reading import reader_for
+from hamstream.files.policy.findings import Totals
 from hamstream.files.report import Progress, Report, no_progress, noting
 from hamstream.format import (
     Encoder,

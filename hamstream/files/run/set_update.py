@@ -14,17 +14,17 @@ from contextlib import ExitStack, suppress
 
 from hamstream.buffers import MIB
 from hamstream.errors import FileError
-from hamstream.files.classify import Verdict
-from hamstream.files.protect import CLOCK_TICK, ProtectOptions, refusal_of
+from hamstream.files.policy.verdict import Verdict
 from hamstream.files.report import Progress, Report, Status, failure
-from hamstream.files.sets.build import GroupWriter, Item, dealt
-from hamstream.files.sets.check import renamed
-from hamstream.files.sets.find import Location, has_manifest
+from hamstream.files.run.protect import CLOCK_TICK, ProtectOptions, refusal_of
+from hamstream.files.run.set_check import renamed
+from hamstream.files.sets.location import Location, has_manifest
 from hamstream.files.sets.manifest import Entry, Folder, Group, Manifest, is_safe
-from hamstream.files.sets.match import Matching, Member
-from hamstream.files.sets.recover import Recovery
+from hamstream.files.sets.pairing import Matching, Member
+from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.tree import Scope, Tree
+from hamstream.files.sets.writer import GroupWriter, Item, dealt
 from hamstream.files.walk import Remark, Skipped
 
 SMALL_GROUP = 32 * MIB

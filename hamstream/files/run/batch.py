@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from hamstream.errors import UsageError
-from hamstream.files.job import Job, Outcome, Task
 from hamstream.files.names import SET_FOLDER, SUFFIX, is_sidecar, sidecar_of, subject_of
 from hamstream.files.report import Progress, Report, no_progress
-from hamstream.files.sets.find import Finder, Location, has_manifest, tree_of
-from hamstream.files.sets.run import SetTask, run_on_set
-from hamstream.files.tasks import listed, tasks
+from hamstream.files.run.job import Job, Outcome, Task
+from hamstream.files.run.set_task import SetTask, run_on_set
+from hamstream.files.run.tasks import listed, tasks
+from hamstream.files.sets.location import Finder, Location, has_manifest, tree_of
 from hamstream.files.walk import Excludes, Folder, Remark, Subtree, walk
 
 
-def run(
+def perform(
     job: Job, paths: Sequence[str], jobs: int = 1, progress: Progress = no_progress
 ) -> Iterator[Outcome]:
     items = items_for(job, paths, progress)
@@ -105,7 +105,7 @@ def _accounts_for(outcome: Outcome, path: str, job: Job) -> bool:
 
 
 def total_size(job: Job, paths: Sequence[str]) -> int:
-    """Roughly how many bytes `run` will go through."""
+    """Roughly how many bytes `perform` will go through."""
     sets, others = _split(job, paths)
     items = list(listed(job, others, {}, set()))
     trees = [path for task in sets for path in task.paths]

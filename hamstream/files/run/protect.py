@@ -8,13 +8,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from hamstream.errors import DamageError, FormatError, UsageError
-from hamstream.files import old_note
-from hamstream.files.classify import Time, Verdict, compare_times
+from hamstream.files.container.encoding import encode
+from hamstream.files.container.reading import reader_for
 from hamstream.files.names import SUFFIX, Subject, is_sidecar, sidecar_of
-from hamstream.files.reading import reader_for
+from hamstream.files.policy.verdict import Time, Verdict, compare_times
 from hamstream.files.report import Progress, Report, no_progress, noting
-from hamstream.files.verify import Examination, examine
-from hamstream.files.wrap import encode
+from hamstream.files.run.verify import Examination, examine
+from hamstream.files.sidecar import old_note
 from hamstream.format import Identity, Settings, choose_settings
 from hamstream.storage.access import open_regular, require_unchanged, status_of
 from hamstream.storage.output import create

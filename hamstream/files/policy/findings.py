@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from hamstream.files.policy.symptoms import Symptom
 from hamstream.files.report import Report, Status, describe_loss
-from hamstream.files.symptoms import Symptom
 from hamstream.format import Reader, Segment, Stamp
 from hamstream.frame.counts import Counts
 from hamstream.ranges import Ranges, Span, total
