@@ -1,26 +1,22 @@
 """Decides which file the input is, however its beginning fared.
 
 One head proves nothing. Wrapped files turn up inside other files, and sectors of one land in
-another. So a first head is believed at once only if its neighbours agree with it. Otherwise
-every file with a head in sight is a candidate, and they are judged by these facts:
+another. `RULES`, at the end of this module, lists the ways of telling, in the order in which they
+are tried. A rule names the file, or raises an error, or returns None to leave it to the next.
 
-- A file inside another lies later than the one around it, so the least shift wins.
-- Damage can copy an inner file forwards, so a longer file wins over one that would leave part
-  of the input unexplained. To choose the longer wrongly ends in a loss, which is reported. The
-  shorter would decode, and pass for the right data.
-- A file that starts where the winner ends is joined to it, and is no rival.
-
-Where two readings remain, the answer is an error.
+The invariant is that where two readings remain, the answer is an error. A wrong file would decode
+perfectly, and pass for the right data.
 """
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 from hamstream.buffers import MIB, distance
 from hamstream.errors import DamageError, FormatError
+from hamstream.format.candidates import MAX_SHIFT, Candidate, Election, candidates_among, elect
 from hamstream.format.census import PROBE, Census, Sighting, sightings, tail_sightings
 from hamstream.format.heads import (
     DESCRIPTOR_SIZE,
@@ -35,253 +31,301 @@ from hamstream.format.heads import (
 )
 from hamstream.format.interface import Head, Identity
 from hamstream.format.versions import head_or_none, parse_head
-from hamstream.source import Source
 
-EASILY_REPLACED = 65536  # a few foreign sectors can hold enough of such a file to decode it
-_NEAR = MIB  # a file further from its place than this is not the input, but lies in it
+# A few foreign sectors can hold enough of a file this small to decode it.
+EASILY_REPLACED = 65536
+
+# Enough for the first head, and for the mark of a tar archive.
+_OPENING_SIZE = 1024
+# A slip inserts a few sectors at most. More than that before a first head is another file's data.
 _MAX_LEAD = 16384
-_MAX_CANDIDATES = 4096
-_PROOF = 3  # heads at one shift
-_ARCHIVES = ((257, b"ustar"), (0, b"PK\3\4"), (0, b"!<arch>"), (0, b"0707"), (0, b"7z\xbc\xaf"))
+# Even the smallest file has this many heads, so this many at one shift can be all of it.
+_HEADS_FOR_PROOF = 3
+# Of 64 random bits about 32 differ from a given value, and fewer than 13 only once in millions.
+_MAX_WRONG_MAGIC_BITS = 10
+_MAX_WRONG_ID_BITS = 12
+
+_ARCHIVE_MARKS = (
+    (257, b"ustar"),
+    (0, b"PK\3\4"),
+    (0, b"!<arch>"),
+    (0, b"0707"),
+    (0, b"7z\xbc\xaf"),
+)
 
 
 class Detected(NamedTuple):
     identity: Identity
-    lead: int = 0  # bytes that seem to come before the file
-    contested: bool = False  # another file has a claim to the same bytes
+    lead: int = 0  # Bytes that seem to come before the file.
+    contested: bool = False  # Another file has a claim to the same bytes.
 
 
-class _Hit(NamedTuple):
-    head: Head
-    shift: int
+class Beginning:
+    """What the rules look at. Each part is read only when a rule first asks for it."""
 
+    def __init__(self, census: Census, origin: int, salvage: bool) -> None:
+        self.census = census
+        self.source = census.source
+        self.origin = origin
+        self.salvage = salvage
+        self.opening = self.source.peek(origin, _OPENING_SIZE)
 
-class _Candidate:
-    """A file, with the heads of it that were seen."""
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        return candidates_among(self.census.from_here(self.origin), self.origin)
 
-    def __init__(self, hits: list[_Hit]) -> None:
-        self.hits = hits[:8] + hits[8:][-1:]
-        self.count = len(hits)
-        self.head, self.shift = hits[0]
-        self.identity = self.head.identity
-        self.in_place = sum(hit.shift == 0 for hit in hits)
-        places = {hit.head.place for hit in hits}
-        self.lacks_a_head = not (hits[-1].head.final and places.issuperset(self.head.neighbours))
-        # What the file must take up, at the least.
-        self.size = self.identity.stored_size(max(hit.head.least_size for hit in hits))
+    @cached_property
+    def election(self) -> Election | None:
+        if not self.candidates:
+            return None
+        return elect(self.candidates, searched=self.census.seen - self.origin)
 
     @property
-    def rank(self) -> tuple[bool, int, int]:
-        shifts = sorted(hit.shift for hit in self.hits)
-        return self.count < 2, shifts[(len(shifts) - 1) // 2], -self.count
+    def is_archive(self) -> bool:
+        return any(self.opening.startswith(mark, offset) for offset, mark in _ARCHIVE_MARKS)
+
+    @property
+    def remains_of_first_head(self) -> list[bytes]:
+        """Those repeats of a first descriptor that still look like one."""
+        return [
+            raw
+            for raw in repeats_of(self.opening)
+            if distance(raw[: len(MAGIC)], MAGIC) <= _MAX_WRONG_MAGIC_BITS
+        ]
 
 
-def detect(census: Census, origin: int = 0, salvage: bool = False) -> Detected:
-    """The file that should start at `origin`."""
-    source = census.source
-    start = source.peek(origin, 1024)
-    if descriptor := read_head(start[:HEAD_SIZE]):
-        first = parse_head(descriptor)
-        if first.place == 0 and _is_confirmed(census, first, origin):
-            return Detected(first.identity)
-    candidates = _candidates(census.from_here(origin), origin)
-    _refuse_newer(census, candidates, origin, start)
-    if candidates:
-        return _elect(candidates, census, origin, start, salvage)
-    if further := _search_on(census, origin, salvage):
-        return Detected(further.head.identity)
-    if not start:
-        raise DamageError("it is empty: a wrapped file never is, so this one was cut short")
-    if MAGIC.startswith(start) or _remains(start):
-        raise _headless()
+def detect(census: Census, origin: int = 0, *, salvage: bool = False) -> Detected:
+    """The file that should start at `origin`. `salvage` searches further, and settles for less."""
+    beginning = Beginning(census, origin, salvage)
+    for rule in RULES:
+        if detected := rule(beginning):
+            return detected
     raise FormatError("not a hamstream file")
 
 
-def _is_confirmed(census: Census, first: Head, origin: int) -> bool:
-    """Whether the first head's neighbours agree with it, and no longer file lies around them."""
-    source = census.source
-    # A pipe cannot wait for a head that may be a GiB away.
-    places = [*first.neighbours, first.farthest] if source.seekable else first.neighbours
+def confirmed_first_head(beginning: Beginning) -> Detected | None:
+    """The first head is believed if its neighbours agree, and no longer file lies around them.
+
+    Every intact file stops here, at the cost of a few small reads.
+    """
+    descriptor = read_head(beginning.opening[:HEAD_SIZE])
+    if not descriptor:
+        return None
+    first = parse_head(descriptor)
+    if first.place != 0:
+        return None
+
+    source = beginning.source
+    origin = beginning.origin
+    places = list(first.neighbours)
+    if source.seekable:  # A pipe cannot wait for a head that may be a GiB away.
+        places.append(first.farthest)
     heads = {place: source.peek(origin + place, HEAD_SIZE) for place in places}
-    missing = {place for place, raw in heads.items() if not _is_head(raw, first.identity, place)}
-    if missing & {first.neighbours[-1], places[-1]}:
-        return False
-    if any(_has_stranger(head, first.identity) for head in heads.values()):
-        return False
-    end = origin + first.identity.stored_size(first.least_size)
-    if missing and end - origin < EASILY_REPLACED and _holds_rival(source, first, origin, end):
-        return False
-    if not (first.last and first.farthest in heads and source.peek(end, 1)):
-        return True
-    return not (census.overlapped(end) or (census.newer and census.newer[0] > end))
+    missing = {place for place in places if not _is_head(heads[place], first.identity, place)}
+    if first.neighbours[-1] in missing or places[-1] in missing:
+        return None
+    if any(_has_foreign_descriptor(head, first.identity) for head in heads.values()):
+        return None
+
+    size = first.identity.stored_size(first.least_size)
+    if missing and size < EASILY_REPLACED and _holds_longer_file(beginning, first, size):
+        return None
+    end_was_seen = first.last and first.farthest in heads
+    if end_was_seen and _other_file_goes_on_after(beginning, origin + size):
+        return None
+    return Detected(first.identity)
 
 
 def _is_head(raw: bytes, identity: Identity, place: int) -> bool:
     head = head_or_none(read_head(raw))
-    return head is not None and (head.identity, head.place) == (identity, place)
+    return head is not None and head.identity == identity and head.place == place
 
 
-def _holds_rival(source: Source, first: Head, origin: int, end: int) -> bool:
-    """Whether a head lies in this file that belongs to another, too long to fit in its data."""
-    heads = (each.head for each in sightings(source, origin, end))
-    return any(head.identity != first.identity and head.length >= first.length for head in heads)
-
-
-def _has_stranger(head: bytes, identity: Identity) -> bool:
+def _has_foreign_descriptor(head: bytes, identity: Identity) -> bool:
     """Whether another file's descriptor lies where only this one's should."""
-    descriptors = (MAGIC + rest[: DESCRIPTOR_SIZE - len(MAGIC)] for rest in head.split(MAGIC)[1:])
-    others = (head_or_none(read_head(descriptor)) for descriptor in descriptors)
-    return any(other and other.identity != identity for other in others)
+    for after_magic in head.split(MAGIC)[1:]:
+        descriptor = (MAGIC + after_magic)[:DESCRIPTOR_SIZE]
+        other = head_or_none(read_head(descriptor))
+        if other and other.identity != identity:
+            return True
+    return False
 
 
-def _candidates(seen: Iterable[Sighting], origin: int) -> list[_Candidate]:
-    """The likeliest first."""
-    hits: dict[Identity, list[_Hit]] = defaultdict(list)
-    for each in seen:
-        known = len(hits) < _MAX_CANDIDATES or each.head.identity in hits
-        if known and each.origin - origin <= _NEAR:
-            hits[each.head.identity].append(_Hit(each.head, each.origin - origin))
-    return sorted(map(_Candidate, hits.values()), key=lambda candidate: candidate.rank)
+def _holds_longer_file(beginning: Beginning, first: Head, size: int) -> bool:
+    """Whether a head lies in this file that belongs to another, too long to fit in its data."""
+    within = sightings(beginning.source, beginning.origin, beginning.origin + size)
+    return any(
+        each.head.identity != first.identity and each.head.length >= first.length for each in within
+    )
 
 
-def _refuse_newer(census: Census, candidates: list[_Candidate], origin: int, start: bytes) -> None:
+def _other_file_goes_on_after(beginning: Beginning, end: int) -> bool:
+    if not beginning.source.peek(end, 1):
+        return False
+    census = beginning.census
+    if census.overlapped(end):
+        return True
+    return census.newer is not None and census.newer[0] > end
+
+
+def newer_version(beginning: Beginning) -> None:
     """A head from a later version is the input's own, unless a file that we can read is in place.
 
     Nothing says where such a head belongs. But had it been data, the file around it would show.
     """
-    source, found = census.source, census.newer
-    if any(candidate.shift <= 0 for candidate in candidates) or _is_archive(start):
+    candidates = beginning.candidates
+    if any(each.shift <= 0 for each in candidates) or beginning.is_archive:
         return
-    if found is None and source.seekable and census.seen < source.measure():
-        tail = find_heads(source, source.measure() - MIB, source.measure())
-        last = max(tail, default=None)
-        found = last if last and is_newer(last[1]) else None
-    if found and found[0] >= origin:
-        # Bytes inserted before a file of ours do not make what is in it, or after it, the input.
-        first = candidates[0] if candidates else None
-        if not (first and first.shift <= _MAX_LEAD and _ends_with(source, first, origin, found[0])):
-            raise newer(found[1])
+    found = beginning.census.newer or _newer_head_at_the_end(beginning)
+    if found is None:
+        return
+    position, descriptor = found
+    offset = position - beginning.origin
+    if offset < 0:
+        return
+    # Bytes inserted before a file of ours do not make what is in its data the input.
+    if candidates:
+        ours = candidates[0]
+        if ours.shift <= _MAX_LEAD and ours.shift <= offset < ours.shift + ours.size:
+            return
+    raise newer(descriptor)
 
 
-def _ends_with(source: Source, candidate: _Candidate, origin: int, position: int) -> bool:
-    """Whether the candidate reaches past `position`, as a file does that holds what is there."""
-    return origin + candidate.shift <= position < origin + candidate.shift + candidate.size
+def _newer_head_at_the_end(beginning: Beginning) -> tuple[int, bytes] | None:
+    source = beginning.source
+    if not source.seekable or beginning.census.seen >= source.measure():
+        return None
+    last = max(find_heads(source, source.measure() - MIB, source.measure()), default=None)
+    return last if last and is_newer(last[1]) else None
 
 
-def _is_archive(start: bytes) -> bool:
-    return any(start.startswith(mark, at) for at, mark in _ARCHIVES)
+def written_over_a_longer_file(beginning: Beginning) -> Detected | None:
+    """One whole file, and then the rest of a longer one: a medium that does not truncate.
 
-
-def _remains(start: bytes) -> list[bytes]:
-    """Those repeats of a first descriptor that still look like one."""
-    return [raw for raw in repeats_of(start) if distance(raw[: len(MAGIC)], MAGIC) <= 10]
-
-
-def _headless() -> DamageError:
-    return DamageError("it was a hamstream file, but no header can be read: all of it is lost")
-
-
-def _elect(
-    candidates: list[_Candidate], census: Census, origin: int, start: bytes, salvage: bool
-) -> Detected:
-    if settled := _one_over_another(candidates, salvage):
-        return Detected(settled.identity)
-    winner = candidates[0]
-    if winner.shift > 0:  # even one head of an outer file outweighs it
-        nearer = [each for each in candidates if -_NEAR <= each.shift < winner.shift]
-        winner = min(nearer, key=lambda each: abs(each.shift), default=winner)
-    # Files that are joined to it explain the rest of the input, and contest nothing.
-    joined = [each for each in candidates if _follows(each, winner)]
-    others = [each for each in candidates if each not in joined]
-    seen = min((each.shift for each in joined), default=census.seen - origin)
-    winner = _around(winner, others, seen) or winner
-    _refuse_inner_file(winner, start)
-    # A file within the data is shorter and further on; anything else is a rival.
-    rivals = any(
-        hit.shift == 0 or (hit.shift >= -_NEAR and hit.head.length >= winner.head.length)
-        for each in others
-        if each is not winner
-        for hit in each.hits
-    )
-    unproven = max(Counter(hit.shift for hit in winner.hits).values()) < _PROOF
-    unproven |= winner.size < EASILY_REPLACED and winner.lacks_a_head
-    mixed = any(
-        _has_stranger(census.source.peek(origin + place + hit.shift, HEAD_SIZE), winner.identity)
-        for hit in winner.hits
-        for place in hit.head.neighbours
-        if origin + place + hit.shift < census.seen
-    )
-    return Detected(winner.identity, max(0, winner.shift), (rivals and unproven) or mixed)
-
-
-def _follows(other: _Candidate, winner: _Candidate) -> bool:
-    """Whether `other` starts at the end of a winner that has at least one head in place."""
-    ends = (winner.size + hit.shift for hit in winner.hits)
-    return winner.in_place > 0 and other.head.place == 0 and other.shift >= min(ends)
-
-
-def _refuse_inner_file(winner: _Candidate, start: bytes) -> None:
-    if (_is_archive(start) and winner.shift) or (
-        winner.head.place == 0 and winner.shift > _MAX_LEAD
-    ):
-        raise FormatError("not a hamstream file, though it holds one: extract that first")
-    remains, file_id = _remains(start), winner.head.encoded()[FILE_ID]
-    if (
-        winner.shift > 0
-        and len(remains) > 1
-        and all(distance(raw[FILE_ID], file_id) > 12 for raw in remains)
-    ):
-        raise _headless()
-
-
-def _around(winner: _Candidate, candidates: list[_Candidate], seen: int) -> _Candidate | None:
-    """A longer file that the winner may be only a part of, moved forwards by the damage."""
-    moved, unexplained = winner.in_place < 2, seen > winner.size + winner.size // 50
-    for each in candidates:
-        earlier = moved or each.shift < 0
-        if each.size > winner.size and (
-            (earlier and (unexplained or each.shift + each.size > seen))
-            or (moved and each.in_place >= 2)
-        ):
-            return each
-    return None
-
-
-def _one_over_another(candidates: list[_Candidate], salvage: bool) -> _Candidate | None:
-    """One whole file, then the rest of a longer one.
-
-    The first was written over the second on a medium that does not truncate, unless it is small
-    enough to be a stray in the second's opening sectors. Such a write moves no head, so if any has
-    moved, the first may be a part of the second's data that damage has copied forwards.
+    That reading needs the first to be too large for stray sectors in the second's opening. And such
+    a write moves no head, so if any has moved, damage may have copied the first out of the second.
     """
-    in_place = [each for each in candidates if each.in_place >= 2]
-    whole = next((each for each in in_place if (each.head.place, each.shift) == (0, 0)), None)
-    if whole is None or whole.in_place < _PROOF or len(in_place) < 2:
+    in_place = [each for each in beginning.candidates if each.is_in_place]
+    first = next((each for each in in_place if each.head.place == 0 and each.shift == 0), None)
+    longer = next((each for each in in_place if each is not first), None)
+    if first is None or longer is None:
         return None
-    if not whole.hits[-1].head.final:
+    if first.heads_in_place < _HEADS_FOR_PROOF or not first.has_its_end:
         return None
-    rival = next(each for each in in_place if each is not whole)
-    unmoved = all(each.in_place == each.count for each in (whole, rival))
-    if unmoved and whole.size > rival.identity.summary(rival.head.least_size).longest_hole:
-        return whole
-    if salvage:
-        return rival
+
+    nothing_moved = all(each.heads_in_place == each.head_count for each in (first, longer))
+    longest_hole = longer.identity.summary(longer.head.least_size).longest_hole
+    if nothing_moved and first.size > longest_hole:
+        return Detected(first.identity)
+    if beginning.salvage:
+        return Detected(longer.identity)
     raise DamageError(
-        f"it holds two wrapped files, a small one in the first {whole.size:,} bytes of a larger: "
+        f"it holds two wrapped files, a small one in the first {first.size:,} bytes of a larger: "
         "cut it there for the small one, or use `unwrap --salvage` for the larger"
     )
 
 
-def _search_on(census: Census, origin: int, salvage: bool) -> Sighting | None:
-    """Look past the census: at a file's end, or through all of the input when salvaging."""
-    source, position = census.source, census.seen
+def inside_another_kind_of_file(beginning: Beginning) -> None:
+    """A file that lies in an archive, or starts long after the input does, is not the input."""
+    if beginning.election is None:
+        return
+    winner = beginning.election.winner
+    in_archive = beginning.is_archive and winner.shift != 0
+    starts_late = winner.head.place == 0 and winner.shift > _MAX_LEAD
+    if in_archive or starts_late:
+        raise FormatError("not a hamstream file, though it holds one: extract that first")
 
-    def near(seen: list[Sighting]) -> Sighting | None:
-        return next((each for each in seen if abs(each.origin - origin) <= _NEAR), None)
 
-    found = near(tail_sightings(source, position))
-    while not found and salvage and source.peek(position, 1):
-        source.release(position - PROBE // 2)
-        found = near(sightings(source, position, position + PROBE // 4))
-        position += PROBE // 4
-    return found
+def inside_a_file_without_heads(beginning: Beginning) -> None:
+    """A file that starts late is only data, if what is left of a first head has another id."""
+    if beginning.election is None or beginning.election.winner.shift <= 0:
+        return
+    file_id = beginning.election.winner.head.encoded()[FILE_ID]
+    remains = beginning.remains_of_first_head
+    foreign = [raw for raw in remains if distance(raw[FILE_ID], file_id) > _MAX_WRONG_ID_BITS]
+    # One repeat may have lost its id to the damage, so it takes two.
+    if len(remains) > 1 and foreign == remains:
+        raise _no_header()
+
+
+def likeliest_candidate(beginning: Beginning) -> Detected | None:
+    """The winner of the election is the input. If it is contested, it must also decode whole."""
+    if beginning.election is None:
+        return None
+    winner, others = beginning.election
+    is_in_doubt = _is_unproven(winner) and any(_contests(other, winner) for other in others)
+    contested = is_in_doubt or _has_mixed_heads(beginning, winner)
+    return Detected(winner.identity, lead=max(0, winner.shift), contested=contested)
+
+
+def _is_unproven(winner: Candidate) -> bool:
+    if winner.size < EASILY_REPLACED and winner.lacks_a_head:
+        return True
+    return winner.heads_at_one_shift < _HEADS_FOR_PROOF
+
+
+def _contests(other: Candidate, winner: Candidate) -> bool:
+    """A file within the winner's data is shorter and further on. Any other has a claim."""
+    for hit in other.hits:
+        is_as_long = hit.head.length >= winner.head.length
+        if hit.shift == 0 or (hit.shift >= -MAX_SHIFT and is_as_long):
+            return True
+    return False
+
+
+def _has_mixed_heads(beginning: Beginning, winner: Candidate) -> bool:
+    for hit in winner.hits:
+        for place in hit.head.neighbours:
+            position = beginning.origin + place + hit.shift
+            if position >= beginning.census.seen:
+                continue
+            head = beginning.source.peek(position, HEAD_SIZE)
+            if _has_foreign_descriptor(head, winner.identity):
+                return True
+    return False
+
+
+def head_further_on(beginning: Beginning) -> Detected | None:
+    """A long hole can hide every early head. Try the end; and when salvaging, everything."""
+    source = beginning.source
+    position = beginning.census.seen
+    found = _first_near(tail_sightings(source, position), beginning.origin)
+    step = PROBE // 4
+    while not found and beginning.salvage and source.peek(position, 1):
+        source.release(position - 2 * step)
+        found = _first_near(sightings(source, position, position + step), beginning.origin)
+        position += step
+    return Detected(found.head.identity) if found else None
+
+
+def _first_near(seen: Iterable[Sighting], origin: int) -> Sighting | None:
+    return next((each for each in seen if abs(each.origin - origin) <= MAX_SHIFT), None)
+
+
+def empty_input(beginning: Beginning) -> None:
+    """Even no data is wrapped in heads, so nothing at all is a file that was cut short."""
+    if not beginning.opening:
+        raise DamageError("it is empty: a wrapped file never is, so this one was cut short")
+
+
+def traces_of_a_first_head(beginning: Beginning) -> None:
+    """What begins like a head was one of ours, and is lost rather than foreign."""
+    if MAGIC.startswith(beginning.opening) or beginning.remains_of_first_head:
+        raise _no_header()
+
+
+def _no_header() -> DamageError:
+    return DamageError("it was a hamstream file, but no header can be read: all of it is lost")
+
+
+RULES: tuple[Callable[[Beginning], Detected | None], ...] = (
+    confirmed_first_head,
+    newer_version,
+    written_over_a_longer_file,
+    inside_another_kind_of_file,
+    inside_a_file_without_heads,
+    likeliest_candidate,
+    head_further_on,
+    empty_input,
+    traces_of_a_first_head,
+)

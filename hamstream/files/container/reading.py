@@ -10,4 +10,4 @@ from hamstream.storage.spool import scratch
 
 
 def reader_for(container: BinaryIO, salvage: bool = False, lasting: bool = False) -> Reader:
-    return Reader(source_for(container), scratch, None, salvage, lasting)
+    return Reader(source_for(container), scratch, salvage=salvage, lasting=lasting)
