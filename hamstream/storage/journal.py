@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from xxhash import xxh3_128, xxh3_128_hexdigest
 
-from hamstream.buffers import MIB
+from hamstream.buffers import MIB, ceiling
 from hamstream.errors import FileError
 from hamstream.source import Source
 from hamstream.storage.access import open_regular, sync_folder
@@ -41,7 +41,13 @@ _MARK = b"hamundo1"
 _HEADER = struct.Struct("<8sQ?qqBQQQ16sQQQH")
 _MOVE = struct.Struct("<QQQ")
 _DIGEST_SIZE = 16
-_next_pruning = 0.0
+
+# Going through this many records takes a few milliseconds, so fewer are pruned after every repair.
+_FEW_RECORDS = 200
+# More wait for a day, or until about this many MiB or records have been added.
+_PRUNING_INTERVAL = 86400
+_PRUNING_ALLOWANCE = 256
+_PRUNING_TIME = struct.Struct("<d")
 
 
 class Terms(NamedTuple):
@@ -55,6 +61,23 @@ class Terms(NamedTuple):
     created: int = 0  # 1 if the file was missing, and 1 more for each folder that was
 
 
+class _Header(NamedTuple):
+    mark: bytes
+    run: int
+    discards: bool
+    old_mtime_ns: int
+    new_mtime_ns: int
+    created: int
+    old_size: int
+    new_size: int
+    digested: int
+    digest: bytes
+    move_count: int
+    patches_size: int
+    dropped_size: int
+    path_size: int
+
+
 class Contents(NamedTuple):
     change: Change
     dropped: Patches
@@ -64,7 +87,8 @@ class Contents(NamedTuple):
 
     def fits(self, file: Source) -> bool:
         """Whether `file` is the old content, or, in place, anything on the way to the new."""
-        change, size = self.change, file.measure()
+        change = self.change
+        size = file.measure()
         sizes = sorted((change.old_size, change.new_size if change.in_place else change.old_size))
         if not (sizes[0] <= size <= sizes[1] and change.is_result(change.applied_to(file))):
             return False
@@ -80,37 +104,52 @@ class Record:
     def __init__(self, location: str) -> None:
         self.location = location
         stem, _, state = os.path.basename(location).partition(".")
-        self.time_ns, self.state = int(stem), state
+        self.time_ns = int(stem)
+        self.state = state
         with open_regular(location) as file:
-            mark, *fields, path_size = _HEADER.unpack(file.read(_HEADER.size))
-            if mark != _MARK:
+            self._header = _Header._make(_HEADER.unpack(file.read(_HEADER.size)))
+            if self._header.mark != _MARK:
                 raise ValueError(location)
-            self.terms = Terms(os.fsdecode(file.read(path_size)), *fields[:5])
-        self.new_size, self.digest = fields[6], fields[8]
-        self._fields, self._body = fields[5:], _HEADER.size + path_size
+            path = os.fsdecode(file.read(self._header.path_size))
+        self.terms = Terms(
+            path,
+            run=self._header.run,
+            discards=self._header.discards,
+            old_mtime_ns=self._header.old_mtime_ns,
+            new_mtime_ns=self._header.new_mtime_ns,
+            created=self._header.created,
+        )
+        self.new_size = self._header.new_size
+        self.digest = self._header.digest
 
     @contextmanager
     def contents(self) -> Iterator[Contents]:
-        old_size, new_size, digested, digest, move_count, patches_size, dropped_size = self._fields
+        header = self._header
         with open_regular(self.location) as file:
-            store, whole = FileSource(file), xxh3_128()
-            end = store.measure() - _DIGEST_SIZE
-            for _, window in windows(store, 0, end):
+            stored = FileSource(file)
+            end = stored.measure() - _DIGEST_SIZE
+            whole = xxh3_128()
+            for _, window in windows(stored, 0, end):
                 whole.update(window)
-            if whole.digest() != store.peek(end, _DIGEST_SIZE):
+            if whole.digest() != stored.peek(end, _DIGEST_SIZE):
                 raise FileError(f"the record of its repair, {self.location}, is itself damaged")
-            raw = store.peek(self._body, move_count * _MOVE.size)
-            moves, middle = list(map(Move._make, _MOVE.iter_unpack(raw))), end - dropped_size
-            patches = Patches(store, (middle - patches_size, middle))
-            yield Contents(
-                Change(old_size, new_size, moves, patches, digest, digested),
-                Patches(store, (middle, end)),
+            moves = stored.peek(_HEADER.size + header.path_size, header.move_count * _MOVE.size)
+            dropped_start = end - header.dropped_size
+            change = Change(
+                old_size=header.old_size,
+                new_size=header.new_size,
+                moves=[Move._make(fields) for fields in _MOVE.iter_unpack(moves)],
+                patches=Patches(stored, (dropped_start - header.patches_size, dropped_start)),
+                digest=header.digest,
+                digested=header.digested,
             )
+            yield Contents(change, dropped=Patches(stored, (dropped_start, end)))
 
     def mark(self, state: State) -> None:
         location = f"{self.location.rpartition('.')[0]}.{state}"
         os.replace(self.location, location)
-        self.location, self.state = location, state
+        self.location = location
+        self.state = state
         sync_folder(os.path.dirname(location))
 
     def delete(self) -> None:
@@ -133,6 +172,25 @@ def records_of(path: str) -> list[Record]:
     return _read(_locations(_folder(os.path.realpath(path))))
 
 
+def latest_record(path: str) -> Record | None:
+    # The names are times, so only the last need be opened.
+    for location in sorted(_locations(_folder(os.path.realpath(path))), reverse=True):
+        if records := _read([location]):
+            return records[0]
+    return None
+
+
+def unfinished_repair(path: str, content: Source) -> Record | None:
+    """The record of a repair in place that was cut short, if the file is as it left it."""
+    record = latest_record(path)
+    if record is None or record.state != "open":
+        return None
+    with suppress(FileError), record.contents() as contents:
+        if contents.change.in_place and contents.fits(content):
+            return record
+    return None
+
+
 def all_records() -> list[Record]:
     """The newest first."""
     return _read(_every_location())
@@ -140,9 +198,12 @@ def all_records() -> list[Record]:
 
 def keep(terms: Terms, change: Change, old: Source) -> Record:
     """Record a change that is about to be made to `old`."""
-    folder, dropped = _folder(terms.path), Patches()
-    # A clock that was set back must not put this record behind an earlier one.
-    now = max([time.time_ns(), *(each.time_ns + 1 for each in records_of(terms.path)[:1])])
+    folder = _folder(terms.path)
+    dropped = Patches()
+    now = time.time_ns()
+    if earlier := latest_record(terms.path):
+        # A clock that was set back must not put this record behind an earlier one.
+        now = max(now, earlier.time_ns + 1)
     location = os.path.join(folder, f"{now:020d}.open")
     for each in state_folder(), _folder(), folder:
         if not os.path.isdir(each):
@@ -159,6 +220,7 @@ def keep(terms: Terms, change: Change, old: Source) -> Record:
             output.commit(0o600)
     finally:
         dropped.close()
+    _use_allowance(os.path.getsize(location))
     return Record(location)
 
 
@@ -168,13 +230,27 @@ def _require_room(size: int) -> None:
 
 
 def _encoded(terms: Terms, change: Change, dropped: Patches) -> Iterator[bytes]:
-    path, digest = os.fsencode(terms.path), xxh3_128()
-    header = _HEADER.pack(
-        *(_MARK, *terms[1:], change.old_size, change.new_size, change.digested, change.digest),
-        *(len(change.moves), change.patches.size, dropped.size, len(path)),
+    path = os.fsencode(terms.path)
+    header = _Header(
+        mark=_MARK,
+        run=terms.run,
+        discards=terms.discards,
+        old_mtime_ns=terms.old_mtime_ns,
+        new_mtime_ns=terms.new_mtime_ns,
+        created=terms.created,
+        old_size=change.old_size,
+        new_size=change.new_size,
+        digested=change.digested,
+        digest=change.digest,
+        move_count=len(change.moves),
+        patches_size=change.patches.size,
+        dropped_size=dropped.size,
+        path_size=len(path),
     )
     moves = b"".join(_MOVE.pack(*move) for move in change.moves)
-    for part in chain([header + path + moves], change.patches.encoded(), dropped.encoded()):
+    opening = _HEADER.pack(*header) + path + moves
+    digest = xxh3_128()
+    for part in chain([opening], change.patches.encoded(), dropped.encoded()):
         digest.update(part)
         yield part
     yield digest.digest()
@@ -186,15 +262,43 @@ def prune(run: int) -> None:
     Those of mere damage go before those that may hold someone's work, and the oldest first.
     The records of `run` stay, so the last repair can always be undone.
     """
-    global _next_pruning
-    if (began := time.monotonic()) >= _next_pruning:
-        _prune(run)
-        # A program that repairs file after file must not go through many records each time.
-        took = time.monotonic() - began
-        _next_pruning = began + 20 * took if took > 0.02 else 0
+    if _pruning_can_wait():
+        return
+    remaining = _prune(run)
+    with suppress(OSError):
+        if remaining <= _FEW_RECORDS:
+            os.unlink(_pruning_note())
+            return
+        with NewFile(_pruning_note(), replace=True) as note:
+            note.write([_PRUNING_TIME.pack(time.time())])
+            note.commit(0o600)
 
 
-def _prune(run: int) -> None:
+def _pruning_note() -> str:
+    """It holds the time of the last pruning, and then a byte for each MiB recorded since."""
+    return os.path.join(state_folder(), "pruned")
+
+
+def _use_allowance(size: int) -> None:
+    if os.path.exists(_pruning_note()):
+        # Appending needs no lock, even among the processes of `--jobs`.
+        with suppress(OSError), open(_pruning_note(), "ab") as note:
+            note.write(bytes(ceiling(size, MIB)))
+
+
+def _pruning_can_wait() -> bool:
+    try:
+        with open_regular(_pruning_note()) as note:
+            [last_pruning] = _PRUNING_TIME.unpack(note.read(_PRUNING_TIME.size))
+            used = len(note.read(_PRUNING_ALLOWANCE))
+    except (OSError, struct.error):
+        return False
+    age: float = time.time() - last_pruning
+    return 0 <= age < _PRUNING_INTERVAL and used < _PRUNING_ALLOWANCE
+
+
+def _prune(run: int) -> int:
+    """Returns how many records are left."""
     sizes = {}
     for location in _every_location():
         with suppress(OSError):
@@ -203,14 +307,18 @@ def _prune(run: int) -> None:
                 _remove(location)
             else:
                 sizes[location] = status.st_size
-    size, count = sum(sizes.values()), len(sizes)
+    size = sum(sizes.values())
+    count = len(sizes)
     if size <= MAX_BYTES and count <= MAX_RECORDS:
-        return
+        return count
     others = [record for record in _read(sizes) if record.terms.run != run]
     for record in sorted(others, key=_worth):
-        if size > MAX_BYTES or count > MAX_RECORDS:
-            record.delete()
-            size, count = size - sizes[record.location], count - 1
+        if size <= MAX_BYTES and count <= MAX_RECORDS:
+            break
+        record.delete()
+        size -= sizes[record.location]
+        count -= 1
+    return count
 
 
 def _worth(record: Record) -> tuple[bool, int]:

@@ -129,15 +129,44 @@ def test_records_of_somebodys_work_are_the_last_to_go(limit, monkeypatch):
     unit = os.path.getsize(records["w"].location) if limit == "MAX_BYTES" else 1
     for room, left in (5, "oxduw"), (4, "oxdw"), (2, "ox"), (0, "o"):
         monkeypatch.setattr(journal, limit, room * unit)
-        monkeypatch.setattr(journal, "_next_pruning", 0.0)
         journal.prune(9)
         assert "".join(each.terms.path for each in journal.all_records()) == left
 
 
-def test_old_records_go_with_their_folders(state, monkeypatch):
+def test_old_records_go_with_their_folders(state):
     for name, days in ("old", 30.1), ("new", 29.9):
         os.utime(keep(path=name).location, (0, time.time() - days * 86400))
-    monkeypatch.setattr(journal, "_next_pruning", 0.0)
     journal.prune(9)
     assert [each.terms.path for each in journal.all_records()] == ["new"]
     assert len(os.listdir(state / "repairs")) == 1
+
+
+@pytest.fixture
+def expired_among_many(monkeypatch):
+    """A record that has expired since many were last pruned."""
+    monkeypatch.setattr(journal, "_FEW_RECORDS", 2)
+    records = [keep(path=name) for name in "abc"]
+    journal.prune(9)
+    os.utime(records[0].location, (0, 0))
+    return records[0].location
+
+
+def test_many_records_are_not_gone_through_after_every_repair(expired_among_many):
+    keep(path="another")
+    journal.prune(9)
+    assert os.path.exists(expired_among_many)
+
+
+def test_many_records_are_pruned_the_next_day(expired_among_many, monkeypatch):
+    tomorrow = time.time() + 86401
+    monkeypatch.setattr(time, "time", lambda: tomorrow)
+    journal.prune(9)
+    assert not os.path.exists(expired_among_many)
+
+
+def test_many_records_are_pruned_once_enough_have_been_added(expired_among_many, monkeypatch):
+    monkeypatch.setattr(journal, "_PRUNING_ALLOWANCE", 2)
+    keep(path="another")
+    keep(path="one more")
+    journal.prune(9)
+    assert not os.path.exists(expired_among_many)
