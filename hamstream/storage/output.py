@@ -219,10 +219,28 @@ def _set_mode(path: str, mode: int) -> bool:
 
 
 def usual_mode() -> int:
-    """The permissions that a new file gets."""
-    mask = os.umask(0o077)  # the only portable way to read it is to set it
-    os.umask(mask)
-    return 0o666 & ~mask
+    """The permissions that a new file gets.
+
+    `os.umask` reads the mask only by changing it, which other threads' files would feel.
+    """
+    with suppress(OSError), open("/proc/self/status", "rb") as status:
+        for line in status:
+            if line.startswith(b"Umask:"):
+                return 0o666 & ~int(line.split()[1], 8)
+    return _mode_of_a_trial_file()
+
+
+def _mode_of_a_trial_file() -> int:
+    import tempfile
+
+    try:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            open(os.path.join(folder, "trial"), "wb") as trial,
+        ):
+            return stat.S_IMODE(os.fstat(trial.fileno()).st_mode)
+    except OSError:
+        return 0o600  # Too private is the harmless way to be wrong.
 
 
 def refuse_existing(path: str) -> None:

@@ -253,3 +253,14 @@ def test_short_writes_are_finished():
 
     output.write_all(file := Grudging(), [b"0123456", b"789a"])
     assert file.getvalue() == b"0123456789a"
+
+
+@pytest.mark.parametrize("read", [output.usual_mode, output._mode_of_a_trial_file])
+def test_the_umask_is_read_without_being_changed(read, monkeypatch):
+    set_umask = os.umask
+    before = set_umask(0o027)
+    monkeypatch.delattr(os, "umask")
+    try:
+        assert read() == 0o640
+    finally:
+        set_umask(before)
