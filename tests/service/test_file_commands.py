@@ -1,8 +1,10 @@
 import os
 import pty
+import re
 import resource
 import signal
 import subprocess
+import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -181,6 +183,29 @@ def test_progress_on_a_terminal(files):
     threading.Thread(target=feed).start()
     assert "B/s" in read_terminal(main)
     assert process.wait() == 0
+
+
+def test_no_other_thread_runs_when_protect_forks_under_a_progress_bar(here):
+    script = """
+import os, sys, threading
+from hamstream_service.__main__ import main
+from hamstream_service.files import progress
+progress._DELAY = 0
+os.sched_getaffinity = lambda _: range(2)
+os.register_at_fork(before=lambda: print("threads at a fork:", threading.active_count()))
+main()
+"""
+    Path("a").write_bytes(DATA)
+    with open("b", "wb") as file:
+        file.truncate(1200 * MIB)
+    main, terminal = pty.openpty()
+    command = [sys.executable, "-c", script, "protect", "a", "b"]
+    environment = os.environ | {"TERM": "xterm"}
+    with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=environment):
+        os.close(terminal)
+        shown = read_terminal(main)
+    assert "GiB" in shown
+    assert set(re.findall(r"threads at a fork: (\d+)", shown)) == {"1"}
 
 
 @pytest.mark.parametrize(
