@@ -6,14 +6,13 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from hamstream.errors import UsageError
 from hamstream.files.names import SET_FOLDER, VERSION_CONTROL, is_sidecar, original_of, sidecar_of
+from hamstream.files.policy.excludes import Excludes
 from hamstream.files.report import Report, failure
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import TEMPORARY_SUFFIX
 
 _BARE_REPOSITORY = {"HEAD", "objects", "refs"}
-_MAX_PATTERN = 4096
 
 
 class Skipped(NamedTuple):
@@ -41,31 +40,6 @@ class Folder(NamedTuple):
     files: list[tuple[str, str | None]]  # each with its sidecar
     orphans: list[str]  # sidecars that have no file
     path: str = ""
-
-
-class Excludes:
-    """Patterns as in a .gitignore file that lay in the folder named."""
-
-    def __init__(self, patterns: Sequence[str] = ()) -> None:
-        self._matches: Callable[[str], bool] = lambda path: False
-        if not patterns:
-            return
-        from pathspec import GitIgnoreSpec
-
-        for pattern in patterns:
-            try:
-                if not isinstance(pattern, str) or len(pattern) > _MAX_PATTERN:
-                    raise ValueError
-                GitIgnoreSpec.from_lines([pattern])
-            except ValueError:
-                raise UsageError(
-                    f"{str(pattern)[:60]!r} is not a pattern to exclude: write it as in a "
-                    ".gitignore file, like '*.tmp' or 'cache/'"
-                ) from None
-        self._matches = GitIgnoreSpec.from_lines(patterns).match_file
-
-    def match(self, relative: str, is_folder: bool = False) -> bool:
-        return self._matches(relative.replace(os.sep, "/") + "/" * is_folder)
 
 
 def in_version_control(path: str) -> bool:
@@ -107,7 +81,7 @@ def walk(
             inner, is_folder = relative + entry.name, entry.is_dir(follow_symlinks=False)
             if is_sidecar(entry.name) and not is_folder:
                 inner = relative + os.path.basename(original_of(entry.path))
-            if excludes.match(inner, is_folder):
+            if excludes.match(inner.replace(os.sep, "/"), is_folder=is_folder):
                 continue
             if entry.name in VERSION_CONTROL:
                 yield version_control(entry.path)

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 from hamstream.errors import UsageError
 from hamstream.files.names import SET_FOLDER, SUFFIX, is_sidecar, sidecar_of, subject_of
+from hamstream.files.policy.excludes import Excludes
 from hamstream.files.report import Progress, Report, no_progress
 from hamstream.files.run.job import Job, Outcome, Task
 from hamstream.files.run.set_task import SetTask, run_on_set
 from hamstream.files.run.tasks import listed, tasks
 from hamstream.files.sets.location import Finder, Location, has_manifest, tree_of
-from hamstream.files.walk import Excludes, Folder, Remark, Subtree, walk
+from hamstream.files.walk import Folder, Remark, Subtree, walk
 
 
 def perform(

@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 
 from hamstream.files.names import SUFFIX, Subject, is_sidecar, original_of, sidecar_of, subject_of
+from hamstream.files.policy.excludes import Excludes
 from hamstream.files.report import Report
 from hamstream.files.run.job import Job, Outcome, Task
 from hamstream.files.run.undo import last_repaired_under
 from hamstream.files.sets.location import Finder
 from hamstream.files.sidecar import renames
 from hamstream.files.walk import (
-    Excludes,
     Folder,
     Subtree,
     in_version_control,

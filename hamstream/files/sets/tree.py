@@ -8,10 +8,11 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hamstream.files.policy.excludes import Excludes
 from hamstream.files.report import Report, failure
 from hamstream.files.sets.location import Location
 from hamstream.files.sets.stream import path_in
-from hamstream.files.walk import Excludes, Folder, Skipped, walk
+from hamstream.files.walk import Folder, Skipped, walk
 
 
 class Found(NamedTuple):
