@@ -5,16 +5,16 @@ rot from an edit, `plan` chooses the changes, and `repair` has `storage` record 
 `verify` stops after the second.
 """
 
-from hamstream.files.container.encoding import decode, encode
+from hamstream.files.container.encoding import encode
 from hamstream.files.container.info import read_info
 from hamstream.files.container.reading import reader_for
-from hamstream.files.container.scan import scan_stream
 from hamstream.files.names import SUFFIX, is_sidecar, sidecar_of, subject_of
 from hamstream.files.report import Report, failure, is_routine
 from hamstream.files.run.batch import perform, total_size
 from hamstream.files.run.job import Job
 from hamstream.files.run.protect import Strength
 from hamstream.files.walk import Remark, Skipped
+from hamstream.files.wrapped.unwrap import decode, verify_stream
 
 __all__ = [
     "SUFFIX",
@@ -31,8 +31,8 @@ __all__ = [
     "perform",
     "read_info",
     "reader_for",
-    "scan_stream",
     "sidecar_of",
     "subject_of",
     "total_size",
+    "verify_stream",
 ]

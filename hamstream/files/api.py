@@ -10,12 +10,13 @@ from dataclasses import replace
 from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 
 from hamstream.errors import DamageError, UsageError
-from hamstream.files.container.encoding import decode, new_identity
+from hamstream.files.container.encoding import new_file_id
 from hamstream.files.report import Report, Status, is_routine, no_progress
 from hamstream.files.run.batch import items_for, perform
 from hamstream.files.run.job import Job, Task
 from hamstream.files.run.protect import Strength
 from hamstream.files.wrapped.fileobj import WrappedReader, WrappedText, WrappedWriter
+from hamstream.files.wrapped.unwrap import decode
 from hamstream.format import Settings, choose_settings, encoder_for, feed
 from hamstream.storage.access import file_errors
 from hamstream.storage.output import Output, create
@@ -42,7 +43,7 @@ def wrap(
     """
     view, wrapped = _view(data), io.BytesIO()
     settings = choose_settings(r, extended, sector, burst, redundancy, format)
-    identity = new_identity(settings, view.nbytes)
+    identity = settings.identity(new_file_id(), view.nbytes, stamp=None)
     encoder = encoder_for(identity, wrapped.writelines)
     feed(encoder, view)
     encoder.finish()
@@ -242,7 +243,7 @@ def _open_reader(file: Path | BinaryIO) -> BinaryIO:
 
 def _open_writer(file: Path | BinaryIO, replace: bool, settings: Settings) -> BinaryIO:
     if not isinstance(file, str | bytes | os.PathLike):
-        return cast(BinaryIO, WrappedWriter(Output(file), settings, "", None))
+        return cast(BinaryIO, WrappedWriter(Output(file), settings))
     path = os.fsdecode(file)
     mode = os.stat(path).st_mode & 0o777 if os.path.exists(path) else None
-    return cast(BinaryIO, WrappedWriter(create(path, replace), settings, path, mode))
+    return cast(BinaryIO, WrappedWriter(create(path, replace), settings, name=path, mode=mode))

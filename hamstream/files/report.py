@@ -12,6 +12,9 @@ Status: TypeAlias = Literal[
     "clean", "repairable", "repaired", "lost", "modified", "unprotected", "protected", "error"
 ]
 
+# More would not fit on a line. The report has them all.
+_RANGES_NAMED = 3
+
 Progress: TypeAlias = Callable[[int], None]
 """Told how many more bytes have been dealt with."""
 
@@ -63,14 +66,18 @@ def failure(path: str, error: BaseException) -> Report:
 
 def is_routine(report: Report) -> bool:
     """Whether there is nothing to say of this file."""
-    sound = report.status in ("clean", "protected")
-    return sound and not (report.extra_bytes or report.renamed_from)
+    is_well = report.status in ("clean", "protected")
+    return is_well and not (report.extra_bytes or report.renamed_from)
+
+
+def describe_ranges(spans: Sequence[Span]) -> str:
+    """For example "bytes 1,048,576 to 2,097,152"."""
+    named = [f"{start:,} to {end:,}" for start, end in spans[:_RANGES_NAMED]]
+    if len(spans) > _RANGES_NAMED:
+        named.append(f"{len(spans) - _RANGES_NAMED:,} more ranges")
+    return f"bytes {' and '.join(named)}"
 
 
 def describe_loss(spans: Sequence[Span]) -> str:
-    """For example "bytes 1,048,576 to 2,097,152 are lost"."""
-    named = [f"{start:,} to {end:,}" for start, end in spans[:3]]
-    if len(spans) > 3:
-        named.append(f"{len(spans) - 3:,} more ranges")
     in_all = f" ({total(spans):,} bytes in all)" if len(spans) > 1 else ""
-    return f"bytes {' and '.join(named)} are lost{in_all}"
+    return f"{describe_ranges(spans)} are lost{in_all}"

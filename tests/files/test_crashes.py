@@ -191,12 +191,12 @@ def test_the_note_of_the_last_release_is_honoured(photo, edited):
 def test_a_write_during_the_repair_is_kept(subject, damage, module, moment, monkeypatch):
     original = getattr(module, moment)
 
-    def intrude(*arguments):
+    def intrude(*arguments, **more):
         if moment != "fsync" or "repairs" not in os.readlink(f"/proc/self/fd/{arguments[0]}"):
             with open(subject, "r+b") as file:
                 file.seek(777_000)
                 file.write(b"my only copy")
-        return original(*arguments)
+        return original(*arguments, **more)
 
     rot(subject, damage)
     monkeypatch.setattr(module, moment, intrude)

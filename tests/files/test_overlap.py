@@ -39,7 +39,7 @@ def forks(here, monkeypatch):
 
 def sidecar(may_fork, progress=lambda count: None):
     with open("a", "rb", 0) as source, create("a.hampar", True) as output:
-        encode(source, output, SETTINGS, progress, True, may_fork)
+        encode(source, output, SETTINGS, progress, sidecar=True, may_fork=may_fork)
     return Path("a.hampar").read_bytes()
 
 

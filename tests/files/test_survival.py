@@ -18,7 +18,7 @@ STRIPE = 19_521_536  # as stored, with the defaults
 
 def unwrap(wrapped, pipe=False, salvage=False):
     out = io.BytesIO()
-    report = decode((Pipe if pipe else io.BytesIO)(wrapped), Output(out), "", salvage)
+    report = decode((Pipe if pipe else io.BytesIO)(wrapped), Output(out), "", salvage=salvage)
     return out.getvalue(), report
 
 

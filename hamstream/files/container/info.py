@@ -1,4 +1,4 @@
-"""How a file is protected, from its headers alone."""
+"""Says how a file is protected, from its container's headers alone."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from hamstream.format import Identity
 
 
 class Info(NamedTuple):
-    identity: Identity  # of the first, if several wrapped files are joined
+    identity: Identity  # Of the first, if several wrapped files are joined.
     size: int | None
     stored_size: int | None
     members: int
@@ -17,10 +17,11 @@ class Info(NamedTuple):
 
 def read_info(container: BinaryIO) -> Info:
     reader = reader_for(container)
+    identity = reader.identity
     size = reader.find_size()
     if reader.members > 1:
-        return Info(reader.identity, size, reader.source.size, reader.members)
-    size = reader.identity.size if size is None else size
-    return Info(
-        reader.identity, size, None if size is None else reader.identity.stored_size(size), 1
-    )
+        return Info(identity, size, reader.source.size, reader.members)
+    if size is None:
+        size = identity.size
+    stored_size = None if size is None else identity.stored_size(size)
+    return Info(identity, size, stored_size, members=1)

@@ -1,4 +1,4 @@
-"""`repair --from`: makes one better copy of two that are each beyond repair.
+"""Makes one better copy of two that are each beyond repair.
 
 All that can be confirmed of the first is put in its place, and then all that can be confirmed of
 the second is laid over it. What is left is only what both have lost, which the parity may well
@@ -17,42 +17,67 @@ from hamstream.source import Source
 from hamstream.storage.compare import Comparison
 from hamstream.storage.spool import scratch
 
+_IN_PLACE = (0,)
+
 
 class Sources(NamedTuple):
     container: Source
     original: Source | None
-    shifts: Sequence[int] = (0,)  # at which bytes of the first copy were found
+    shifts: Sequence[int] = _IN_PLACE  # At which bytes of the first copy were found.
+
+    def reader(self, known: Identity | None = None) -> Reader:
+        return Reader(self.container, scratch, self.original, known=known)
 
 
-def merge(mine: Sources, container: Source | None, original: Source | None) -> Sources:
-    """`container` and `original` are the other copy's. A protected file may come without parity."""
-    identity = Reader(mine.container, scratch, mine.original).identity
-    merged = _overlay(mine, mine, identity, is_own=True)
+def merge(
+    first: Sources,
+    *,
+    container: Source | None,
+    original: Source | None,
+    known: Identity | None = None,
+) -> Sources:
+    """`container` and `original` are the second copy's. A protected file may lack its parity."""
+    first_reader = first.reader(known)
+    identity = first_reader.identity
+    merged = _overlay(first, first_reader, is_own=True)
+
+    def add(second: Sources) -> bool:
+        nonlocal merged
+        reader = second.reader(known)
+        if reader.identity != identity:
+            return False
+        merged = _overlay(merged, reader, is_own=False)
+        return True
+
     if container is not None and original is None:
-        if Reader(container, scratch).identity != identity:
+        if not add(Sources(container, None)):
             raise UsageError("--from must name a copy of this very file, not another wrapped file")
-        return _overlay(merged, Sources(container, None), identity)
+        return merged
     if container is not None:
         with suppress(DamageError, FormatError):
-            merged = _overlay(merged, Sources(container, original), identity)
-    return _overlay(merged, Sources(merged.container, original), identity)
+            add(Sources(container, original))
+    # The parity of both together may confirm more of the second original than its own did.
+    add(Sources(merged.container, original))
+    return merged
 
 
-def _overlay(base: Sources, read: Sources, identity: Identity, is_own: bool = False) -> Sources:
-    reader = Reader(read.container, scratch, read.original)
-    if reader.identity != identity:
-        return base
-    stored = Comparison(base.container, digest=False)
-    data = Comparison(base.original, digest=False) if base.original else None
+def _overlay(base: Sources, reader: Reader, *, is_own: bool) -> Sources:
+    """`base`, with all that the reader confirms. Only its own reader knows where its bytes lie."""
+    container = Comparison(base.container, digest=False)
+    original = Comparison(base.original, digest=False) if base.original else None
     shifts = dict.fromkeys(base.shifts)
     for segment in reader.segments():
-        _lay(stored, segment.stored, segment.shifts if is_own else [0])
-        if data:
-            _lay(data, segment.sound(), segment.original_shifts if is_own else [0])
-        if is_own:
-            shifts.update(dict.fromkeys([*segment.shifts, *segment.original_shifts]))
-    original = _view(data, base.original) if data and base.original else None
-    return Sources(_view(stored, base.container), original, list(shifts))
+        container_shifts = segment.shifts if is_own else _IN_PLACE
+        original_shifts = segment.original_shifts if is_own else _IN_PLACE
+        _lay(container, segment.stored, container_shifts)
+        if original:
+            _lay(original, segment.sound(), original_shifts)
+        shifts.update(dict.fromkeys([*container_shifts, *original_shifts]))
+    return Sources(
+        container=_view(container, base.container),
+        original=_view(original, base.original) if original and base.original else None,
+        shifts=list(shifts),
+    )
 
 
 def _lay(comparison: Comparison, pieces: Iterable[Piece], shifts: Sequence[int]) -> None:

@@ -1,4 +1,7 @@
-"""What a scan found: facts, with no judgement of what to do about them."""
+"""What was found on the disk: facts, with no judgement of what to do about them.
+
+Wrapped files, sidecars and sets are read in different ways, but all are described in these terms.
+"""
 
 from __future__ import annotations
 
@@ -8,104 +11,104 @@ from enum import Enum, auto
 
 from hamstream.files.policy.symptoms import Symptom
 from hamstream.files.report import Report, Status, describe_loss
-from hamstream.format import Reader, Segment, Stamp
+from hamstream.format import Stamp
 from hamstream.frame.counts import Counts
-from hamstream.ranges import Ranges, Span, total
-from hamstream.source import Source
+from hamstream.ranges import Span
 from hamstream.storage.change import Change
 
+_MARGIN_DIGITS = 4
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Findings:
-    """Of a container, together with its original if it has one."""
+    """What the parity says of some data."""
 
     stamp: Stamp | None
-    size: int | None  # of the data
+    size: int | None  # Of the data as it was protected.
     counts: Counts
     lost: Sequence[Span]
     damaged: Sequence[Span]
     margin: float
-    clean: bool
-    moved: bool
-    unreadable: int
-    lead: int  # bytes before a wrapped file
-    extra: int  # and after it
+    clean: bool = False  # Neither the data nor the parity has a wrong byte.
+    moved: bool = False  # Bytes were lost or inserted.
+    unreadable: int = 0  # Bytes in bad sectors.
+    lead: int = 0  # Bytes before a wrapped file.
+    extra: int = 0  # Bytes after it.
 
-    def report(self, path: str, mended: Status) -> Report:
-        """`mended` is the status for damage that is all within reach."""
-        notes = [
-            self.lost and describe_loss(self.lost),
-            self.lost and self.size is None and "its end is missing, so more may have followed",
-            self.moved and "bytes were lost or inserted",
-            self.unreadable and f"{self.unreadable:,} bytes could not be read",
-            self.extra and f"{self.extra:,} extra bytes follow its end",
-        ]
+    def report(self, path: str, *, if_damaged: Status = "repairable") -> Report:
+        """`if_damaged` is the status for damage that is all within reach."""
+        status = if_damaged
+        if self.lost:
+            status = "lost"
+        elif self.clean:
+            status = "clean"
         return Report(
             path,
-            "lost" if self.lost else "clean" if self.clean else mended,
-            self.counts.corrected_bits,
-            self.counts.double_errors,
-            self.counts.rebuilt_rows,
-            self.lost,
-            self.damaged,
-            self.size,
-            self.extra,
-            round(self.margin, 4),
-            "; ".join(note for note in notes if isinstance(note, str)),
+            status,
+            corrected_bits=self.counts.corrected_bits,
+            double_errors=self.counts.double_errors,
+            rebuilt_rows=self.counts.rebuilt_rows,
+            lost_ranges=self.lost,
+            damaged_ranges=self.damaged,
+            size=self.size,
+            extra_bytes=self.extra,
+            margin=round(self.margin, _MARGIN_DIGITS),
+            message="; ".join(self._notes()),
         )
 
-
-class Totals:
-    """Adds segments up into findings."""
-
-    def __init__(self) -> None:
-        self.counts, self.lost, self.damaged = Counts(), Ranges(), Ranges()
-        self._margin, self._clean, self._moved = 1.0, True, False
-
-    def add(self, segment: Segment) -> None:
-        self.counts.add(segment.counts)
-        self.lost.extend(segment.lost)
-        self.damaged.extend(segment.damaged)
-        self._margin = min(self._margin, segment.margin)
-        self._clean &= segment.clean and not segment.moved
-        self._moved |= segment.moved
-
-    def findings(self, reader: Reader, original: Source | None = None) -> Findings:
-        sources = filter(None, (reader.source, original))
-        return Findings(
-            reader.identity.stamp,
-            reader.size,
-            self.counts,
-            self.lost.spans,
-            self.damaged.spans,
-            self._margin,
-            self._clean,
-            self._moved,
-            sum(total(source.unreadable.spans) for source in sources),
-            reader.lead,
-            reader.extra,
-        )
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.lost:
+            notes.append(describe_loss(self.lost))
+        if self.lost and self.size is None:
+            notes.append("its end is missing, so more may have followed")
+        if self.moved:
+            notes.append("bytes were lost or inserted")
+        if self.unreadable:
+            notes.append(f"{self.unreadable:,} bytes could not be read")
+        if self.extra:
+            notes.append(f"{self.extra:,} extra bytes follow its end")
+        return notes
 
 
 class Tail(Enum):
     """What lies in a file after the last byte that should be there."""
 
     NOTHING = auto()
-    PADDING = auto()  # a few zeros, as a tape leaves
-    DISPLACED = auto()  # its own last bytes, pushed on by an insertion just before them
+    PADDING = auto()  # A few zeros, as a tape leaves.
+    DISPLACED = auto()  # Its own last bytes, pushed on by an insertion just before them.
     OTHER = auto()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Difference:
     """How one file differs from what it should be."""
 
     size: int
     mtime_ns: int
-    differs: bool  # before its tail
-    wrong_bytes: int  # of those whose right value is known
-    symptoms: Symptom  # likewise
-    loss: Symptom  # of the bytes that cannot be had
+    differs: bool  # Before its tail.
+    wrong_bytes: int  # Among those whose right value is known.
+    known_symptoms: Symptom  # Of those same bytes.
+    lost_symptoms: Symptom  # Of the bytes whose right value cannot be had.
     tail: Tail
     tail_start: int
-    change: Change | None  # which mends all that is confirmed, and cuts off the tail
+    change: Change | None  # It repairs all that is confirmed, and cuts off the tail.
+
+    @property
+    def symptoms(self) -> Symptom:
+        return self.known_symptoms | self.lost_symptoms
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that is known of a file that has a sidecar, or is in a set."""
+
+    findings: Findings
+    difference: Difference
+    interrupted: bool = False  # A repair that was cut short accounts for the file as it is.
+
+    @property
+    def is_intact(self) -> bool:
+        if self.findings.damaged or self.difference.differs:
+            return False
+        return self.difference.size == self.findings.size

@@ -1,12 +1,14 @@
-"""The third step: decides what a repair will write. It does no I/O."""
+"""Decides what a repair will write to one file."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from hamstream.files.policy.findings import Difference, Findings, Tail
+from hamstream.files.policy.findings import Difference, Evidence, Findings, Tail
 from hamstream.files.policy.symptoms import Symptom
-from hamstream.files.policy.verdict import Time, Verdict, compare_times
+from hamstream.files.policy.times import TimeMatch, compare_times
+from hamstream.files.policy.verdict import Verdict
+from hamstream.ranges import total
 from hamstream.storage.change import Change
 
 
@@ -15,7 +17,7 @@ class Step(NamedTuple):
 
     change: Change
     mtime_ns: int
-    discards: bool  # the bytes that it replaces may be somebody's work
+    discards: bool  # The bytes that it replaces may be somebody's work.
     notes: tuple[str, ...] = ()
 
 
@@ -23,45 +25,66 @@ class Refusal(NamedTuple):
     reason: str
 
 
-def plan_container(findings: Findings, container: Difference, force: bool) -> Step:
-    """Nobody edits a container, so all that is confirmed is mended. What follows it may be data."""
-    change, length = _change_of(container), container.size - container.tail_start
+def may_repair(verdict: Verdict, *, force: bool) -> bool:
+    """What may be an edit is reverted only on request."""
+    return force or not verdict.may_be_edit
+
+
+def plan_container(findings: Findings, container: Difference, *, force: bool) -> Step:
+    """Nobody edits a container, so all that is confirmed is repaired. Its tail may be data."""
+    change = _change_of(container)
     discards = findings.lead > 0
-    if container.tail is Tail.OTHER and (findings.lost or not force):
-        notes = () if findings.lost else ("they were left, and `repair --force` cuts them off",)
-        return Step(change.keeping(container.tail_start), container.mtime_ns, discards, notes)
-    notes = (f"{length:,} extra bytes were cut from its end",) if length else ()
-    return Step(change, container.mtime_ns, discards or container.tail is Tail.OTHER, notes)
+    tail_size = container.size - container.tail_start
+    notes: tuple[str, ...] = ()
+    if container.tail is Tail.OTHER and findings.lost:
+        change = change.keeping(container.tail_start)
+    elif container.tail is Tail.OTHER and not force:
+        change = change.keeping(container.tail_start)
+        notes = ("they were left, and `repair --force` cuts them off",)
+    elif tail_size:
+        discards = discards or container.tail is Tail.OTHER
+        notes = (f"{tail_size:,} extra bytes were cut from its end",)
+    return Step(change, container.mtime_ns, discards, notes)
 
 
-def plan_original(
-    findings: Findings, original: Difference, verdict: Verdict, force: bool
-) -> Step | Refusal:
-    change, stamp = _change_of(original), findings.stamp
-    edited = verdict in (Verdict.EDIT, Verdict.SUSPECT)
-    if findings.lost and edited:
+def plan_original(evidence: Evidence, verdict: Verdict, *, force: bool) -> Step | Refusal:
+    original = evidence.difference
+    has_loss = bool(evidence.findings.lost)
+    if has_loss and verdict.may_be_edit:
         return Refusal("the edit is too large to undo, so nothing was changed")
-    if findings.lost and not force and _may_be_another_version(original):
+    if has_loss and not force and _may_be_another_version(original):
         return Refusal(
             "it may be another version of the file, so nothing was changed: `hamstream repair "
             "--force` mends the other parts"
         )
-    if findings.lost or verdict is Verdict.SOUND:
-        change = change.keeping(original.tail_start) if original.tail is Tail.OTHER else change
-    mtime_ns = original.mtime_ns
-    if stamp and verdict is not Verdict.SOUND:
-        keeps = compare_times(mtime_ns, stamp.mtime_ns) is not Time.NEW and not edited
-        mtime_ns = mtime_ns if keeps else stamp.mtime_ns
-    dropped = sum(end - start for start, end in change.dropped())
-    discards = bool(dropped or original.symptoms & (Symptom.OTHER | Symptom.GARBAGE))
-    cut = change.old_size - change.new_size
-    notes = (f"{cut:,} extra bytes were taken out",) if cut > 0 else ()
-    return Step(change, mtime_ns, discards or verdict is Verdict.EDIT, notes)
+
+    change = _change_of(original)
+    if original.tail is Tail.OTHER and (has_loss or verdict is Verdict.INTACT):
+        change = change.keeping(original.tail_start)
+    discards = (
+        verdict is Verdict.EDIT
+        or total(change.dropped()) > 0
+        or bool(original.known_symptoms & (Symptom.OTHER | Symptom.GARBAGE))
+    )
+    removed = change.old_size - change.new_size
+    notes = (f"{removed:,} extra bytes were taken out",) if removed > 0 else ()
+    return Step(change, _time_after_repair(evidence, verdict), discards, notes)
 
 
 def _may_be_another_version(original: Difference) -> bool:
-    """Mending only the parts that were changed least would make a mixture of the two."""
-    return Symptom.OTHER in original.loss and Symptom.OTHER in original.symptoms
+    """Repairing only the parts that were changed least would make a mixture of the two."""
+    return Symptom.OTHER in original.lost_symptoms and Symptom.OTHER in original.known_symptoms
+
+
+def _time_after_repair(evidence: Evidence, verdict: Verdict) -> int:
+    """The protected time, unless the file's own is that time as its file system keeps it."""
+    own_ns = evidence.difference.mtime_ns
+    stamp = evidence.findings.stamp
+    if stamp is None or verdict is Verdict.INTACT:
+        return own_ns
+    if verdict.may_be_edit or compare_times(own_ns, stamp.mtime_ns) is TimeMatch.NEW:
+        return stamp.mtime_ns
+    return own_ns
 
 
 def _change_of(difference: Difference) -> Change:

@@ -3,104 +3,173 @@
 A medium flips bits here and there, or loses whole sectors, which come back blank or as garbage.
 An edit changes bytes that lie together, and has no regard for sectors. Each test is one-sided:
 what it does not know for rot is `OTHER`, and so may be somebody's work.
+
+Each byte first gets a *grade*: right, one bit wrong, or more. Each test then clears the grades
+that it can explain, and leaves the rest to the next.
 """
 
 from __future__ import annotations
 
 from enum import Flag, auto
+from math import sqrt
 
 from bitarray import bitarray
 
 from hamstream.buffers import Chunk
+from hamstream.ranges import Span
 
 
 class Symptom(Flag):
     NONE = 0
-    FLIPS = auto()  # single wrong bits, apart from one another
-    BLANK = auto()  # a sector or more of zeros or of ones; or nothing else in the file
-    GARBAGE = auto()  # whole sectors in which nothing is right
+    FLIPS = auto()  # Single wrong bits, apart from one another.
+    BLANK = auto()  # A sector or more of zeros or of ones; or nothing else in the file.
+    GARBAGE = auto()  # Whole sectors in which nothing is right.
     UNREADABLE = auto()
     OTHER = auto()
 
 
-LEAST_RECOGNISABLE = 16  # bytes: two shorter files can be a flip apart by chance
-
 # A program that writes whole pages leaves garbage too, so that alone accuses no edit.
 SIGNS_OF_ROT = Symptom.FLIPS | Symptom.BLANK | Symptom.UNREADABLE
 
+# The smallest unit that any disk loses.
 _SECTOR = 512
-_FILLS = b"\0", b"\xff"
-# For each value of a byte XORed with the right one: 0 right, 1 one bit wrong, 2 more.
-_GRADES = bytes(min(2, value.bit_count()) for value in range(256))
-_QUIET = bytes(32)
-_SQLITE = b"SQLite format 3\0"
+_BLANK_BYTES = (b"\0", b"\xff")
+# A file's last sector is short. Fewer blank bytes than this are common at the end of an edit.
+_MIN_BLANK_END = 16
+# Garbage matches one byte in 256 by chance, so 16 right bytes in a sector are far too many.
+_MIN_GARBAGE_BYTES = _SECTOR - 15
+
+_RIGHT = 0
+_ONE_BIT = 1
+_MORE_BITS = 2
+_GRADE_OF_XOR = bytes(min(_MORE_BITS, value.bit_count()) for value in range(256))
+_NEIGHBOURING_FLIPS = bytes([_ONE_BIT, _ONE_BIT])
+# No edit changes a single bit with this many right bytes on each side, except on purpose.
+_CALM = bytes(32)
+_LONE_FLIP = _CALM + bytes([_ONE_BIT]) + _CALM
+
+# Among fewer flips than this, two that touch are an edit: a changed digit or two.
+_MIN_FLIPS_FOR_CROWDING = 4
+# The chance count is trusted to within a factor of two, and four standard deviations.
+_CROWDING_FACTOR = 2
+_CROWDING_DEVIATIONS = 4
+# A change of case flips one bit in most bytes. Rot in a fifth of them is past any repair.
+_MIN_BYTES_PER_FLIP = 5
+
+# The header of an SQLite database has a counter of changes, and a copy of it.
+_SQLITE_MARK = b"SQLite format 3\0"
+_SQLITE_COUNTER = slice(24, 28)
+_SQLITE_COUNTER_COPY = slice(92, 96)
 
 
-def examine(offset: int, found: bytes, right: bytes, at_end: bool) -> Symptom:
+def symptoms_of(found: bytes, right: bytes, *, offset: int, at_end: bool) -> Symptom:
     """`found` lies at `offset` of a file, and `at_end` says that nothing follows it."""
-    grades = bytearray(_xor(found, right).translate(_GRADES))
-    symptoms = _take_blanks(offset, found, grades, at_end) | _take_garbage(offset, grades)
-    if found.startswith(_SQLITE) and found[24:28] == found[92:96] != right[24:28]:
-        # Each write adds one to two counters in a database's header, often by a single bit.
-        grades[24:96], symptoms = bytes(72), symptoms | Symptom.OTHER
-    ones, twos = grades.count(1), grades.count(2)
-    if not ones + twos:
-        return symptoms
-    # Random flips do sometimes share a byte, or lie side by side. How often follows from the rate.
-    crowded, by_chance = twos + grades.count(b"\1\1"), 1.5 * ones * ones / len(grades)
-    allowed = 0 if ones < 4 else 2 * by_chance + 4 * by_chance**0.5 + 1
-    if crowded <= allowed and crowded < ones / 2 and ones <= 1 + len(grades) // 5:
-        return symptoms | Symptom.FLIPS
-    alone = (_QUIET + grades + _QUIET).count(_QUIET + b"\1" + _QUIET)
-    return symptoms | Symptom.OTHER | (Symptom.FLIPS if alone else Symptom.NONE)
+    grades = bytearray(_xor(found, right).translate(_GRADE_OF_XOR))
+    symptoms = _explain_blanks(grades, _blank_runs(found, offset, at_end))
+    symptoms |= _explain_garbage(grades, offset)
+    symptoms |= _explain_database_counters(grades, found, right)
+    return symptoms | _explain_flips(grades)
 
 
 def wrong_bytes(found: bytes, right: bytes) -> int:
     return len(found) - _xor(found, right).count(0)
 
 
+def blank_bytes(data: Chunk) -> int:
+    """How much of `data` lies in blank sectors, where nothing is known of the right bytes."""
+    whole = bytes(data)
+    count = 0
+    for start in range(0, len(whole), _SECTOR):
+        sector = whole[start : start + _SECTOR]
+        if any(sector == blank * len(sector) for blank in _BLANK_BYTES):
+            count += len(sector)
+    return count
+
+
+def _blank_runs(found: bytes, offset: int, at_end: bool) -> list[Span]:
+    runs = []
+    bits = bitarray(buffer=found)
+    last_sector_size = (offset + len(found)) % _SECTOR
+    may_end_blank = at_end and last_sector_size >= _MIN_BLANK_END
+    for blank in _BLANK_BYTES:
+        other_bit = 1 if blank == b"\0" else 0
+        end = 0
+        while (start := found.find(blank * _SECTOR, end)) >= 0:
+            position = bits.find(other_bit, 8 * start)
+            end = position // 8 if position >= 0 else len(found)
+            runs.append((start, end))
+        if may_end_blank and end < len(found) and found.endswith(blank * last_sector_size):
+            runs.append((len(found.rstrip(blank)), len(found)))
+    return runs
+
+
+def _explain_blanks(grades: bytearray, runs: list[Span]) -> Symptom:
+    """Blank runs count only if they account for at least half of what is wrong."""
+    # A flip that clears the only bit in a sector is still a flip.
+    wrong_runs = [run for run in runs if _count_wrong(grades, *run) > 1]
+    explained = sum(_count_wrong(grades, *run) for run in wrong_runs)
+    if not wrong_runs or explained < _count_wrong(grades, 0, len(grades)) / 2:
+        return Symptom.NONE
+    for start, end in wrong_runs:
+        _clear(grades, start, end)
+    return Symptom.BLANK
+
+
+def _explain_garbage(grades: bytearray, offset: int) -> Symptom:
+    """Garbage is a sector that is wrong from end to end."""
+    if grades.count(_MORE_BITS) < _SECTOR // 2:
+        return Symptom.NONE
+    symptom = Symptom.NONE
+    first_whole_sector = -offset % _SECTOR
+    for start in range(first_whole_sector, len(grades) - _SECTOR + 1, _SECTOR):
+        if _count_wrong(grades, start, start + _SECTOR) >= _MIN_GARBAGE_BYTES:
+            _clear(grades, start, start + _SECTOR)
+            symptom = Symptom.GARBAGE
+    return symptom
+
+
+def _explain_database_counters(grades: bytearray, found: bytes, right: bytes) -> Symptom:
+    """Each write to a database adds one to both counters, which often changes a single bit."""
+    if not found.startswith(_SQLITE_MARK):
+        return Symptom.NONE
+    counter = found[_SQLITE_COUNTER]
+    if counter != found[_SQLITE_COUNTER_COPY] or counter == right[_SQLITE_COUNTER]:
+        return Symptom.NONE
+    _clear(grades, _SQLITE_COUNTER.start, _SQLITE_COUNTER_COPY.stop)
+    return Symptom.OTHER
+
+
+def _explain_flips(grades: bytearray) -> Symptom:
+    flips = grades.count(_ONE_BIT)
+    worse = grades.count(_MORE_BITS)
+    if not flips and not worse:
+        return Symptom.NONE
+    crowded = worse + grades.count(_NEIGHBOURING_FLIPS)
+    is_scattered = crowded <= _crowding_by_chance(flips, len(grades)) and crowded < flips / 2
+    is_sparse = flips <= 1 + len(grades) // _MIN_BYTES_PER_FLIP
+    if is_scattered and is_sparse:
+        return Symptom.FLIPS
+    if _LONE_FLIP in _CALM + grades + _CALM:
+        return Symptom.OTHER | Symptom.FLIPS
+    return Symptom.OTHER
+
+
+def _crowding_by_chance(flips: int, size: int) -> float:
+    """How many random flips may share a byte with another, or lie beside one."""
+    if flips < _MIN_FLIPS_FOR_CROWDING:
+        return 0
+    pairs = flips * flips / 2
+    expected = pairs * 3 / size  # The second of a pair has three bytes to fall in.
+    return _CROWDING_FACTOR * expected + _CROWDING_DEVIATIONS * sqrt(expected) + 1
+
+
 def _xor(a: bytes, b: bytes) -> bytes:
     return (bitarray(buffer=a) ^ bitarray(buffer=b)).tobytes()
 
 
-def _take_blanks(offset: int, found: bytes, grades: bytearray, at_end: bool) -> Symptom:
-    """Clear the grades of blank runs, if they account for most of what is wrong."""
-    runs, bits = [], bitarray(buffer=found)
-    for fill in _FILLS:
-        at = 0
-        while (start := found.find(fill * _SECTOR, at)) >= 0:
-            other = bits.find(fill == b"\0", 8 * start)
-            at = other // 8 if other >= 0 else len(found)
-            runs.append((start, at))
-        last_sector = (offset + len(found)) % _SECTOR
-        if at_end and at < len(found) and last_sector >= 16 and found.endswith(fill * last_sector):
-            runs.append((len(found.rstrip(fill)), len(found)))
-    # A flip that clears the only bit in a sector is still a flip.
-    wrong = {run: count for run in runs if (count := _wrong(grades, *run)) > 1}
-    if not wrong or 2 * sum(wrong.values()) < _wrong(grades, 0, len(grades)):
-        return Symptom.NONE
-    for start, end in wrong:
-        grades[start:end] = bytes(end - start)
-    return Symptom.BLANK
+def _count_wrong(grades: bytearray, start: int, end: int) -> int:
+    return end - start - grades.count(_RIGHT, start, end)
 
 
-def _take_garbage(offset: int, grades: bytearray) -> Symptom:
-    """Clear the grades of runs of sectors that are wrong from end to end."""
-    symptom = Symptom.NONE
-    if grades.count(2) < _SECTOR // 2:
-        return symptom
-    for start in range(-offset % _SECTOR, len(grades) - _SECTOR + 1, _SECTOR):
-        if _wrong(grades, start, start + _SECTOR) > _SECTOR * 31 // 32:
-            grades[start : start + _SECTOR], symptom = bytes(_SECTOR), Symptom.GARBAGE
-    return symptom
-
-
-def _wrong(grades: bytearray, start: int, end: int) -> int:
-    return end - start - grades.count(0, start, end)
-
-
-def blank_bytes(data: Chunk) -> int:
-    """How much of `data` lies in blank sectors, where nothing is known of the right bytes."""
-    whole = bytes(data)
-    sectors = (whole[at : at + _SECTOR] for at in range(0, len(whole), _SECTOR))
-    return sum(len(each) for each in sectors if each in (bytes(len(each)), b"\xff" * len(each)))
+def _clear(grades: bytearray, start: int, end: int) -> None:
+    grades[start:end] = bytes(end - start)

@@ -10,11 +10,13 @@ from typing import NamedTuple
 from hamstream.errors import DamageError, FormatError, UsageError
 from hamstream.files.container.encoding import encode
 from hamstream.files.container.reading import reader_for
-from hamstream.files.names import SUFFIX, Subject, is_sidecar, sidecar_of
-from hamstream.files.policy.verdict import Time, Verdict, compare_times
+from hamstream.files.names import Subject, is_sidecar, sidecar_of
+from hamstream.files.policy.times import is_same_time
+from hamstream.files.policy.verdict import Verdict
 from hamstream.files.report import Progress, Report, no_progress, noting
 from hamstream.files.run.verify import Examination, examine
 from hamstream.files.sidecar import old_note
+from hamstream.files.wrapped.unwrap import is_wrapped
 from hamstream.format import Identity, Settings, choose_settings
 from hamstream.storage.access import open_regular, require_unchanged, status_of
 from hamstream.storage.output import create
@@ -52,7 +54,7 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
         raise UsageError("it is a sidecar, which protects itself: name the original")
     status = os.stat(path)
     if subject.original is None:
-        if _is_wrapped(path):  # a sidecar would vouch for damage that the file itself can show
+        if is_wrapped(path):  # a sidecar would vouch for damage that the file itself can show
             return Report(path, "protected", message="it is wrapped, and needs no sidecar")
         return _write(path, options.strength.settings(), options, progress, since=None)
     already = Report(path, "protected", size=status.st_size, message="it already was")
@@ -74,7 +76,7 @@ def protect(subject: Subject, options: ProtectOptions, progress: Progress) -> Re
 
 
 def _refusal(examination: Examination, update: bool) -> Report | None:
-    report, _, found, verdict = examination
+    report, found, _, verdict = examination
     if found is None:
         return report
     if verdict in (Verdict.ROT, Verdict.SUSPECT) or (verdict is Verdict.EDIT and not update):
@@ -101,19 +103,6 @@ _PAST_REPAIR = (
 )
 
 
-def _is_wrapped(path: str) -> bool:
-    if not path.endswith(SUFFIX):
-        return False
-    try:
-        with open_regular(path) as file:
-            reader_for(file).require_wrapped()
-    except FormatError:
-        return False
-    except DamageError:
-        return os.path.getsize(path) > 0
-    return True
-
-
 def _if_current(subject: Subject, status: os.stat_result) -> Identity | None:
     """The sidecar's, if that is whole and for the file as it is. It is made as private, too."""
     try:
@@ -128,7 +117,7 @@ def _if_current(subject: Subject, status: os.stat_result) -> Identity | None:
     current = (
         identity.size == status.st_size
         and identity.stamp is not None
-        and compare_times(status.st_mtime_ns, identity.stamp.mtime_ns) is Time.SAME
+        and is_same_time(status.st_mtime_ns, identity.stamp.mtime_ns)
         and own.st_size == identity.stored_size(status.st_size)
     )
     return identity if current else None
@@ -151,5 +140,7 @@ def _write(
             time.sleep(CLOCK_TICK - age)
         require_unchanged(original, since)
         with create(sidecar_of(path), since is not None, original) as output:
-            size = encode(original, output, settings, progress, True, options.may_fork)
+            size = encode(
+                original, output, settings, progress, sidecar=True, may_fork=options.may_fork
+            )
     return Report(path, "protected", size=size)

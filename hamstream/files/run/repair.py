@@ -6,12 +6,13 @@ import os
 from typing import NamedTuple
 
 from hamstream.errors import FileError, explain
-from hamstream.files.container.scan import Files, Scan
+from hamstream.files.container.scan import Scan
 from hamstream.files.names import SUFFIX, Subject, sidecar_of
+from hamstream.files.policy.findings import Evidence
 from hamstream.files.policy.repair_plan import Refusal, Step, plan_container, plan_original
 from hamstream.files.policy.verdict import Verdict
 from hamstream.files.report import Progress, Report, noting
-from hamstream.files.run.verify import examine, unfinished_repair
+from hamstream.files.run.verify import examine
 from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import set_time
@@ -33,12 +34,12 @@ def repair(
     other = None
     if copy is not None:
         other = Subject(sidecar_of(copy), copy) if subject.original else Subject(copy)
-    with examine(subject, progress, True, other) as (report, files, found, verdict):
-        if files is None or found is None or (report.status == "modified" and not options.force):
+    with examine(subject, progress, True, other) as (report, found, evidence, verdict):
+        if found is None or (report.status == "modified" and not options.force):
             return report
         if report.status == "modified":
-            report = found.findings.report(subject.path, "repairable")
-        steps = _steps(files, found, verdict, options.force)
+            report = found.findings.report(subject.path)
+        steps = _steps(found, evidence, verdict, options.force)
         if isinstance(steps, Refusal):
             return noting(report, steps.reason)
         results = [carry_out(target, step, options) for target, step in steps]
@@ -48,12 +49,13 @@ def repair(
 
 
 def _steps(
-    files: Files, found: Scan, verdict: Verdict, force: bool
+    found: Scan, evidence: Evidence | None, verdict: Verdict, force: bool
 ) -> list[tuple[Target, Step]] | Refusal:
     """The original comes first, as it is what matters."""
     findings, steps = found.findings, []
-    if files.original and found.original:
-        step = plan_original(findings, found.original, verdict, force)
+    files = found.files
+    if files.original and evidence:
+        step = plan_original(evidence, verdict, force=force)
         if isinstance(step, Refusal):
             return step
         if findings.stamp and old_note.explains(
@@ -67,7 +69,7 @@ def _steps(
             "drop them"
         )
     assert found.container
-    return [*steps, (files.container, plan_container(findings, found.container, force))]
+    return [*steps, (files.container, plan_container(findings, found.container, force=force))]
 
 
 def outcome_of(report: Report, steps: list[Step], results: list[Applied]) -> Report:
@@ -100,7 +102,7 @@ def finish_interrupted(path: str, digest: bytes) -> None:
 
 def carry_out(target: Target, step: Step, options: RepairOptions) -> Applied:
     status = target.status
-    earlier = unfinished_repair(target)
+    earlier = journal.unfinished_repair(target.path, target.source)
     if earlier and earlier.digest == step.change.digest and step.change.in_place:
         # Its record still holds the file as it was before either run.
         applied = apply(target, step.change, earlier.terms.new_mtime_ns, lambda: None)

@@ -141,11 +141,11 @@ class Check:
             judgement = member.name and stack.enter_context(recovery.judge(member, bool(options)))
             if not judgement:
                 return self._missing(member, recovery)
-            report, findings, verdict, target, difference = judgement
+            report, evidence, verdict, target = judgement
             if options is None or (report.status == "modified" and not options.force):
                 return report
-            report = findings.report(report.path, "repairable")
-            step = plan_original(findings, difference, verdict, options.force)
+            report = evidence.findings.report(report.path)
+            step = plan_original(evidence, verdict, force=options.force)
             if isinstance(step, Refusal):
                 return noting(report, step.reason)
             return outcome_of(report, [step], [carry_out(target, step, options)])

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hamstream.files.policy.verdict import Time, compare_times
+from hamstream.files.policy.times import is_same_time
 from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.manifest import Entry, Manifest
 from hamstream.files.sets.stream import digest_of
@@ -78,8 +78,7 @@ class Matching:
         found, entry = self.found(member), member.entry
         if found is None or found.size != entry.size:
             return False
-        same = found.mtime_ns == entry.mtime_ns
-        return same or compare_times(found.mtime_ns, entry.mtime_ns) is Time.SAME
+        return is_same_time(found.mtime_ns, entry.mtime_ns)
 
     def unpair(self, member: Member) -> None:
         if member.name is not None:

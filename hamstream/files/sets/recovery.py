@@ -11,34 +11,35 @@ from xxhash import xxh3_128
 
 from hamstream.errors import DamageError, FormatError, NewerFormatError
 from hamstream.files.container.merge import Sources, merge
-from hamstream.files.container.scan import Watch
+from hamstream.files.container.watch import Watch
 from hamstream.files.names import SET_FOLDER
-from hamstream.files.policy.findings import Difference, Findings
-from hamstream.files.policy.symptoms import LEAST_RECOGNISABLE, Symptom
-from hamstream.files.policy.verdict import Verdict, classify, describe
+from hamstream.files.policy.describe import describe
+from hamstream.files.policy.findings import Difference, Evidence, Findings
+from hamstream.files.policy.symptoms import Symptom
+from hamstream.files.policy.verdict import Verdict, classify
 from hamstream.files.report import Report
-from hamstream.files.run.verify import unfinished_repair
 from hamstream.files.sets.manifest import Entry, Group
 from hamstream.files.sets.pairing import Matching, Member
 from hamstream.files.sets.store import Store
 from hamstream.files.sets.stream import Part, Stream, Window, digest_of, path_in
-from hamstream.format import Reader, Segment, Stamp
+from hamstream.format import Reader, Stamp
 from hamstream.ranges import Ranges, Span, outside, total
 from hamstream.source import Source
 from hamstream.storage.change import windows
 from hamstream.storage.compare import Comparison
+from hamstream.storage.journal import unfinished_repair
 from hamstream.storage.reading import Target
 from hamstream.storage.spool import scratch
 
+LEAST_RECOGNISABLE = 16
 _WORTH_HASHING = 1 << 26
 
 
 class Judgement(NamedTuple):
     report: Report
-    findings: Findings
+    evidence: Evidence
     verdict: Verdict
     target: Target
-    difference: Difference
 
 
 class Recovery(ExitStack):
@@ -69,7 +70,7 @@ class Recovery(ExitStack):
             other = self._stream([next(iter(_copies(member, copy)), None) for member in members])
             with suppress(DamageError, FormatError):
                 if mine := parity or theirs:
-                    merged = merge(Sources(mine, stream), theirs, other)
+                    merged = merge(Sources(mine, stream), container=theirs, original=other)
                     self._decode(merged.container, merged.original or stream)
 
     @property
@@ -151,15 +152,15 @@ class Recovery(ExitStack):
         entry, path = member.entry, self._matching.tree.path(member.name)
         with ExitStack() as stack:
             target, lost = stack.enter_context(Target(path)), self.lost_of(entry)
-            watch = Watch(target, with_changes, counting=True)
+            watch = Watch(target, with_change=with_changes, counting=True)
             shifts = [0, target.source.measure() - entry.size]
             for start, end in outside(lost, 0, entry.size):
                 for at, window in windows(self.content(entry), start, end):
-                    watch.expect([(at, window)], shifts[: 1 if lost else 2], sound=False)
-            watch.look_at_loss(
-                Segment(0, entry.size, True, lost=lost, damaged=lost, flipped=self._flipped)
-            )
-            difference = watch.difference(whole=not lost)
+                    watch.expect([(at, window)], shifts[: 1 if lost else 2], matched=False)
+            if lost and self._flipped:
+                watch.note_loss_to_flips()
+            watch.look_at_loss(lost)
+            difference = watch.difference(has_loss=bool(lost))
             if difference.change:
                 stack.callback(difference.change.patches.close)
             if member.tentative and not _is_alike(member, difference, lost):
@@ -167,19 +168,24 @@ class Recovery(ExitStack):
                 yield None
                 return
             findings = self._findings(entry, watch, lost, total(target.source.unreadable.spans))
-            verdict = classify(findings, difference)
-            if verdict in (Verdict.EDIT, Verdict.SUSPECT) and unfinished_repair(target):
-                verdict = Verdict.ROT
+            interrupted = unfinished_repair(path, target.source) is not None
+            evidence = Evidence(findings, difference, interrupted)
+            verdict = classify(evidence)
             report = describe(path, findings, verdict)
             margin = 0.0 if lost else self.margin
-            yield Judgement(report._replace(margin=margin), findings, verdict, target, difference)
+            yield Judgement(report._replace(margin=margin), evidence, verdict, target)
 
     def _findings(self, entry: Entry, watch: Watch, lost: list[Span], unreadable: int) -> Findings:
         damaged = Ranges([*watch.wrong.spans, *lost]).spans
         stamp = Stamp(entry.mode, entry.mtime_ns)
         return Findings(
-            *(stamp, entry.size, watch.counts, lost, damaged, self.margin),
-            *(False, False, unreadable, 0, 0),
+            stamp=stamp,
+            size=entry.size,
+            counts=watch.counts,
+            lost=lost,
+            damaged=damaged,
+            margin=self.margin,
+            unreadable=unreadable,
         )
 
 
@@ -187,7 +193,7 @@ def _is_alike(member: Member, difference: Difference, lost: list[Span]) -> bool:
     entry = member.entry
     if entry.size < LEAST_RECOGNISABLE:
         return not (difference.differs or lost) and difference.size == entry.size
-    symptoms = difference.symptoms | difference.loss
+    symptoms = difference.symptoms
     wrong = difference.wrong_bytes + max(total(lost), entry.size - difference.size)
     if symptoms == Symptom.BLANK or (lost and difference.size == entry.size):
         # Size and time may vouch for a ruined file, unless its name speaks against them.

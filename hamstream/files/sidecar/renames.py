@@ -20,11 +20,10 @@ from typing import NamedTuple
 
 from hamstream.errors import HamstreamError
 from hamstream.files.container.reading import reader_for
-from hamstream.files.container.scan import opened, scan
+from hamstream.files.container.scan import scanned
 from hamstream.files.names import SIDECAR_SUFFIX, Subject, original_of, sidecar_of
-from hamstream.files.policy.symptoms import LEAST_RECOGNISABLE, Symptom
-from hamstream.files.policy.verdict import Time, compare_times
-from hamstream.files.report import no_progress
+from hamstream.files.policy.symptoms import Symptom
+from hamstream.files.policy.times import is_same_time
 from hamstream.files.walk import Folder, pair
 from hamstream.format import Sample, first_identity
 from hamstream.frame.checks import crc32
@@ -34,6 +33,7 @@ from hamstream.storage.change import windows
 from hamstream.storage.output import create, rename_over
 from hamstream.storage.reading import FileSource
 
+LEAST_RECOGNISABLE = 16
 MAX_LOOSE = 500_000
 MAX_NEIGHBOURS = 2000  # entries of its folder that are searched for a file that was named alone
 _MAX_PER_CLUE, _MAX_SCANS = 64, 3
@@ -145,7 +145,7 @@ def _matching(path: str, loose: _Loose) -> int:
 def _is_pair(path: str, loose: _Loose) -> bool:
     status, matching = os.stat(path), _matching(path, loose)
     same_size = status.st_size == loose.size
-    same_time = compare_times(status.st_mtime_ns, loose.mtime_ns) is Time.SAME
+    same_time = is_same_time(status.st_mtime_ns, loose.mtime_ns)
     if same_size and same_time and loose.size > _SMALL and matching == len(loose.samples):
         return True
     same_name = os.path.basename(original_of(loose.sidecar)) == os.path.basename(path)
@@ -171,12 +171,13 @@ def _keeps(owner: str, loose: _Loose) -> bool:
 
 def _likeness(path: str, loose: _Loose) -> tuple[float, Symptom]:
     """How much of the recorded content the file lacks, and what the differences look like."""
-    with opened(Subject(loose.sidecar, path)) as files:
-        _, findings, _, difference = scan(files, no_progress)
+    with scanned(Subject(loose.sidecar, path)) as scan:
+        findings = scan.findings
+        difference = scan.original
     assert difference
     absent = max(0, loose.size - difference.size)
     wrong = max(absent, total(findings.lost)) + difference.wrong_bytes
-    return wrong / max(1, loose.size), difference.symptoms | difference.loss
+    return wrong / max(1, loose.size), difference.symptoms
 
 
 def neighbourhood(path: str) -> Folder:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from hamstream.buffers import cut
 from hamstream.errors import DamageError, FileError, UsageError
-from hamstream.files.container.encoding import encoder_into, new_identity
+from hamstream.files.container.encoding import encoder_into, new_file_id
 from hamstream.files.container.reading import reader_for
 from hamstream.files.report import describe_loss
 from hamstream.format import Encoder, Segment, Settings, feed
@@ -20,12 +20,15 @@ from hamstream.storage.output import Output
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
+_PAST_ANY_END = 1 << 62
+
 
 class WrappedReader(io.RawIOBase):
     """Decodes the segment under the read position, and raises only where data is lost."""
 
-    def __init__(self, file: BinaryIO, owned: bool) -> None:
-        self._file, self._owned = file, owned
+    def __init__(self, file: BinaryIO, *, owned: bool) -> None:
+        self._file = file
+        self._owned = owned
         self.name = getattr(file, "name", "")
         self._reader = reader_for(file)
         self._reader.require_wrapped()
@@ -53,17 +56,20 @@ class WrappedReader(io.RawIOBase):
         return offset
 
     def readinto(self, buffer: WriteableBuffer, /) -> int:
-        into, position = memoryview(buffer).cast("B"), self._position
+        into = memoryview(buffer).cast("B")
+        position = self._position
         segment = self._segment_at(position)
         if position >= segment.end and self._reader.size is not None:
             return 0
         end = min(segment.end, position + len(into))
         for span in segment.lost:
-            if span[0] <= position and (position < span[1] or not segment.data):
-                raise DamageError(describe_loss([span]), [span])
-            if position < span[0]:
-                end = min(end, span[0])
+            lost_start, lost_end = span
+            if position < lost_start:
+                end = min(end, lost_start)
                 break
+            # A segment without data is a lost end, of which nobody knows how far it reaches.
+            if position < lost_end or not segment.data:
+                raise DamageError(describe_loss([span]), [span])
         for chunk in cut(segment.data, position - segment.start, end - segment.start):
             into[: len(chunk)] = chunk
             into = into[len(chunk) :]
@@ -72,7 +78,7 @@ class WrappedReader(io.RawIOBase):
 
     def close(self) -> None:
         self._segment = None
-        vars(self).pop("_reader", None)
+        vars(self).pop("_reader", None)  # It holds buffers, and is absent if opening failed.
         if self._owned:
             self._file.close()
         super().close()
@@ -81,7 +87,7 @@ class WrappedReader(io.RawIOBase):
         with file_errors():
             size = self._reader.find_size()
         if size is None:
-            last = self._segment_at(1 << 62)
+            last = self._segment_at(_PAST_ANY_END)
             if (size := self._reader.size) is None:
                 raise DamageError("the end of the file is lost, so its size is unknown", last.lost)
         return size
@@ -89,7 +95,7 @@ class WrappedReader(io.RawIOBase):
     def _segment_at(self, position: int) -> Segment:
         held = self._segment
         if held is None or position < held.start or (position >= held.end and not held.last):
-            self._segment = None  # its memory is about to be used again
+            self._segment = None  # Its memory is about to be used again.
             with file_errors():
                 self._segment = held = self._reader.segment_at(position)
         return held
@@ -98,9 +104,14 @@ class WrappedReader(io.RawIOBase):
 class WrappedWriter(io.BufferedIOBase):
     """The file appears when it is closed, but not by an exception that ends a `with` block."""
 
-    def __init__(self, output: Output, settings: Settings, name: str, mode: int | None) -> None:
-        self._output, self._permissions, self.name = output, mode, name
-        self._encoder: Encoder | None = encoder_into(output, new_identity(settings))
+    def __init__(
+        self, output: Output, settings: Settings, *, name: str = "", mode: int | None = None
+    ) -> None:
+        self.name = name
+        self._output = output
+        self._permissions = mode
+        identity = settings.identity(new_file_id(), size=None, stamp=None)
+        self._encoder: Encoder | None = encoder_into(output, identity)
 
     def writable(self) -> bool:
         return True
@@ -109,11 +120,12 @@ class WrappedWriter(io.BufferedIOBase):
         return self._open_encoder().position
 
     def write(self, data: ReadableBuffer, /) -> int:
-        encoder, view = self._open_encoder(), memoryview(data)
+        encoder = self._open_encoder()
+        view = memoryview(data)
         try:
             feed(encoder, view)
         except BaseException:
-            self.discard()  # a segment may be half written
+            self.discard()  # A segment may be half written.
             raise
         return view.nbytes
 
@@ -123,7 +135,8 @@ class WrappedWriter(io.BufferedIOBase):
         self.close()
 
     def close(self) -> None:
-        encoder, self._encoder = self._encoder, None
+        encoder = self._encoder
+        self._encoder = None
         super().close()
         with self._output:
             if encoder:

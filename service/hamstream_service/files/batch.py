@@ -42,7 +42,7 @@ def run(
 
 def _verify_input(bar: Bar) -> Iterator[Report]:
     try:
-        yield files.scan_stream(open_input(STANDARD), bar).report(STANDARD, "repairable")
+        yield files.verify_stream(open_input(STANDARD), STANDARD, bar)
     except (HamstreamError, OSError, MemoryError) as error:
         yield files.failure(STANDARD, error)
 

@@ -95,7 +95,7 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
         with open_input(path) as source:
             out = out or _unwrapped_name(path, source)
             with open_output(out, force, source) as output, _bar("unwrapping", source, 0.93) as bar:
-                report = decode(source, output, path, salvage, bar)
+                report = decode(source, output, path, salvage=salvage, progress=bar)
     except UsageError:
         raise
     except (HamstreamError, OSError) as error:
