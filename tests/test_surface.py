@@ -26,9 +26,10 @@ def test_arguments():
     arguments = {
         "wrap": "data r extended sector burst redundancy format",
         "unwrap": "data",
-        "protect": "path update force exclude redundancy format set parity",
+        "protect": "path update force exclude redundancy format set parity "
+        "dry_run max_missing max_changed",
         "verify": "path exclude parity",
-        "repair": "path force undo no_undo exclude parity from_",
+        "repair": "path force undo no_undo exclude parity from_ dry_run",
         "open": "file mode encoding errors newline r extended sector burst redundancy format",
         "open_connection": "host port limit r extended key_file resume_timeout "
         "service half_duplex line_rate escape keepalive",
@@ -52,8 +53,10 @@ for name in ("O_TMPFILE", "O_NONBLOCK", "fchown", "getuid", "posix_fadvise", "fo
     delattr(os, name)
 import hamstream, hamstream_service.cli.app
 [getattr(hamstream, name) for name in hamstream.__all__]
-from hamstream_service.files import batch
+from hamstream.files import ProtectRequest, RepairRequest, VerifyRequest
+from hamstream_service.files import batch, display
 open("a", "w").write("data")
-sys.exit(sum(batch.run(batch.Job(verb), ["a"]) for verb in ("protect", "verify", "repair")))
+requests = ProtectRequest(), VerifyRequest(), RepairRequest()
+sys.exit(sum(batch.run(each, ["a"], display.DisplayOptions()) for each in requests))
 """
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0

@@ -1,38 +1,72 @@
 """What users ask of files. Internal: the public names are in `hamstream`.
 
-A repair passes through four steps, each once: `scan` reads and returns findings, `classify` tells
-rot from an edit, `plan` chooses the changes, and `repair` has `storage` record and apply them.
-`verify` stops after the second.
+    api                       the public functions
+    run/                      carries out a request: protect, verify, repair
+    wrapped/ sidecar/ sets/   the three kinds of protection: they read and write, and decide nothing
+    container/ walk           what those share: scanning and encoding; listing a tree
+    policy/                   every decision, as pure functions
+    report names              what is said of a file; what our own files are called
+
+Each line imports only from those below it.
 """
 
 from hamstream.files.container.encoding import encode
 from hamstream.files.container.info import read_info
 from hamstream.files.container.reading import reader_for
-from hamstream.files.names import SUFFIX, is_sidecar, sidecar_of, subject_of
+from hamstream.files.names import SUFFIX, is_sidecar, subject_of
+from hamstream.files.policy.advice import advise, need_of
+from hamstream.files.policy.bundles import by_folder
+from hamstream.files.policy.describe import dropped_reports
+from hamstream.files.policy.guards import Limits
+from hamstream.files.policy.outcomes import (
+    Outcome,
+    Remark,
+    Result,
+    Skipped,
+    SkipReason,
+    Stopped,
+    Updated,
+)
+from hamstream.files.policy.summary import Rename, bundle_renames, describe_renames, summarise
 from hamstream.files.report import Report, failure, is_routine
-from hamstream.files.run.batch import perform, total_size
-from hamstream.files.run.job import Job
-from hamstream.files.run.protect import Strength
-from hamstream.files.walk import Remark, Skipped
+from hamstream.files.run.dispatch import perform, total_size
+from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request, VerifyRequest
+from hamstream.files.run.workers import Workers
 from hamstream.files.wrapped.unwrap import decode, verify_stream
 
 __all__ = [
     "SUFFIX",
-    "Job",
+    "Limits",
+    "Outcome",
+    "ProtectRequest",
     "Remark",
+    "Rename",
+    "RepairRequest",
     "Report",
+    "Request",
+    "Result",
+    "SkipReason",
     "Skipped",
-    "Strength",
+    "Stopped",
+    "Updated",
+    "VerifyRequest",
+    "Workers",
+    "advise",
+    "bundle_renames",
+    "by_folder",
     "decode",
+    "describe_renames",
+    "dropped_reports",
     "encode",
     "failure",
     "is_routine",
     "is_sidecar",
+    "need_of",
     "perform",
     "read_info",
     "reader_for",
-    "sidecar_of",
     "subject_of",
+    "summarise",
     "total_size",
     "verify_stream",
 ]

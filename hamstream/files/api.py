@@ -6,15 +6,17 @@ import builtins
 import io
 import os
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import IO, Any, BinaryIO, Literal, TextIO, TypeAlias, cast, overload
 
 from hamstream.errors import DamageError, UsageError
 from hamstream.files.container.encoding import new_file_id
-from hamstream.files.report import Report, Status, is_routine, no_progress
-from hamstream.files.run.batch import items_for, perform
-from hamstream.files.run.job import Job, Task
-from hamstream.files.run.protect import Strength
+from hamstream.files.policy.guards import Limits
+from hamstream.files.policy.outcomes import Result, Skipped, Stopped
+from hamstream.files.policy.summary import folder_report
+from hamstream.files.report import Report
+from hamstream.files.run.dispatch import perform
+from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request, VerifyRequest
+from hamstream.files.run.workers import Workers
 from hamstream.files.wrapped.fileobj import WrappedReader, WrappedText, WrappedWriter
 from hamstream.files.wrapped.unwrap import decode
 from hamstream.format import Settings, choose_settings, encoder_for, feed
@@ -41,7 +43,8 @@ def wrap(
     options are those of format 1, and choose it: `r` and `extended` for the Hamming code, `sector`
     for the medium's unit of loss, and `burst` for the longest hole to survive, in bytes.
     """
-    view, wrapped = _view(data), io.BytesIO()
+    view = _view(data)
+    wrapped = io.BytesIO()
     settings = choose_settings(r, extended, sector, burst, redundancy, format)
     identity = settings.identity(new_file_id(), view.nbytes, stamp=None)
     encoder = encoder_for(identity, wrapped.writelines)
@@ -52,7 +55,8 @@ def wrap(
 
 def unwrap(data: Bytes) -> bytes:
     """The bytes that were wrapped. Raises DamageError if any of them cannot be had."""
-    source, result = io.BytesIO(data if isinstance(data, bytes) else _view(data)), io.BytesIO()
+    source = io.BytesIO(data if isinstance(data, bytes) else _view(data))
+    result = io.BytesIO()
     report = decode(source, Output(result), "")
     if report.status == "lost":
         raise DamageError(report.message, report.lost_ranges)
@@ -77,21 +81,36 @@ def protect(
     format: int | None = None,
     set: bool = False,
     parity: Path | None = None,
+    dry_run: bool = False,
+    max_missing: int | float | None = None,
+    max_changed: int | float | None = None,
 ) -> Report:
     """Write the sidecar `path` + ".hampar", or one for each file in a folder.
 
     `update` renews a sidecar after an edit, or to change its `redundancy` or `format`, but only
     with `force` over what looks like rot. `set` makes one recovery set for a folder instead, and
     `parity` keeps that in another folder.
+
+    An update changes nothing if more files are gone than `max_missing`, or have changed than
+    `max_changed`: an int counts files, and a float is a share. `dry_run` only reports the plan.
     """
-    strength = Strength(redundancy, format)
-    job = Job("protect", update, force, exclude=_patterns(exclude), strength=strength)
-    return _perform(replace(job, as_set=set, parity=_name(parity)), path)
+    request = ProtectRequest(
+        update=update,
+        force=force,
+        exclude=_patterns(exclude),
+        redundancy=redundancy,
+        version=format,
+        as_set=set,
+        parity=_name(parity),
+        dry_run=dry_run,
+        limits=Limits(max_missing=max_missing, max_changed=max_changed),
+    )
+    return _perform(request, path)
 
 
 def verify(path: Path, *, exclude: Iterable[str] = (), parity: Path | None = None) -> Report:
     """Check a wrapped file, a protected file, a sidecar or a folder, writing nothing."""
-    return _perform(Job("verify", exclude=_patterns(exclude), parity=_name(parity)), path)
+    return _perform(VerifyRequest(exclude=_patterns(exclude), parity=_name(parity)), path)
 
 
 def repair(
@@ -103,14 +122,24 @@ def repair(
     exclude: Iterable[str] = (),
     parity: Path | None = None,
     from_: Path | None = None,
+    dry_run: bool = False,
 ) -> Report:
     """Put a wrapped file, a protected file or a folder right. Only `force` reverts an edit.
 
     `undo` takes the last repair back, and `no_undo` repairs without keeping a record for that.
-    `from_` is a second copy, to take from where the parity is not enough.
+    `from_` is a second copy, to take from where the parity is not enough. `dry_run` only reports
+    what would be repaired.
     """
-    job = Job("repair", False, force, undo, no_undo, _patterns(exclude))
-    return _perform(replace(job, parity=_name(parity), copy=_name(from_)), path)
+    request = RepairRequest(
+        force=force,
+        undo=undo,
+        no_undo=no_undo,
+        exclude=_patterns(exclude),
+        parity=_name(parity),
+        copy=_name(from_),
+        dry_run=dry_run,
+    )
+    return _perform(request, path)
 
 
 def _name(path: Path | None) -> str | None:
@@ -121,51 +150,22 @@ def _patterns(exclude: Iterable[str]) -> list[str]:
     return [exclude] if isinstance(exclude, str) else list(exclude)
 
 
-def _perform(job: Job, path: Path) -> Report:
+def _perform(request: Request, path: Path) -> Report:
     name = os.fsdecode(path)
-    with file_errors():
-        if os.path.isdir(name):
-            return _for_folder(name, perform(job, [name]), job)
-        items = [
-            each for each in items_for(job, [name], no_progress) if isinstance(each, Task | Report)
-        ]
-        if not items:
-            return Report(name, "unprotected", message="it is excluded, or version control's own")
-        reports = [job.perform(i, no_progress) if isinstance(i, Task) else i for i in items]
-        report = reports[0] if len(reports) == 1 else _for_folder(name, reports, job)
-        if report.written_bytes:
-            job.finish()
-        return report
-
-
-_WORST_LAST: tuple[Status, ...] = (
-    *("clean", "protected", "repaired", "repairable"),
-    *("unprotected", "modified", "error", "lost"),
-)
-
-
-def _for_folder(path: str, outcomes: Iterable[object], job: Job) -> Report:
-    """The worst status and the sums, with the reports that have something to say."""
-    status: Status = "protected" if job.verb == "protect" else "clean"
-    notable, size, count = [], 0, 0
-    for report in outcomes:
-        if isinstance(report, Report):
-            status = max(status, report.status, key=_WORST_LAST.index)
-            size, count = size + (report.size or 0), count + 1
-            notable += [] if is_routine(report) else [report]
-    if not count and job.verb != "protect":
-        return Report(path, "error", message="there are no files in it, so nothing was checked")
-    return Report(
-        path,
-        status,
-        sum(each.corrected_bits for each in notable),
-        sum(each.double_errors for each in notable),
-        sum(each.rebuilt_rows for each in notable),
-        size=size,
-        margin=min((each.margin for each in notable), default=1.0),
-        written_bytes=sum(each.written_bytes for each in notable),
-        files=notable,
-    )
+    is_protecting = isinstance(request, ProtectRequest)
+    is_folder = os.path.isdir(name)
+    with file_errors(), Workers(raises=not is_folder) as workers:
+        outcomes = perform(request, [name], workers)
+        if is_folder:
+            return folder_report(name, outcomes, is_protecting=is_protecting)
+        # A name that is not there may be a whole folder that a set remembers.
+        everything = list(outcomes)
+    reports = [each.report for each in everything if isinstance(each, Result | Stopped)]
+    if len(reports) == 1:
+        return reports[0]
+    if not reports and any(isinstance(each, Skipped) for each in everything):
+        return Report(name, "unprotected", message="it is excluded, or version control's own")
+    return folder_report(name, everything, is_protecting=is_protecting)
 
 
 @overload
@@ -217,7 +217,7 @@ def open(
     if mode not in [way + kind for way in "rwx" for kind in ("", "b", "t")]:
         raise UsageError(f"mode must be rb, wb, xb, rt, wt or xt, not {mode!r}")
     text = mode.endswith("t")
-    if text:  # a wrong encoding must fail before any file is replaced
+    if text:  # A wrong encoding must fail before any file is replaced.
         io.TextIOWrapper(io.BytesIO(), encoding or "ascii", errors, newline)
     elif (encoding, errors, newline) != (None, None, None):
         raise UsageError("encoding, errors and newline are for the text modes: rt, wt and xt")
@@ -226,7 +226,7 @@ def open(
             binary = _open_reader(file)
         else:
             settings = choose_settings(r, extended, sector, burst, redundancy, format)
-            binary = _open_writer(file, mode.startswith("w"), settings)
+            binary = _open_writer(file, settings, replace=mode.startswith("w"))
     return WrappedText(binary, io.text_encoding(encoding), errors, newline) if text else binary
 
 
@@ -241,7 +241,7 @@ def _open_reader(file: Path | BinaryIO) -> BinaryIO:
         raise
 
 
-def _open_writer(file: Path | BinaryIO, replace: bool, settings: Settings) -> BinaryIO:
+def _open_writer(file: Path | BinaryIO, settings: Settings, *, replace: bool) -> BinaryIO:
     if not isinstance(file, str | bytes | os.PathLike):
         return cast(BinaryIO, WrappedWriter(Output(file), settings))
     path = os.fsdecode(file)

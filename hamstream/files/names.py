@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from xxhash import xxh3_64_hexdigest
 SUFFIX = ".ham"
 SIDECAR_SUFFIX = ".hampar"
 SET_FOLDER = ".hamstream"
-MANIFESTS = "manifest.ham", "manifest-copy.ham"
+MANIFESTS = ("manifest.ham", "manifest-copy.ham")
+GROUP_NAME = re.compile(r"group-[0-9a-f]{16}\.hampar")
 VERSION_CONTROL = {".git", ".hg", ".svn", ".bzr", ".jj", ".pijul", ".sl", "_darcs"}
 
-_MAX_NAME = 255  # bytes, on nearly every file system
+# Nearly every file system allows this many bytes in a name.
+_MAX_NAME = 255
+# This leaves room for a hash and the suffix. The format fixes it.
 _KEPT_OF_LONG_NAME = 200
 
 
@@ -27,6 +31,10 @@ class Subject(NamedTuple):
     @property
     def path(self) -> str:
         return self.original or self.container
+
+    @property
+    def sidecar(self) -> str | None:
+        return self.container if self.original else None
 
 
 def sidecar_of(path: str) -> str:
@@ -48,11 +56,13 @@ def is_sidecar(path: str) -> bool:
 def original_of(sidecar: str) -> str:
     path = sidecar.removesuffix(SIDECAR_SUFFIX)
     folder, name = os.path.split(path)
-    if len(os.fsencode(name)) > _KEPT_OF_LONG_NAME and not os.path.lexists(path):
+    may_be_shortened = len(os.fsencode(name)) > _KEPT_OF_LONG_NAME
+    if may_be_shortened and not os.path.lexists(path):
         with suppress(OSError):
-            for other in (os.path.join(folder, each) for each in os.listdir(folder or ".")):
-                if os.path.basename(sidecar_of(other)) == os.path.basename(sidecar):
-                    return other
+            for neighbour in os.listdir(folder or "."):
+                candidate = os.path.join(folder, neighbour)
+                if os.path.basename(sidecar_of(candidate)) == os.path.basename(sidecar):
+                    return candidate
     return path
 
 

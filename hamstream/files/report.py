@@ -46,7 +46,7 @@ class Report(NamedTuple):
     written_bytes: int = 0
     """How much a repair wrote, to the file and its sidecar."""
     looks_like_rot: bool = False
-    """Of a `modified` file: the change is one that a failing medium would make."""
+    """The change is one that a failing medium would make: `modified`, or forced in by `protect`."""
     renamed_from: str | None = None
     missing: bool = False
     """The file is gone, and only its parity is left."""
@@ -67,7 +67,7 @@ def failure(path: str, error: BaseException) -> Report:
 def is_routine(report: Report) -> bool:
     """Whether there is nothing to say of this file."""
     is_well = report.status in ("clean", "protected")
-    return is_well and not (report.extra_bytes or report.renamed_from)
+    return is_well and not (report.extra_bytes or report.renamed_from or report.looks_like_rot)
 
 
 def describe_ranges(spans: Sequence[Span]) -> str:

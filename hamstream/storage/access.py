@@ -15,6 +15,7 @@ from typing import BinaryIO
 from hamstream.errors import FileError, adopt
 
 _WRITEBACK = 120.0  # seconds within which a system has put a change on the disk by itself
+_CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
 
 
 @contextmanager
@@ -132,6 +133,24 @@ def set_time(path: str, mtime_ns: int) -> bool:
     except (OSError, OverflowError):
         return False
     return True
+
+
+def foreign_owner(folder: str) -> os.stat_result | None:
+    """The folder's status if it is another user's, to whom whatever root puts there should go."""
+    status = os.stat(folder)
+    return status if hasattr(os, "geteuid") and status.st_uid != os.geteuid() else None
+
+
+def give_folder_to(path: str, owner: os.stat_result) -> None:
+    with suppress(OSError):  # Only root may, and others' files stay their own.
+        os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+
+def wait_for_next_tick(mtime_ns: int) -> None:
+    """An edit within the same tick of the clock would keep this time, and be taken for rot."""
+    age = time.time() - mtime_ns / 1e9
+    if 0 <= age < _CLOCK_TICK:
+        time.sleep(_CLOCK_TICK - age)
 
 
 def sync_folder(folder: str) -> None:

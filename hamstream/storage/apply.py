@@ -22,6 +22,7 @@ from hamstream.ranges import Ranges, Span
 from hamstream.source import Source
 from hamstream.storage.access import (
     drop_cache,
+    foreign_owner,
     has_writers,
     is_unchanged,
     open_to_write,
@@ -38,6 +39,7 @@ _NO_ROOM = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, 
 class Applied(NamedTuple):
     written: int
     notes: list[str]
+    can_be_undone: bool = True  # False if it has changed bytes of which no record was kept.
 
 
 class CannotReplaceError(FileError):
@@ -56,6 +58,8 @@ def apply(
 def create(path: str, content: Source, change: Change, mode: int, mtime_ns: int) -> Applied:
     """Bring back a file that is missing. `change` says what it must come to."""
     with NewFile(path, replace=False) as output:
+        if owner := foreign_owner(os.path.dirname(path) or "."):
+            output.take_owner(owner)
         output.write(data for _, data in windows(content, 0, change.new_size))
         if not change.is_result(output.read_back()):
             raise _not_kept()

@@ -10,8 +10,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import islice
 from multiprocessing.sharedctypes import Synchronized
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from hamstream.errors import FileError
 
@@ -19,45 +20,67 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 _Progress = Callable[[int], None]
 
-_BATCH_FILES, _BATCH_BYTES = 64, 16 << 20
-_done: Synchronized[int]  # in a worker: the bytes that all workers have dealt with
+# Small files travel together, since handing one over costs more than dealing with it.
+_BATCH_FILES = 64
+_BATCH_BYTES = 16 << 20
+# Results come in order, so one large file would leave the other workers idle without these.
+_BATCHES_AHEAD = 16
+_PROGRESS_INTERVAL = 0.2
+
+_done: Synchronized[int]  # In a worker: the bytes that all workers have dealt with.
 
 
-def in_processes(
-    job: Callable[[Item, _Progress], Result],
-    items: Iterable[tuple[Item, int]],
-    jobs: int,
-    progress: _Progress,
-) -> Iterator[Result]:
-    """Each item comes with its size, so that small ones can travel together."""
-    context = multiprocessing.get_context("spawn")
-    with _uninterrupted():
-        done, shown = context.Value("q", 0), 0
-        pool = ProcessPoolExecutor(jobs, context, _start_worker, (done,))
-    batches = _batches(items)
-    pending: deque[Future[list[Result]]] = deque()
-    try:
-        while True:
-            while len(pending) < 16 * jobs and (batch := next(batches, None)):
-                with _uninterrupted():
-                    pending.append(pool.submit(_work, job, batch))
-            if not pending:
-                return
-            if wait([pending[0]], timeout=0.2).done:
-                yield from pending.popleft().result()
-            count = done.get_obj().value
-            progress(count - shown)
-            shown = count
-    except BrokenExecutor:
-        raise FileError(
-            "a worker process was killed; no file is the worse for it, so run this again"
-        ) from None
-    finally:
+class ProcessPool:
+    """Leaving it ends the workers."""
+
+    def __init__(self, jobs: int, progress: _Progress) -> None:
+        self._jobs = jobs
+        self._progress = progress
+        self._shown = 0
+        self._is_busy = False
+        context = multiprocessing.get_context("spawn")
         with _uninterrupted():
-            # Every job is safe against a crash, so there is no need to let one finish.
-            for worker in multiprocessing.active_children() if pending else ():
-                worker.terminate()
-            pool.shutdown()
+            self._done = context.Value("q", 0)
+            self._executor = ProcessPoolExecutor(jobs, context, _start_worker, (self._done,))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with _uninterrupted():
+            if self._is_busy:
+                # Every job is safe against a crash, so there is no need to let one finish.
+                for worker in multiprocessing.active_children():
+                    worker.terminate()
+            self._executor.shutdown()
+
+    def map(
+        self, job: Callable[[Item, _Progress], Result], items: Iterable[tuple[Item, int]]
+    ) -> Iterator[Result]:
+        """Each item comes with its size in bytes."""
+        batches = _batches(items)
+        pending: deque[Future[list[Result]]] = deque()
+        self._is_busy = True
+        try:
+            while True:
+                for batch in islice(batches, _BATCHES_AHEAD * self._jobs - len(pending)):
+                    with _uninterrupted():
+                        pending.append(self._executor.submit(_work, job, batch))
+                if not pending:
+                    break
+                if wait([pending[0]], timeout=_PROGRESS_INTERVAL).done:
+                    yield from pending.popleft().result()
+                self._show_progress()
+        except BrokenExecutor:
+            raise FileError(
+                "a worker process was killed; no file is the worse for it, so run this again"
+            ) from None
+        self._is_busy = False
+
+    def _show_progress(self) -> None:
+        done = self._done.get_obj().value
+        self._progress(done - self._shown)
+        self._shown = done
 
 
 @contextmanager
@@ -81,7 +104,8 @@ def _batches(items: Iterable[tuple[Item, int]]) -> Iterator[list[Item]]:
         total += size
         if len(batch) == _BATCH_FILES or total >= _BATCH_BYTES:
             yield batch
-            batch, total = [], 0
+            batch = []
+            total = 0
     if batch:
         yield batch
 

@@ -49,6 +49,21 @@ def parse_rate(value: object) -> float:
     return rate
 
 
+def parse_limit(value: object) -> int | float:
+    """A whole number is a count. With a point or a per cent sign it is a share."""
+    text = str(value).strip()
+    if re.fullmatch(r"[0-9]{1,18}", text):
+        return int(text)
+    what = "a count of files or a share of them: write it like 50 or 10%"
+    # 1.000 may be a thousand files, and as a share would lift the limit altogether.
+    if re.fullmatch(r"[1-9][0-9]*\.[0-9]{3}", text):
+        raise UsageError(f"{text!r} is not {what}")
+    share = _quantity(value, {"": 1, "%": 0.01}, what)
+    if share > 1:
+        raise UsageError(f"a share is at most 100%, not {text}")
+    return share
+
+
 def parse_time(value: object) -> float:
     return _quantity(value, _TIMES, "a time: write it like 50ms, 2s or 5min")
 

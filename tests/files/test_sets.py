@@ -13,10 +13,8 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files.run import set_update as update
-from hamstream.files.sets import manifest
-from hamstream.files.sets import writer as build
-from hamstream.files.sets.store import Store
+from hamstream.files.sets import layout, manifest
+from hamstream.files.sets.store import SetStore
 from tests.files.conftest import LONG_AGO
 from tests.files.crash import killed_at
 from tests.support import HAMSTREAM, KIB, MIB, flip, noise_bytes, overwrite, rot, run, run_json
@@ -170,8 +168,8 @@ def test_one_file_or_folder_is_checked_alone(tree, monkeypatch):
 
 
 def test_an_update_reads_only_what_it_must(here, monkeypatch):
-    monkeypatch.setattr(build, "MAX_GROUP", 100 * KIB)
-    monkeypatch.setattr(update, "SMALL_GROUP", 20 * KIB)
+    monkeypatch.setattr(layout, "MAX_GROUP", 100 * KIB)
+    monkeypatch.setattr(layout, "SMALL_GROUP", 20 * KIB)
     plant("t", size=lambda _: 5 * KIB)
     hamstream.protect("t", set=True)
     for act, expected in [
@@ -361,7 +359,7 @@ def test_odd_names(here):
     "name", ["../out", "/tmp/out", "a//b", ".git/hooks/x", ".hamstream/x", "link/out"]
 )
 def test_a_manifest_cannot_lead_outside_the_tree(tree, name):
-    store = Store("t/.hamstream")
+    store = SetStore("t/.hamstream")
     old = store.load()
     store.save(old._replace(files=[*old.files[:-1], old.files[-1]._replace(name=name)]))
     os.unlink(f"t/{old.files[-1].name}")

@@ -12,8 +12,7 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from hamstream import files as library
-from hamstream.files import Job, encode
+from hamstream.files import VerifyRequest, Workers, encode, perform
 from hamstream.format import choose_settings
 from hamstream.storage import create
 from tests.support import (
@@ -304,7 +303,7 @@ def test_an_unreadable_file_is_reported(files):
     if child == 0:  # root can read anything, so be nobody
         with suppress(PermissionError):
             os.setuid(65534)
-        [report] = library.perform(Job("verify"), ["w.ham"])
+        [(report, *_)] = perform(VerifyRequest(), ["w.ham"], Workers())
         os._exit((report.status, report.message) != ("error", "Permission denied"))
     assert os.waitpid(child, 0)[1] == 0
 

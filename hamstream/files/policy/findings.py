@@ -16,7 +16,8 @@ from hamstream.frame.counts import Counts
 from hamstream.ranges import Span
 from hamstream.storage.change import Change
 
-_MARGIN_DIGITS = 4
+# A margin is an estimate, and further digits would be noise.
+MARGIN_DIGITS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class Findings:
             damaged_ranges=self.damaged,
             size=self.size,
             extra_bytes=self.extra,
-            margin=round(self.margin, _MARGIN_DIGITS),
+            margin=round(self.margin, MARGIN_DIGITS),
             message="; ".join(self._notes()),
         )
 

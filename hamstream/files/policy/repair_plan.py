@@ -54,8 +54,8 @@ def plan_original(evidence: Evidence, verdict: Verdict, *, force: bool) -> Step 
         return Refusal("the edit is too large to undo, so nothing was changed")
     if has_loss and not force and _may_be_another_version(original):
         return Refusal(
-            "it may be another version of the file, so nothing was changed: `hamstream repair "
-            "--force` mends the other parts"
+            "it may be another version of the file, so nothing was changed: name it alone with "
+            "--force to repair the other parts"
         )
 
     change = _change_of(original)

@@ -1,18 +1,24 @@
-"""The last step: records each planned change, and has it applied."""
+"""Has each planned change recorded and applied, for a file with parity of its own or in a set."""
 
 from __future__ import annotations
 
 import os
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from hamstream.errors import FileError, explain
-from hamstream.files.container.scan import Scan
-from hamstream.files.names import SUFFIX, Subject, sidecar_of
-from hamstream.files.policy.findings import Evidence
-from hamstream.files.policy.repair_plan import Refusal, Step, plan_container, plan_original
-from hamstream.files.policy.verdict import Verdict
+from hamstream.files.names import SUFFIX
+from hamstream.files.policy.outcomes import Result
+from hamstream.files.policy.repair_plan import (
+    Refusal,
+    Step,
+    may_repair,
+    plan_container,
+    plan_original,
+)
 from hamstream.files.report import Progress, Report, noting
-from hamstream.files.run.verify import examine
+from hamstream.files.run.examine import Examination, examined
+from hamstream.files.run.requests import RepairRequest
+from hamstream.files.run.tasks import Task
 from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import set_time
@@ -21,87 +27,90 @@ from hamstream.storage.compare import change_between
 from hamstream.storage.reading import Target
 
 
-class RepairOptions(NamedTuple):
-    run: int  # ties together the records of one command
-    force: bool = False
-    no_undo: bool = False
+class _NoRecordError(Exception):
+    """A repair that needs a record cannot have one. Nothing has been written."""
 
 
-def repair(
-    subject: Subject, options: RepairOptions, progress: Progress, copy: str | None = None
-) -> Report:
-    """`copy` is another copy of the file, to take from where the parity is not enough."""
-    other = None
-    if copy is not None:
-        other = Subject(sidecar_of(copy), copy) if subject.original else Subject(copy)
-    with examine(subject, progress, True, other) as (report, found, evidence, verdict):
-        if found is None or (report.status == "modified" and not options.force):
-            return report
-        if report.status == "modified":
-            report = found.findings.report(subject.path)
-        steps = _steps(found, evidence, verdict, options.force)
+def repair_file(request: RepairRequest, task: Task, progress: Progress) -> Result:
+    subject = task.subject
+    with examined(task, progress, with_changes=True) as examination:
+        scan = examination.scan
+        if scan is None or not may_repair(examination.verdict, force=request.force):
+            return task.result(examination.report)
+        report = examination.report
+        if examination.verdict.may_be_edit:
+            report = scan.findings.report(subject.path)
+        steps = _plan(examination, force=request.force)
         if isinstance(steps, Refusal):
-            return noting(report, steps.reason)
-        results = [carry_out(target, step, options) for target, step in steps]
-    if subject.original:
+            return task.result(noting(report, steps.reason))
+        report = carry_out(report, steps, request)
+    if subject.original and not request.dry_run:
         old_note.remove(subject.original)
-    return outcome_of(report, [step for _, step in steps], results)
+    return task.result(report)
 
 
-def _steps(
-    found: Scan, evidence: Evidence | None, verdict: Verdict, force: bool
-) -> list[tuple[Target, Step]] | Refusal:
+def _plan(examination: Examination, *, force: bool) -> list[tuple[Target, Step]] | Refusal:
     """The original comes first, as it is what matters."""
-    findings, steps = found.findings, []
-    files = found.files
-    if files.original and evidence:
-        step = plan_original(evidence, verdict, force=force)
+    scan = examination.scan
+    assert scan and scan.container
+    findings = scan.findings
+    container, original = scan.files
+    steps = []
+    if original and examination.evidence:
+        step = plan_original(examination.evidence, examination.verdict, force=force)
         if isinstance(step, Refusal):
             return step
-        if findings.stamp and old_note.explains(
-            files.original.path, findings, found.identity.file_id
-        ):
+        if findings.stamp and old_note.explains(original.path, findings, scan.identity.file_id):
             step = step._replace(mtime_ns=findings.stamp.mtime_ns)
-        steps.append((files.original, step))
-    elif findings.lead > 0 and not (force or files.container.path.endswith(SUFFIX)):
+        steps.append((original, step))
+    elif findings.lead > 0 and not force and not container.path.endswith(SUFFIX):
         raise FileError(
             f"{findings.lead:,} other bytes come before the wrapped file in it: use --force to "
             "drop them"
         )
-    assert found.container
-    return [*steps, (files.container, plan_container(findings, found.container, force=force))]
+    steps.append((container, plan_container(findings, scan.container, force=force)))
+    return steps
 
 
-def outcome_of(report: Report, steps: list[Step], results: list[Applied]) -> Report:
-    written = sum(result.written for result in results)
-    notes = [note for step in steps for note in step.notes]
-    notes += dict.fromkeys(note for result in results for note in result.notes)
+def carry_out(
+    report: Report, steps: Sequence[tuple[Target, Step]], request: RepairRequest
+) -> Report:
+    """`report` is on the file as it was found. Returns the one on the file as it is left."""
+    planned = [step for _, step in steps]
+    changes_anything = not all(step.change.is_empty for step in planned)
+    if request.dry_run:
+        what = "the rest" if report.lost_ranges else "it"
+        return noting(report, f"{what} would be repaired") if changes_anything else report
+
+    applied = [_apply_step(target, step, request) for target, step in steps]
+    written = sum(each.written for each in applied)
     report = report._replace(written_bytes=written)
-    if all(step.change.is_empty for step in steps):
+    notes = [note for step in planned for note in step.notes]
+    notes += dict.fromkeys(note for each in applied for note in each.notes)
+    if not changes_anything:
         return noting(report, *notes)
-    if any(step.discards for step in steps) and _NO_WAY_BACK not in notes:
+
+    if not all(each.can_be_undone for each in applied):
+        notes.append("no record was kept, so this cannot be undone")
+    elif any(step.discards for step in planned):
         notes.append("if that was no damage, `hamstream repair --undo` takes it back")
     if report.lost_ranges:
-        return noting(report, f"{written:,} bytes were written to mend the rest", *notes)
-    last = steps[-1].change
-    kept = last.new_size - last.digested
-    extra = f"{kept:,} extra bytes follow its end" if kept else ""
-    return noting(report._replace(status="repaired", message=extra), *notes)
-
-
-_NO_WAY_BACK = "no record was kept, so this cannot be undone"
+        return noting(report, f"{written:,} bytes were written to repair the rest", *notes)
+    last = planned[-1].change
+    kept_tail = last.new_size - last.digested
+    message = f"{kept_tail:,} extra bytes follow its end" if kept_tail else ""
+    return noting(report._replace(status="repaired", message=message), *notes)
 
 
 def finish_interrupted(path: str, digest: bytes) -> None:
     """For a file that is right: give it back its time, if a repair got no further than that."""
-    for record in journal.records_of(path)[:1]:
-        if record.state == "open" and record.digest == digest:
-            set_time(path, record.terms.new_mtime_ns)
-            record.mark("done")
+    record = journal.latest_record(path)
+    if record and record.state == "open" and record.digest == digest:
+        set_time(path, record.terms.new_mtime_ns)
+        record.mark("done")
 
 
-def carry_out(target: Target, step: Step, options: RepairOptions) -> Applied:
-    status = target.status
+def _apply_step(target: Target, step: Step, request: RepairRequest) -> Applied:
     earlier = journal.unfinished_repair(target.path, target.source)
     if earlier and earlier.digest == step.change.digest and step.change.in_place:
         # Its record still holds the file as it was before either run.
@@ -109,65 +118,68 @@ def carry_out(target: Target, step: Step, options: RepairOptions) -> Applied:
         earlier.mark("done")
         return applied
     if step.change.is_empty:
-        if status is None or status.st_mtime_ns == step.mtime_ns:
-            return Applied(0, [])
+        if target.status is None or target.status.st_mtime_ns == step.mtime_ns:
+            return Applied(written=0, notes=[])
         return apply(target, step.change, step.mtime_ns, lambda: None)
     try:
-        return _recorded(target, step, options, must_record=False)
-    except CannotReplaceError as error:
-        if status is None:
-            raise FileError(
-                "bytes have moved, which cannot be put right on a device: unwrap it to a file"
-            ) from None
-        reason = str(error)
-    # Shifting bytes in place destroys as it goes, so only a record can make that safe.
-    flat = change_between(target.source, step.change.applied_to(target.source))
-    try:
-        if not step.change.is_result(flat.applied_to(target.source)):
-            raise FileError("it read differently the second time: copy it off this medium")
-        return _recorded(target, step._replace(change=flat), options, must_record=True)
+        return _apply_with_record(target, step, request, must_record=False)
     except _NoRecordError as error:
         raise FileError(
-            f"bytes have moved, and it can be neither replaced ({reason}) nor safely rewritten in "
-            f"place ({error.why}): repair a copy of it elsewhere"
+            f"the repair would discard bytes, and {error}. Nothing was changed: set "
+            "XDG_STATE_HOME to a folder with room, or use --no-undo"
+        ) from None
+    except CannotReplaceError as error:
+        obstacle = str(error)
+    return _shift_in_place(target, step, request, obstacle)
+
+
+def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle: str) -> Applied:
+    """This destroys bytes as it goes, so only a record can make it safe."""
+    if target.status is None:
+        raise FileError(
+            "bytes have moved, which cannot be put right on a device: unwrap it to a file"
+        )
+    patches_only = change_between(target.source, step.change.applied_to(target.source))
+    try:
+        if not step.change.is_result(patches_only.applied_to(target.source)):
+            raise FileError("it read differently the second time: copy it off this medium")
+        step = step._replace(change=patches_only)
+        return _apply_with_record(target, step, request, must_record=True)
+    except _NoRecordError as error:
+        raise FileError(
+            f"bytes have moved, and it can be neither replaced ({obstacle}) nor safely rewritten "
+            f"in place ({error}): repair a copy of it elsewhere"
         ) from None
     finally:
-        flat.patches.close()
+        patches_only.patches.close()
 
 
-class _NoRecordError(FileError):
-    why = ""
-
-
-def _recorded(target: Target, step: Step, options: RepairOptions, must_record: bool) -> Applied:
+def _apply_with_record(
+    target: Target, step: Step, request: RepairRequest, *, must_record: bool
+) -> Applied:
     record: journal.Record | None = None
 
     def keep_record() -> None:
         nonlocal record
-        if options.no_undo and not must_record:
+        if request.no_undo and not must_record:
             return
-        old_mtime_ns = target.status.st_mtime_ns if target.status else 0
         terms = journal.Terms(
-            os.path.realpath(target.path), options.run, step.discards, old_mtime_ns, step.mtime_ns
+            os.path.realpath(target.path),
+            request.run,
+            discards=step.discards,
+            old_mtime_ns=target.status.st_mtime_ns if target.status else 0,
+            new_mtime_ns=step.mtime_ns,
         )
         try:
             record = journal.keep(terms, step.change, target.source)
         except OSError as error:
             if must_record or step.discards:
-                raise _no_record(error) from None
+                cause = error.strerror or explain(error)
+                folder = journal.state_folder()
+                raise _NoRecordError(f"no record can be kept in {folder}: {cause}") from None
 
     applied = apply(target, step.change, step.mtime_ns, keep_record)
     if record is None:
-        return applied._replace(notes=[*applied.notes, _NO_WAY_BACK])
+        return applied._replace(can_be_undone=False)
     record.mark("done")
     return applied
-
-
-def _no_record(cause: OSError) -> _NoRecordError:
-    why = f"no record can be kept in {journal.state_folder()}: {cause.strerror or explain(cause)}"
-    error = _NoRecordError(
-        f"the repair would discard bytes, and {why}. Nothing was changed: set XDG_STATE_HOME to "
-        "a folder with room, or use --no-undo"
-    )
-    error.why = why
-    return error

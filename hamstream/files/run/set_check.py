@@ -4,211 +4,241 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
-from typing import NamedTuple
+from contextlib import suppress
 
-from hamstream.errors import FileError, HamstreamError
-from hamstream.files.policy.repair_plan import Refusal, plan_original
-from hamstream.files.report import Progress, Report, describe_loss, failure, noting
-from hamstream.files.run.repair import RepairOptions, carry_out, finish_interrupted, outcome_of
-from hamstream.files.sets.location import Location
-from hamstream.files.sets.manifest import Group, Manifest
-from hamstream.files.sets.pairing import Matching, Member
+from hamstream.errors import HamstreamError
+from hamstream.files.policy.commands import command
+from hamstream.files.policy.describe import describe, describe_missing, with_rename
+from hamstream.files.policy.outcomes import Outcome, Remark, Result
+from hamstream.files.policy.repair_plan import Refusal, may_repair, plan_original
+from hamstream.files.policy.verdict import Verdict, classify
+from hamstream.files.report import Report, failure, noting
+from hamstream.files.run.repair import carry_out, finish_interrupted
+from hamstream.files.run.requests import RepairRequest
+from hamstream.files.sets.pairing import Member
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.restore import Restorer
-from hamstream.files.sets.store import Store
-from hamstream.files.sets.tree import Scope, Tree
-from hamstream.files.walk import Remark, Skipped
+from hamstream.files.sets.survey import Roll, Survey
 from hamstream.storage.change import windows
 
-NEW = "it is new: `hamstream protect` adds it to the set"
 
+class SetCheck:
+    def __init__(self, survey: Survey, repair: RepairRequest | None) -> None:
+        """Without `repair` it only verifies."""
+        self._survey = survey
+        self._pairing = survey.pairing
+        self._repair = repair
+        self._writes = repair is not None and not repair.dry_run
+        keeps_records = repair is not None and not repair.no_undo
+        self._restorer = Restorer(survey, run=repair.run if repair and keeps_records else None)
+        self._margins: list[float] = []  # Of each group that is not just lost files.
+        self._written = 0
+        self._damaged_groups = 0
+        self._groups_past_repair = 0
 
-class Request(NamedTuple):
-    location: Location
-    scope: Scope
-    repair: RepairOptions | None = None  # None to verify
-    copy: str | None = None  # another tree
-
-
-def matched(location: Location, manifest: Manifest, scope: Scope) -> Matching:
-    """Lists only the scope."""
-    tree = Tree(location, manifest.excludes, scope)
-    for name in [""] if "" in scope.names else scope.names:
-        tree.list(name)
-    matching = Matching(manifest, tree)
-    if "" in scope.names:
-        matching.follow_renames()
-    return matching
-
-
-def renamed(report: Report, member: Member, tree: Tree) -> Report:
-    if not member.is_renamed:
-        return report
-    old = tree.path(member.entry.name)
-    return noting(report._replace(renamed_from=old, message=""), f"it was {old}", report.message)
-
-
-def with_whole_tree(matching: Matching, location: Location, scope: Scope) -> Matching:
-    """For a scope in which something is amiss: its files may have moved, and it needs its group."""
-    tree = Tree(location, matching.manifest.excludes, scope)
-    tree.list()
-    whole = Matching(matching.manifest, tree, matching)
-    whole.follow_renames()
-    return whole
-
-
-class Check:
-    def __init__(self, request: Request, store: Store, progress: Progress) -> None:
-        self._request, self._store, self._progress = request, store, progress
-        self._scope, self._repair = request.scope, request.repair
-        self._manifest = store.load()
-        self._matching = matched(request.location, self._manifest, self._scope)
-        if "" not in self._scope.names and not self._is_all_sound():
-            self._matching = with_whole_tree(self._matching, request.location, self._scope)
-        self._tree = self._matching.tree
-        keeps_records = self._repair and not self._repair.no_undo
-        self._restorer = Restorer(
-            self._matching, self._repair.run if self._repair and keeps_records else None
-        )
-        self._margin, self._written, self._broken, self._beyond = 1.0, 0, 0, 0
-
-    def _is_all_sound(self) -> bool:
-        mine = [each for each in self._matching.members if self._scope.has(each.entry.name)]
+    def outcomes(self) -> Iterator[Outcome]:
+        survey = self._survey
         try:
-            sound = all(self._matching.is_sound(each, self._progress) for each in mine)
-        except OSError:
-            return False
-        return sound and not self._matching.new
-
-    def outcomes(self) -> Iterator[Report | Skipped | Remark]:
-        try:
-            for group, members in zip(
-                self._manifest.groups, self._matching.by_group(), strict=True
-            ):
-                yield from self._group(group, members)
-            yield from self._empty_folders()
+            for roll in survey.rolls:
+                yield from self._check_group(roll)
+            yield from self._check_empty_folders()
         finally:
             self._restorer.finish()
-        for name in filter(self._scope.has, sorted(self._matching.new)):
-            yield Report(self._tree.path(name), "unprotected", message=NEW)
-        yield from self._tree.others
-        if "" in self._scope.names:
-            yield from self._own_files()
+        for name in survey.new_names():
+            message = "it is new: `hamstream protect` adds it to the set"
+            report = Report(survey.tree.path_of(name), "unprotected", message=message)
+            yield Result(report, survey.protection_of(name))
+        yield from survey.left_out()
+        if survey.scope.has_root:
+            yield from self._check_own_files()
+            yield self._margin_remark()
 
-    def _is_mine(self, member: Member) -> bool:
-        name = member.name or member.entry.name
-        return self._scope.has(name) or self._scope.has(member.entry.name)
+    def _is_asked_for(self, member: Member) -> bool:
+        """A file answers to its old name too, unless another has that now."""
+        survey = self._survey
+        if survey.is_in_scope(member):
+            return True
+        old_name = member.entry.name
+        return survey.scope.has(old_name) and old_name not in survey.tree.files
 
-    def _group(self, group: Group, members: list[Member]) -> Iterator[Report]:
-        matching, troubled = self._matching, []
-        for member in filter(self._is_mine, members):
-            try:
-                if matching.is_sound(member, self._progress):
-                    yield self._sound(member)
-                else:
-                    troubled.append(member)
-            except OSError as error:
-                yield failure(self._tree.path(member.name or member.entry.name), error)
-        whole = "" in self._scope.names
-        broken = whole and not self._store.is_sound(group)
-        has_gaps = whole and sum(each.entry.size for each in members) < group.size
-        if not (troubled or broken or has_gaps):
+    def _check_group(self, roll: Roll) -> Iterator[Result]:
+        survey = self._survey
+        troubled = []
+        for member in filter(self._is_asked_for, roll.members):
+            if self._pairing.is_intact(member):
+                yield self._result(member, self._report_on_intact(member))
+            elif member.name and (refusal := survey.tree.refusal(member.name)):
+                yield self._result(member, refusal)
+            else:
+                troubled.append(member)
+
+        is_whole_set = survey.scope.has_root
+        parity_is_damaged = is_whole_set and not survey.store.is_intact(roll.group)
+        # Gaps may use up margin, which only decoding can measure.
+        if not (troubled or parity_is_damaged or (is_whole_set and roll.has_gaps)):
+            self._margins.append(1.0)
             return
-        with Recovery(self._store, group, matching, members, self._request.copy) as recovery:
-            for member in troubled:
-                try:
-                    yield renamed(self._troubled(member, recovery), member, self._tree)
-                except (HamstreamError, OSError) as error:
-                    yield failure(self._tree.path(member.name or member.entry.name), error)
-            if broken:
-                self._broken_parity(group, members, recovery)
-            if self._repair is None or recovery.lost or any(map(self._stays_edited, troubled)):
-                self._margin = min(self._margin, recovery.margin)
+        with survey.recover(roll) as recovery:
+            yield from self._check_troubled(roll, troubled, recovery)
+            if parity_is_damaged:
+                self._check_parity(roll, recovery)
 
-    def _stays_edited(self, member: Member) -> bool:
-        return member.name is not None and not self._matching.looks_unchanged(member)
+    def _check_troubled(
+        self, roll: Roll, troubled: list[Member], recovery: Recovery
+    ) -> Iterator[Result]:
+        has_intact_files = any(map(self._pairing.is_intact, roll.members))
+        lost = 0
+        unrepaired = 0
+        for member in troubled:
+            result = self._result(member, self._report_on_troubled(member, recovery))
+            unrepaired += result.report.status not in ("repaired", "clean")
+            if result.report.status == "lost":
+                lost += 1
+                result = result._replace(exposes_others=has_intact_files)
+            yield result
 
-    def _sound(self, member: Member) -> Report:
-        path = self._tree.path(member.name or "")
-        if self._repair and not self._matching.looks_unchanged(member):
+        if lost and has_intact_files and self._writes:
+            # An update reads only what looks changed. This tells it where else to look.
+            with suppress(OSError):
+                self._survey.store.keep_roster(roll.group, (each.entry for each in roll.members))
+        if lost < len(roll.members):
+            is_put_right = bool(troubled) and not unrepaired and not recovery.lost
+            self._margins.append(1.0 if is_put_right else recovery.margin)
+
+    def _result(self, member: Member, report: Report) -> Result:
+        survey = self._survey
+        place = self._pairing.place_of(member)
+        return Result(
+            with_rename(report, survey.old_path_of(member)),
+            survey.protection_of(place),
+            gone_folder=survey.gone_folder_of(member),
+        )
+
+    def _report_on_intact(self, member: Member) -> Report:
+        path = self._survey.path_of(member)
+        if self._writes and not self._pairing.looks_unchanged(member):
             finish_interrupted(path, member.entry.digest)
-        return renamed(Report(path, "clean", size=member.entry.size), member, self._tree)
+        return Report(path, "clean", size=member.entry.size)
 
-    def _troubled(self, member: Member, recovery: Recovery) -> Report:
-        options = self._repair
-        with ExitStack() as stack:
-            judgement = member.name and stack.enter_context(recovery.judge(member, bool(options)))
-            if not judgement:
-                return self._missing(member, recovery)
-            report, evidence, verdict, target = judgement
-            if options is None or (report.status == "modified" and not options.force):
-                return report
-            report = evidence.findings.report(report.path)
-            step = plan_original(evidence, verdict, force=options.force)
+    def _report_on_troubled(self, member: Member, recovery: Recovery) -> Report:
+        try:
+            if member.name is None:
+                return self._report_on_missing(member, recovery)
+            return self._report_on_changed(member, member.name, recovery)
+        except (HamstreamError, OSError) as error:
+            return failure(self._survey.path_of(member), error)
+
+    def _report_on_changed(self, member: Member, name: str, recovery: Recovery) -> Report:
+        repair = self._repair
+        path = self._survey.path_of(member)
+        with recovery.compared(member.entry, path, with_change=bool(repair)) as (evidence, target):
+            verdict = classify(evidence)
+            if verdict is Verdict.INTACT:
+                return self._report_on_healed(member, target.status)
+            if repair is None or not may_repair(verdict, force=repair.force):
+                protection = self._survey.protection_of(name)
+                report = describe(path, evidence.findings, verdict, protection)
+                # In a set an edit uses up margin too, until it is accepted.
+                return report._replace(margin=evidence.findings.margin)
+            report = evidence.findings.report(path)
+            step = plan_original(evidence, verdict, force=repair.force)
             if isinstance(step, Refusal):
                 return noting(report, step.reason)
-            return outcome_of(report, [step], [carry_out(target, step, options)])
+            return carry_out(report, [(target, step)], repair)
 
-    def _missing(self, member: Member, recovery: Recovery) -> Report:
-        entry, name = member.entry, self._matching.home_of(member.entry.name)
-        lost, obstacle = recovery.lost_of(entry), self._restorer.obstacle(name)
-        report = Report(
-            self._tree.path(name),
-            "lost" if lost else "error" if obstacle else "repairable",
-            lost_ranges=lost,
-            damaged_ranges=[(0, entry.size)] if entry.size else [],
+    def _report_on_healed(self, member: Member, status: os.stat_result | None) -> Report:
+        """For a file that was wrong when it was first read, and is right now."""
+        report = Report(self._survey.path_of(member), "clean", size=member.entry.size)
+        if self._writes and status and status.st_nlink > 1:
+            return report._replace(status="repaired", message="through another of its hard links")
+        return report
+
+    def _report_on_missing(self, member: Member, recovery: Recovery) -> Report:
+        entry = member.entry
+        place = self._pairing.place_of(member)
+        report = describe_missing(
+            self._survey.path_of(member),
             size=entry.size,
-            margin=0.0 if lost else recovery.margin,
-            missing=True,
+            lost=recovery.lost_of(entry),
+            margin=recovery.margin,
         )
-        if lost:
-            return noting(report, f"it is missing, and {describe_loss(lost)}")
-        if obstacle:
-            return noting(report, f"it is missing, and cannot be brought back: {obstacle}")
+        if report.status == "lost":
+            return report
+        if obstacle := self._restorer.obstacle(place):
+            message = f"it is missing, and cannot be brought back: {obstacle}"
+            return report._replace(status="error", message=message)
         if self._repair is None:
-            return noting(report, "it is missing, and `hamstream repair` brings it back")
-        applied = self._restorer.file(name, entry, recovery.content(entry))
-        report = report._replace(status="repaired", written_bytes=applied.written)
-        return noting(report, "it was missing, and is back", *applied.notes)
-
-    def _empty_folders(self) -> Iterator[Report]:
-        for name in filter(self._scope.has, self._restorer.missing_empty_folders()):
-            report = Report(self._tree.path(name), "repairable", missing=True)
-            if obstacle := self._restorer.obstacle(name):
-                yield failure(report.path, FileError(f"this empty folder is missing: {obstacle}"))
-            elif self._repair is None:
-                yield noting(report, "this empty folder is missing")
-            else:
-                self._restorer.folder(name)
-                yield noting(report._replace(status="repaired"), "this empty folder is back")
-
-    def _broken_parity(self, group: Group, members: list[Member], recovery: Recovery) -> None:
-        self._broken += 1
-        has_gaps = sum(each.entry.size for each in members) < group.size
-        wanting = [each for each in members if not self._matching.is_sound(each)]
-        if recovery.lost and (has_gaps or any(recovery.lost_of(each.entry) for each in wanting)):
-            self._beyond += 1
-        elif self._repair:
-            stream = (window for _, window in windows(recovery.right, 0, group.size))
-            self._store.write_group(group, self._manifest.redundancy, stream)
-            self._written += os.path.getsize(self._store.path_of(group))
-
-    def _own_files(self) -> Iterator[Report | Remark]:
-        store, damaged = self._store, self._broken + len(self._store.damaged)
-        if self._repair and (store.damaged or store.is_behind) and os.access(store.folder, os.W_OK):
-            self._written += store.save(self._manifest)
-        report = Report(
-            store.folder, "repairable", margin=self._margin, written_bytes=self._written
+            return report
+        if not self._writes:
+            return report._replace(message="it is missing, and would be brought back")
+        applied = self._restorer.restore_file(place, entry, recovery.content_of(entry))
+        report = report._replace(
+            status="repaired", written_bytes=applied.written, message="it was missing, and is back"
         )
-        if self._beyond:
-            yield noting(
-                report._replace(status="lost", margin=0.0),
-                "some of the set's parity is damaged, and so are files that it would be made from: "
-                "once those are dealt with, `hamstream protect --update` makes it anew",
+        return noting(report, *applied.notes)
+
+    def _check_empty_folders(self) -> Iterator[Result]:
+        survey = self._survey
+        for name in filter(survey.scope.has, self._restorer.missing_empty_folders()):
+            path = survey.tree.path_of(name)
+            if obstacle := self._restorer.obstacle(name):
+                report = Report(path, "error", message=f"this empty folder is missing: {obstacle}")
+            elif self._writes:
+                self._restorer.restore_folder(name)
+                report = Report(path, "repaired", missing=True, message="this empty folder is back")
+            else:
+                message = "this empty folder is missing"
+                report = Report(path, "repairable", missing=True, message=message)
+            yield Result(report, survey.protection_of(name), is_file=False)
+
+    def _check_parity(self, roll: Roll, recovery: Recovery) -> None:
+        """Damaged parity can be made again only if all of its stream is known."""
+        self._damaged_groups += 1
+        damaged = (each for each in roll.members if not self._pairing.is_intact(each))
+        has_lost_files = any(recovery.lost_of(member.entry) for member in damaged)
+        if recovery.lost and (roll.has_gaps or has_lost_files):
+            self._groups_past_repair += 1
+        elif self._writes:
+            store = self._survey.store
+            stream = (window for _, window in windows(recovery.right, 0, roll.group.size))
+            store.write_group(roll.group, self._survey.manifest.redundancy, stream)
+            self._written += os.path.getsize(store.path_of(roll.group))
+
+    def _check_own_files(self) -> Iterator[Result]:
+        survey = self._survey
+        store = survey.store
+        damaged = self._damaged_groups + len(store.damaged_copies)
+        needs_saving = store.damaged_copies or store.is_behind
+        if self._writes and needs_saving and os.access(store.folder, os.W_OK):
+            self._written += store.save(survey.manifest)
+        if not damaged:
+            return
+        is_repaired = self._writes and not store.damaged_copies
+        report = Report(
+            store.folder,
+            "repaired" if is_repaired else "repairable",
+            margin=self._margin,
+            written_bytes=self._written,
+            message=f"the damage is in {damaged} of the set's own files",
+        )
+        if self._groups_past_repair:
+            renew = command("protect", survey.tree.location.root, survey.protection)
+            message = (
+                "some of the set's parity is damaged, and so are files that it would be made "
+                f"from: `{renew}` gives the others fresh parity"
             )
-        elif damaged:
-            mended = self._repair and not store.damaged
-            report = report._replace(status="repaired" if mended else "repairable")
-            yield noting(report, f"the damage is in {damaged} of the set's own files")
-        yield Remark(self._tree.root, f"its set has {int(100 * self._margin)}% of its margin left")
+            report = report._replace(status="lost", margin=0.0, message=message)
+        # A set outside its tree is no path that `repair` could be given.
+        location = survey.tree.location
+        named = location.folder if location.is_inside else location.root
+        yield Result(report, survey.protection, is_file=False, command_paths=[named])
+
+    @property
+    def _margin(self) -> float:
+        return min(self._margins, default=0.0 if self._survey.rolls else 1.0)
+
+    def _margin_remark(self) -> Remark:
+        text = f"its set has {int(100 * self._margin)}% of its margin left"
+        if 0 < len(self._margins) < len(self._survey.rolls):
+            text += ", for the files that are not lost"
+        return Remark(self._survey.tree.location.root, text)

@@ -1,241 +1,245 @@
 """`protect` of a tree with a set: makes the set, or brings it up to date.
 
-A group is renewed only from content that is known to be right. Every file that it keeps is checked
-against its digest, and one that has rotted goes in as the parity remembers it, so that it can still
-be repaired. If that cannot be had, the group stays as it is, and only its edited files move on.
+There are four steps, and only the last writes:
+
+1. `SetReview` finds the state of each file.
+2. The policy plans what becomes of each, and its guards may stop there.
+3. `sets.layout` says which groups that renews.
+4. The new groups are written, and then the manifest, which puts them in force at once.
 """
 
 from __future__ import annotations
 
-import os
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
 
-from hamstream.buffers import MIB
 from hamstream.errors import FileError
-from hamstream.files.policy.verdict import Verdict
-from hamstream.files.report import Progress, Report, Status, failure
-from hamstream.files.run.protect import CLOCK_TICK, ProtectOptions, refusal_of
-from hamstream.files.run.set_check import renamed
-from hamstream.files.sets.location import Location, has_manifest
-from hamstream.files.sets.manifest import Entry, Folder, Group, Manifest, is_safe
-from hamstream.files.sets.pairing import Matching, Member
-from hamstream.files.sets.recovery import Recovery
-from hamstream.files.sets.store import Store
-from hamstream.files.sets.tree import Scope, Tree
-from hamstream.files.sets.writer import GroupWriter, Item, dealt
-from hamstream.files.walk import Remark, Skipped
+from hamstream.files.policy.describe import result_of, stopped, with_rename
+from hamstream.files.policy.guards import check_guards
+from hamstream.files.policy.outcomes import (
+    Outcome,
+    Remark,
+    Result,
+    Skipped,
+    SkipReason,
+    Stopped,
+    Updated,
+)
+from hamstream.files.policy.update_plan import Action, Decision, action_for, plan_update
+from hamstream.files.report import Progress, Report
+from hamstream.files.run.requests import ProtectRequest
+from hamstream.files.run.set_review import SetReview
+from hamstream.files.sets import layout
+from hamstream.files.sets.layout import Content, Item, Layout, OldGroup, Placed
+from hamstream.files.sets.manifest import Entry, FolderEntry, Manifest, as_recorded, is_safe
+from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.survey import Roll, Survey
+from hamstream.files.sets.writer import GroupWriter
+from hamstream.storage.access import foreign_owner, wait_for_next_tick
 
-SMALL_GROUP = 32 * MIB
-_LARGE_PART = 0.4  # of the files or of their bytes
 
-
-class Update(ExitStack):
+class SetUpdate:
     def __init__(
-        self,
-        location: Location,
-        scope: Scope,
-        excludes: Sequence[str],
-        options: ProtectOptions,
-        progress: Progress,
+        self, survey: Survey, request: ProtectRequest, excludes: Sequence[str], progress: Progress
     ) -> None:
-        super().__init__()
-        self._store, self._scope, self._options = Store(location.folder), scope, options
+        """`excludes` are the set's own patterns and the request's, with which it was surveyed."""
+        self._survey = survey
+        self._request = request
+        self._excludes = excludes
         self._progress = progress
-        self._old = self._store.load() if has_manifest(location.folder) else Manifest()
+        self._old = survey.manifest
         self._redundancy = self._old.redundancy
-        if options.strength.redundancy and (options.update or not self._old.groups):
-            self._redundancy = round(options.strength.redundancy, 4)
-        self._excludes = [*(each for each in self._old.excludes if each not in excludes), *excludes]
-        self._tree = Tree(location, self._excludes, scope)
-        self._tree.list()
-        self._matching = Matching(self._old, self._tree)
-        self._matching.follow_renames()
-        self._kept: list[tuple[Group, list[Entry]]] = []
-        self._items: list[Item] = []
-        self._reports: dict[str, Report] = {}  # by name, where there is something to say
-        self._dropped = 0
+        if request.redundancy and (request.update or not self._old.groups):
+            self._redundancy = as_recorded(request.redundancy)
+        self._review = SetReview(survey, request.consent)
 
-    def outcomes(self) -> Iterator[Report | Skipped | Remark]:
-        self._require_most_of_it()
-        groups = list(zip(self._old.groups, self._matching.by_group(), strict=True))
-        # The smallest comes last, when it is known whether there is anything to merge it with.
-        smallest = min(groups, key=lambda each: each[0].size, default=None)
-        for group, members in sorted(groups, key=lambda each: each is smallest):
-            growing = bool(self._items) or any(map(self._scope.has, self._matching.new))
-            self._consider(group, members, growing and group.size < SMALL_GROUP)
-        for name in filter(self._scope.has, self._matching.new):
-            self._add(name)
-        manifest = self._commit()
-        for entry in manifest.files:
-            if entry.name not in self._reports and self._scope.has(entry.name):
-                yield Report(self._tree.path(entry.name), "protected", size=entry.size)
-        yield from self._reports.values()
-        yield from self._tree.others
-        yield Remark(self._tree.root, self._summary(manifest))
+    def outcomes(self, paths: Sequence[str]) -> Iterator[Outcome]:
+        # Names alone show a disk that is not mounted, so that needs no reading.
+        if stop := self._guard(paths):
+            yield stop
+            return
+        with self._review:
+            self._read()
+            if stop := self._guard(paths):
+                yield stop
+                return
+            new_layout = self._lay_out()
+            plan = self._plan()
+            failures = {} if self._request.dry_run else self._write(new_layout)
+        yield from self._results(plan, failures)
+        for outcome in self._survey.left_out():
+            # The plan says what becomes of those.
+            if not (isinstance(outcome, Skipped) and outcome.reason is SkipReason.STILL_HELD):
+                yield outcome
+        yield Updated([decision for decision in plan if decision.file.path not in failures])
+        yield self._remark()
 
-    def _summary(self, manifest: Manifest) -> str:
-        dropped = f"; {self._dropped:,} deleted or excluded since were dropped" * bool(
-            self._dropped
-        )
-        asked = self._options.strength.redundancy
-        other = "; add --update to change its redundancy" * (
-            round(asked or self._redundancy, 4) != self._redundancy
-        )
-        return f"its set is in {self._store.folder}{dropped}{other}"
+    def _plan(self) -> list[Decision]:
+        files = [*self._review.states.values(), *self._review.new_files.values()]
+        return plan_update(files, self._request.consent)
 
-    def _is_excluded(self, member: Member) -> bool:
-        return member.name is None and self._tree.excludes.match(member.entry.name)
+    def _guard(self, paths: Sequence[str]) -> Stopped | None:
+        request = self._request
+        if request.force or not self._old.files:
+            return None
+        plan = self._plan()
+        stop = check_guards(plan, request.limits)
+        if stop is None:
+            return None
+        protection = self._survey.protection_of(self._survey.scope.names[0])
+        return stopped(stop, plan, consent=request.consent, paths=paths, protection=protection)
 
-    def _require_most_of_it(self) -> None:
-        members = [each for each in self._matching.members if not self._is_excluded(each)]
-        gone = [
-            each.entry for each in members if each.name is None and self._scope.has(each.entry.name)
-        ]
-        size = sum(each.entry.size for each in members)
-        share = max(
-            len(gone) / max(1, len(members)), sum(each.size for each in gone) / max(1, size)
-        )
-        if share >= _LARGE_PART and (len(gone) > 1 or share == 1) and not self._options.force:
-            raise FileError(
-                f"{len(gone):,} of the {len(members):,} files in its set are gone, so nothing was "
-                "changed: is a disk not mounted? If you deleted them, use --update --force"
-            )
-
-    def _consider(self, group: Group, members: list[Member], merge: bool) -> None:
-        """Keep the group, or send its files on to new ones."""
-        matching, update = self._matching, self._options.update
-        changed = [each for each in members if self._has_changed(each)]
-        worn = sum(each.entry.size for each in members) < group.size
-        worn |= not os.path.exists(self._store.path_of(group))
-        renew = (
-            merge or self._redundancy != self._old.redundancy or (update and bool(changed or worn))
-        )
-        unsound = [each for each in members if not self._is_sound(each)] if renew else changed
-        staying: dict[str, Item | None] = {}  # None for what is past recovery
-        leaving = set()
-        if unsound:
-            recovery = self.enter_context(Recovery(self._store, group, matching, members, None))
-            for member in unsound:
-                if self._is_accepted(member, recovery):
-                    leaving.add(member.entry.name)
-                elif renew and not recovery.lost_of(member.entry):
-                    staying[member.entry.name] = Item(
-                        self._entry(member), recovery.content(member.entry)
-                    )
-                else:
-                    staying[member.entry.name] = None
-            if not any(staying.values()):
-                recovery.close()
-        rest = [each for each in members if each.entry.name not in leaving]
-        if renew and None not in staying.values():
-            self._items += [
-                staying.get(each.entry.name) or Item(self._entry(each)) for each in rest
-            ]
-        elif rest:
-            self._kept.append((group, [self._entry(each) for each in rest]))
-        for member in rest:
-            if member.is_renamed and member.name and member.name not in self._reports:
-                report = Report(self._tree.path(member.name), "protected", size=member.entry.size)
-                self._reports[member.name] = renamed(report, member, self._tree)
-
-    def _has_changed(self, member: Member) -> bool:
-        if not self._scope.has(member.name or member.entry.name):
-            return False
-        unchanged = self._matching.looks_unchanged(member) and not member.tentative
-        if unchanged and not (self._options.force and member.name and not self._scope.is_whole):
-            return self._matching.may_be_unsound(member)
-        return not self._is_sound(member)
-
-    def _is_sound(self, member: Member) -> bool:
-        with suppress(PermissionError):
-            return self._matching.is_sound(member)
-        raise FileError(
-            f"{self._tree.path(member.name or '')} cannot be read, so nothing was changed"
-        )
-
-    def _is_accepted(self, member: Member, recovery: Recovery) -> bool:
-        """Whether the file is to be dropped, or protected as it now is. If not, say why."""
-        options, entry = self._options, member.entry
-        may = options.update and self._scope.has(member.name or entry.name)
-        with ExitStack() as stack:
-            judgement = member.name and stack.enter_context(recovery.judge(member))
-        if judgement and member.name:
-            if may and (options.force or judgement.verdict is Verdict.EDIT):
-                self._add(member.name)
-                return True
-            report = refusal_of(judgement.report, judgement.verdict)
-            self._reports[member.name] = renamed(report, member, self._tree)
-            return False
-        # Another file has taken its name, and two entries cannot have the same.
-        if may or entry.name in self._tree.files or entry.name in self._tree.folders:
-            if not may:
-                raise FileError(f"{self._tree.path(entry.name)} has been replaced: use --update")
-            self._dropped += 1
-            return True
-        if self._scope.has(entry.name) and not self._is_excluded(member):
-            message = "it is missing: `repair` brings it back, and `protect --update` drops it"
-            status: Status = "lost" if recovery.lost_of(entry) else "repairable"
-            path = self._tree.path(entry.name)
-            self._reports[entry.name] = Report(path, status, message=message, missing=True)
-        return False
-
-    def _entry(self, member: Member) -> Entry:
-        """Under its present name; and if it is unchanged, with its present time and mode."""
-        entry, found = member.entry, self._matching.found(member)
-        if member.name is None or found is None:
-            return entry
-        if self._options.update and not self._matching.may_be_unsound(member):
-            return Entry(member.name, *found, *entry[4:])
-        return entry._replace(name=member.name)
-
-    def _add(self, name: str) -> None:
-        if is_safe(name):
-            self._items.append(Item(Entry(name, *self._tree.files[name], b"", 0, 0)))
+    def _read(self) -> None:
+        review = self._review
+        rolls = self._survey.rolls
+        review.read_what_may_have_changed()
+        if self._changes_redundancy:
+            more = list(rolls)
+        elif layout.writes_fresh_parity(self._old_groups(), self._additions()):
+            more = [roll for roll in rolls if layout.is_small(roll.group)]
         else:
-            path = self._tree.path(name)
-            self._reports[name] = failure(path, FileError("a set cannot hold this name"))
+            more = []
+        for roll in more:
+            review.read_group(roll)
 
-    def _commit(self) -> Manifest:
-        newest = max((item.entry.mtime_ns for item in self._items), default=0) / 1e9
-        # An edit within the same tick would keep its time, and later be taken for rot.
-        time.sleep(CLOCK_TICK if 0 <= time.time() - newest < CLOCK_TICK else 0)
-        order = {group.id: number for number, group in enumerate(self._old.groups)}
-        groups = sorted(self._kept, key=lambda each: order[each[0].id])
-        writer = GroupWriter(self._store, self._tree, self._redundancy, self._progress)
-        groups += filter(None, map(writer.write, dealt(self._items)))
-        self._reports.update(writer.failures)
-        files = [
-            entry if entry.group == number else entry._replace(group=number)
-            for number, (_, entries) in enumerate(groups)
-            for entry in entries
-        ]
-        if self._kept and self._redundancy != self._old.redundancy:
-            raise FileError("its redundancy cannot change while files are lost: see `verify`")
-        manifest = Manifest(
-            *(self._old.generation, self._redundancy, self._excludes),
-            *([group for group, _ in groups], self._folders(files), files),
+    @property
+    def _changes_redundancy(self) -> bool:
+        return self._redundancy != self._old.redundancy
+
+    def _action(self, member: Member) -> Action:
+        return action_for(self._review.states[member], self._request.consent)
+
+    def _lay_out(self) -> Layout:
+        new_layout = layout.lay_out(self._old_groups(), self._additions())
+        # All of a set's groups have one redundancy, and less of it might not repair a stand-in.
+        is_weakened = new_layout.stand_ins and self._redundancy < self._old.redundancy
+        if self._changes_redundancy and (new_layout.kept or is_weakened):
+            raise FileError("its redundancy cannot change while files are damaged: see `verify`")
+        return new_layout
+
+    def _old_groups(self) -> list[OldGroup]:
+        return [self._old_group(roll) for roll in self._survey.rolls]
+
+    def _old_group(self, roll: Roll) -> OldGroup:
+        store = self._survey.store
+        staying = []
+        for member in roll.members:
+            action = self._action(member)
+            if action is not Action.DROP and not action.accepts_a_change:
+                staying.append(self._item_for(member, action))
+        is_spent = (
+            len(staying) < len(roll.members)
+            or self._changes_redundancy
+            or store.has_roster(roll.group)
+            or not store.has_parity(roll.group)
         )
-        if (
-            manifest != self._old
-            or self._store.damaged
-            or self._store.is_behind
-            or not self._old.generation
-        ):
-            self._store.save(manifest)
-        self._store.sweep(manifest)
-        return manifest
+        was_read = roll.group in self._review.groups_read
+        return OldGroup(roll.group, staying, was_read, has_gaps=roll.has_gaps, is_spent=is_spent)
 
-    def _folders(self, files: list[Entry]) -> list[Folder]:
-        """Those that there are, and those that are missing and have not been let go."""
-        folders = {name: Folder(name, *found[1:]) for name, found in self._tree.folders.items()}
-        taken = {entry.name for entry in files}
-        for folder in self._old.folders:
-            let_go = self._options.update and self._scope.has(folder.name)
-            moved = self._matching.home_of(f"{folder.name}/") != f"{folder.name}/"
-            if not (let_go or moved):
-                folders.setdefault(folder.name, folder)
-        return [
-            each for name, each in sorted(folders.items()) if is_safe(name) and name not in taken
+    def _item_for(self, member: Member, action: Action) -> Item:
+        entry = member.entry
+        name = self._review.names[member]
+        if name != entry.name:
+            entry = entry._replace(name=name)
+        if action is Action.REFRESH and member.name:
+            found = self._survey.tree.files[member.name]
+            entry = entry._replace(mtime_ns=found.mtime_ns, mode=found.mode)
+        content = self._review.contents.get(member, Content.INTACT)
+        return Item(entry, member.name or name, content)
+
+    def _additions(self) -> list[Item]:
+        """The files that go in as they now are."""
+        review = self._review
+        consent = self._request.consent
+        names = [
+            name
+            for name, state in review.new_files.items()
+            if action_for(state, consent) is Action.ADD
         ]
+        names += [
+            review.names[member]
+            for member in review.contents
+            if self._action(member).accepts_a_change
+        ]
+        items = []
+        for name in names:
+            found = self._survey.tree.files[name]
+            entry = Entry(name, found.size, found.mtime_ns, found.mode, b"", group=0, offset=0)
+            items.append(Item(entry, source=name))
+        return items
+
+    def _write(self, new_layout: Layout) -> dict[str, Report]:
+        """Returns the reports on new files that could not be read, by path."""
+        survey = self._survey
+        store = survey.store
+        if not self._old.generation:
+            self._choose_owner()
+        times = [item.entry.mtime_ns for items in new_layout.fresh for item in items]
+        wait_for_next_tick(max(times, default=0))
+
+        for roll in survey.rolls:
+            if roll.group in new_layout.rosters:
+                store.keep_roster(roll.group, (member.entry for member in roll.members))
+        writer = GroupWriter(store, survey.tree, self._redundancy, self._progress)
+        groups = list(new_layout.kept)
+        for old in new_layout.stand_ins:
+            groups.append(writer.write_stand_in(old, self._review.recoveries[old.group]))
+        groups += filter(None, map(writer.write_fresh, new_layout.fresh))
+
+        manifest = self._manifest_for(groups)
+        is_changed = manifest != self._old or not self._old.generation
+        if is_changed or store.damaged_copies or store.is_behind:
+            store.save(manifest)
+        store.sweep(manifest)
+        return writer.failures
+
+    def _choose_owner(self) -> None:
+        """Root makes a set for the tree's owner, unless that would give away others' files."""
+        tree = self._survey.tree
+        root = foreign_owner(tree.location.root)
+        if root and all(found.owner == root.st_uid for found in tree.files.values()):
+            self._survey.store.give_to(root)
+
+    def _manifest_for(self, groups: Sequence[Placed]) -> Manifest:
+        files = [
+            item.entry if item.entry.group == number else item.entry._replace(group=number)
+            for number, placed in enumerate(groups)
+            for item in placed.items
+        ]
+        return Manifest(
+            generation=self._old.generation,
+            redundancy=self._redundancy,
+            excludes=list(self._excludes),
+            groups=[placed.group for placed in groups],
+            folders=self._folders(taken={entry.name for entry in files}),
+            files=files,
+        )
+
+    def _folders(self, taken: set[str]) -> list[FolderEntry]:
+        """Those that there are, and those that are missing and have not been given up."""
+        survey = self._survey
+        folders = {
+            name: FolderEntry(name, found.mtime_ns, found.mode)
+            for name, found in survey.tree.folders.items()
+        }
+        for folder in self._old.folders:
+            place = survey.pairing.place_of_folder(folder.name)
+            if not (self._request.update and survey.scope.has(place)):
+                folders.setdefault(place, folder._replace(name=place))
+        return [folders[name] for name in sorted(folders) if is_safe(name) and name not in taken]
+
+    def _results(self, plan: Sequence[Decision], failures: dict[str, Report]) -> Iterator[Result]:
+        for decision in plan:
+            file = decision.file
+            if file.path in failures:
+                yield Result(failures[file.path], file.protection)
+            elif result := result_of(decision, dry_run=self._request.dry_run):
+                yield result._replace(report=with_rename(result.report, file.renamed_from))
+
+    def _remark(self) -> Remark:
+        survey = self._survey
+        is_only_planned = self._request.dry_run and not self._old.groups
+        text = f"its set {'would be' if is_only_planned else 'is'} in {survey.store.folder}"
+        asked = self._request.redundancy
+        if asked and as_recorded(asked) != self._redundancy:
+            text += "; add --update to change its redundancy"
+        return Remark(survey.tree.location.root, text)

@@ -4,133 +4,190 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from hamstream.files.names import SUFFIX, Subject, is_sidecar, original_of, sidecar_of, subject_of
-from hamstream.files.policy.excludes import Excludes
-from hamstream.files.report import Report
-from hamstream.files.run.job import Job, Outcome, Task
-from hamstream.files.run.undo import last_repaired_under
-from hamstream.files.sets.location import Finder
-from hamstream.files.sidecar import renames
-from hamstream.files.walk import (
-    Folder,
-    Subtree,
-    in_version_control,
-    version_control,
-    walk,
+from hamstream.files.names import (
+    SET_FOLDER,
+    SUFFIX,
+    Subject,
+    is_sidecar,
+    original_of,
+    sidecar_of,
+    subject_of,
 )
+from hamstream.files.policy.commands import Protection
+from hamstream.files.policy.describe import with_rename
+from hamstream.files.policy.excludes import Excludes
+from hamstream.files.policy.outcomes import Outcome, Result, Skipped, SkipReason
+from hamstream.files.report import Report, failure
+from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
+from hamstream.files.sets.location import SetFinder
+from hamstream.files.sidecar.renames import RenameFinder, may_be_stray, neighbourhood
+from hamstream.files.sidecar.writing import move_sidecars
+from hamstream.files.walk import Boundary, Folder, Unreadable, in_version_control, walk
 
 
-def tasks(job: Job, paths: Sequence[str]) -> Iterator[Task | Subtree | Outcome]:
-    """A task for each file to work on, and the outcome for each that needs no work."""
-    if job.undo:
-        return _undo_tasks(paths, Excludes(job.exclude))
-    found = _find_renamed(paths, Excludes(job.exclude))
-    places = found if job.verb == "verify" else renames.follow(found, overwrite=job.update)
-    renamed = {
-        path: Task(Subject(places[path], path), original_of(sidecar))
-        for path, sidecar in found.items()
-    }
-    taken = {place for path, place in places.items() if place != sidecar_of(path)}
-    return listed(job, paths, renamed, taken)
+@dataclass(frozen=True, slots=True)
+class Task:
+    subject: Subject
+    renamed_from: str | None = None
+    copy: str | None = None  # Another copy of the file, for `repair --from`.
+    is_orphan: bool = False  # Only its sidecar was found, in a folder that was named.
+
+    @property
+    def protection(self) -> Protection:
+        return Protection(sidecar=self.subject.sidecar)
+
+    def result(self, report: Report) -> Result:
+        if self.renamed_from is None:
+            return Result(report, self.protection)
+        is_elsewhere = self.subject.container != sidecar_of(self.subject.path)
+        fate = "still has the old name" if is_elsewhere else "has followed it"
+        renamed = with_rename(report, self.renamed_from, note=f", and its sidecar {fate}")
+        return Result(renamed, self.protection, sidecar_is_elsewhere=is_elsewhere)
 
 
-def _find_renamed(paths: Sequence[str], excludes: Excludes) -> dict[str, str]:
-    """The files whose sidecars lie under other names, and those sidecars."""
-    tops = [path for path in dict.fromkeys(paths) if os.path.isdir(path)]
-    named = {path for path in paths if os.path.isfile(path) and not is_sidecar(path)}
-    bare = [path for path in sorted(named) if not os.path.lexists(sidecar_of(path))]
-    finder = renames.Finder()
-    for folder in _folders(tops, excludes):
-        finder.survey(folder)
-    for path in {os.path.dirname(path): path for path in bare}.values():
-        finder.survey(Folder([], renames.neighbourhood(path).orphans))
-    if not finder:
-        return {}
-    for folder in _folders(tops, excludes):
-        bare += (path for path, sidecar in folder.files if sidecar is None)
-    claims = ((path, finder.claim(path)) for path in dict.fromkeys([*finder.misfits, *bare]))
-    return {path: sidecar for path, sidecar in claims if sidecar}
+class Listing:
+    """The files at some paths. Folders with a set of their own are only noted, in `subtrees`."""
 
+    def __init__(self, request: Request, paths: Sequence[str]) -> None:
+        self.paths = list(dict.fromkeys(paths))
+        self.subtrees: list[tuple[str, str]] = []  # Each with the named path that it lies in.
+        self._request = request
+        self._excludes = Excludes(request.exclude)
+        self._protecting = isinstance(request, ProtectRequest)
+        self._old_paths: dict[str, str] = {}  # Of renamed files.
+        self._sidecars: dict[str, str] = {}  # Where their sidecars are now.
+        self._neighbours: set[str] = set()  # Files that were looked at for a named one's sake.
 
-def _folders(tops: Iterable[str], excludes: Excludes) -> Iterator[Folder]:
-    items = (item for top in tops for item in walk(top, excludes, has_set=Finder().at))
-    return (item for item in items if isinstance(item, Folder))
+    def find_renames(self) -> None:
+        finder = RenameFinder()
+        for folder in self._folders():
+            finder.survey(folder)
+        neighbourhoods = self._neighbourhoods()
+        for folder in neighbourhoods:
+            finder.survey(folder)
+        if not finder.has_loose_sidecars:
+            return
+        nearby = {path for folder in neighbourhoods for path, _ in folder.files}
+        self._neighbours = nearby - set(self.paths)
+        strays = [path for path in finder.misfits if path not in self._neighbours]
+        strays += _without_sidecars(self._folders())
+        strays += [path for path in self._named_files() if not os.path.lexists(sidecar_of(path))]
+        self._claim(finder, strays)
+        # A sidecar that is to make way for a named file's may be wanted by one of its neighbours.
+        if not self._sidecars.keys().isdisjoint(self.paths):
+            self._claim(finder, [*finder.misfits, *_without_sidecars(neighbourhoods)])
 
+    def _claim(self, finder: RenameFinder, strays: Sequence[str]) -> None:
+        for path in dict.fromkeys(strays):
+            if path not in self._sidecars and (sidecar := finder.claim(path)):
+                self._sidecars[path] = sidecar
+                self._old_paths[path] = original_of(sidecar)
 
-def listed(
-    job: Job, paths: Sequence[str], renamed: dict[str, Task], taken: set[str]
-) -> Iterator[Task | Subtree | Outcome]:
-    """`taken` are sidecars that belong to other files than their names say."""
-    named, excludes = dict.fromkeys(paths), Excludes(job.exclude)
-    for path in named:
-        if job.verb == "protect" and in_version_control(path):
-            yield version_control(path)
-        elif os.path.isdir(path):
-            for item in walk(path, excludes, has_set=Finder().at):
+    def move_sidecars(self, *, overwrite: bool) -> None:
+        """With `overwrite`, a file that has replaced another also replaces that one's sidecar."""
+        may_overwrite = self._sidecars.keys() - self._neighbours if overwrite else ()
+        self._sidecars = move_sidecars(self._sidecars, may_overwrite=may_overwrite)
+
+    def as_it_is_now(self, task: Task) -> Task:
+        """A task that was listed before sidecars were moved."""
+        return self._renamed(task.subject.path) if task.renamed_from else task
+
+    def items(self) -> Iterator[Task | Outcome]:
+        """A task for each file to work on, and the outcome for each that needs no work."""
+        # These belong to other files than their names say.
+        taken = {place for path, place in self._sidecars.items() if place != sidecar_of(path)}
+        covered = {*self.paths, *self._old_paths.values()}
+        for path in self.paths:
+            if self._protecting and in_version_control(path):
+                yield Skipped(path, SkipReason.VERSION_CONTROL)
+            elif os.path.isdir(path):
+                yield from self._in_tree(path, taken)
+            elif is_sidecar(path) and original_of(path) in covered:
+                continue  # A wildcard has named both the file and its sidecar.
+            elif self._excludes.match(_name_for_patterns(path)):
+                yield Skipped(path, SkipReason.EXCLUDED)
+            else:
+                yield self._with_copy(self._named(path, taken), os.path.dirname(path) or ".")
+
+    def _named(self, path: str, taken: set[str]) -> Task:
+        if path in self._sidecars:
+            return self._renamed(path)
+        if sidecar_of(path) in taken or (self._protecting and is_sidecar(path)):
+            return Task(Subject(path))
+        return Task(subject_of(path))
+
+    def _renamed(self, path: str) -> Task:
+        return Task(Subject(self._sidecars[path], path), renamed_from=self._old_paths[path])
+
+    def _in_tree(self, top: str, taken: set[str]) -> Iterator[Task | Outcome]:
+        for item in walk(top, self._excludes, stop_at=SetFinder().at):
+            if isinstance(item, Folder):
+                for each in self._in_folder(item, taken):
+                    yield self._with_copy(each, top) if isinstance(each, Task) else each
+            elif isinstance(item, Boundary):
+                self.subtrees.append((item.path, top))
+            elif isinstance(item, Unreadable):
+                yield Result(failure(item.path, item.error), is_file=False)
+            elif item.reason is SkipReason.OWN_FOLDER and os.path.basename(item.path) == SET_FOLDER:
+                # Had it a manifest, the walk would have stopped at the folder above.
+                yield Skipped(item.path, SkipReason.UNFINISHED_SET)
+            else:
+                yield item
+
+    def _in_folder(self, folder: Folder, taken: set[str]) -> Iterator[Task | Result]:
+        for path, sidecar in folder.files:
+            if path in self._sidecars:
+                yield self._renamed(path)
+            elif sidecar and sidecar not in taken:
+                yield Task(Subject(sidecar, path))
+            elif self._protecting or path.endswith(SUFFIX):
+                yield Task(Subject(path))
+            else:
+                message = "it has no sidecar: `hamstream protect` writes one"
+                yield Result(Report(path, "unprotected", message=message))
+        if isinstance(self._request, ProtectRequest) and not self._request.update:
+            return  # It only adds, and so has no concern with what is gone.
+        for sidecar in folder.orphans:
+            if sidecar not in taken:
+                yield Task(Subject(sidecar, original_of(sidecar)), is_orphan=True)
+
+    def _with_copy(self, task: Task, top: str) -> Task:
+        """--from names the file's copy, or a folder that has it where `top` has the file."""
+        copy = self._request.copy if isinstance(self._request, RepairRequest) else None
+        if copy is None:
+            return task
+        if not os.path.isdir(copy):
+            return replace(task, copy=copy)
+        for path in filter(None, (task.subject.path, task.renamed_from)):
+            candidate = os.path.join(copy, os.path.relpath(path, top))
+            if os.path.isfile(candidate):
+                return replace(task, copy=candidate)
+        return task
+
+    def _named_files(self) -> list[str]:
+        return [path for path in self.paths if os.path.isfile(path) and not is_sidecar(path)]
+
+    def _folders(self) -> Iterator[Folder]:
+        for top in filter(os.path.isdir, self.paths):
+            for item in walk(top, self._excludes, stop_at=SetFinder().at):
                 if isinstance(item, Folder):
-                    for each in _in_folder(job, item, renamed, taken):
-                        yield _with_copy(job, each, path)
-                else:
                     yield item
-        elif not (_is_covered(path, named, renamed) or excludes.match(_relative(path))):
-            alone = job.verb == "protect" and is_sidecar(path)
-            task = renamed.get(path) or Task(Subject(path) if alone else subject_of(path))
-            yield _with_copy(job, task, os.path.dirname(path) or ".")
+
+    def _neighbourhoods(self) -> list[Folder]:
+        """A file that was named alone may have changed names with those beside it."""
+        folders = {os.path.dirname(path) for path in self._named_files() if may_be_stray(path)}
+        return [neighbourhood(folder) for folder in sorted(folders)]
 
 
-def _with_copy(job: Job, item: Task | Report, top: str) -> Task | Report:
-    """--from names the file's copy, or a folder that has it where `top` has the file."""
-    if job.copy is None or not isinstance(item, Task):
-        return item
-    if not os.path.isdir(job.copy):
-        return item._replace(copy=job.copy)
-    names = filter(None, (item.subject.path, item.renamed_from))
-    copies = (os.path.join(job.copy, os.path.relpath(name, top)) for name in names)
-    return item._replace(copy=next(filter(os.path.isfile, copies), None))
+def _without_sidecars(folders: Iterable[Folder]) -> list[str]:
+    return [path for folder in folders for path, sidecar in folder.files if sidecar is None]
 
 
-def _is_covered(path: str, named: dict[str, None], renamed: dict[str, Task]) -> bool:
-    """Whether this is the sidecar of another file that was named, as `*` names both."""
-    if not is_sidecar(path):
-        return False
-    original = original_of(path)
-    return original in named or any(task.renamed_from == original for task in renamed.values())
-
-
-def _relative(path: str) -> str:
+def _name_for_patterns(path: str) -> str:
+    """Of a file that was named alone: its path, if that leads down from the working folder."""
     path = os.path.normpath(original_of(path) if is_sidecar(path) else path)
-    return os.path.basename(path) if os.path.isabs(path) or path.startswith("..") else path
-
-
-def _in_folder(
-    job: Job, folder: Folder, renamed: dict[str, Task], taken: set[str]
-) -> Iterator[Task | Report]:
-    for path, sidecar in folder.files:
-        if path in renamed:
-            yield renamed[path]
-        elif sidecar and sidecar not in taken:
-            yield Task(Subject(sidecar, path))
-        elif job.verb == "protect" or path.endswith(SUFFIX):
-            yield Task(Subject(path))
-        else:
-            message = "it has no sidecar: `hamstream protect` writes one"
-            yield Report(path, "unprotected", message=message)
-    for sidecar in folder.orphans if job.verb != "protect" else ():
-        if sidecar not in taken:
-            yield Task(Subject(sidecar, original_of(sidecar)))
-
-
-def _undo_tasks(paths: Sequence[str], excludes: Excludes) -> Iterator[Task | Report]:
-    for path in dict.fromkeys(paths):
-        if not os.path.isdir(path):
-            yield Task(subject_of(path))
-            continue
-        repaired = [
-            each
-            for each in last_repaired_under(path)
-            if not excludes.match(os.path.relpath(each, path))
-        ]
-        yield from (Task(subject_of(each)) for each in repaired)
-        if not repaired:
-            yield Report(path, "error", message="no repair in it is on record: nothing was undone")
+    if os.path.isabs(path) or path.split(os.sep)[0] == os.pardir:
+        return os.path.basename(path)
+    return path.replace(os.sep, "/")

@@ -10,74 +10,111 @@ from typing import NamedTuple
 from xxhash import xxh3_128_hexdigest
 
 from hamstream.errors import FileError, HamstreamError
-from hamstream.files.names import MANIFESTS, SET_FOLDER
-from hamstream.files.sets.store import Store
+from hamstream.files.names import SET_FOLDER
+from hamstream.files.sets.store import SetStore, has_manifest
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import NewFile
 
-_SAMPLES = 64
+# This many of a set's names are enough to tell its tree from the folders above and below it.
+_NAMES_TRIED = 64
+_MAX_NOTE = 65536
 
 
 class Location(NamedTuple):
-    root: str  # the tree, spelled as the user's path spells it
-    folder: str  # of the set
+    root: str  # The tree, spelled as the user's path spells it.
+    folder: str  # Of the set.
+
+    @classmethod
+    def inside(cls, root: str) -> Location:
+        return cls(root, os.path.normpath(os.path.join(root, SET_FOLDER)))
+
+    @property
+    def is_inside(self) -> bool:
+        usual = Location.inside(self.root).folder
+        return os.path.realpath(self.folder) == os.path.realpath(usual)
+
+    def path_of(self, name: str) -> str:
+        return path_in(self.root, name)
+
+    def name_of(self, path: str) -> str:
+        """As the manifest would have it. It is empty for the root, and for the set's own folder."""
+        root = os.path.realpath(self.root)
+        name = os.path.relpath(os.path.realpath(path), root)
+        if name.split(os.sep)[0] == os.pardir and os.path.islink(path):
+            # A link that leads out of the tree stands for itself.
+            folder, link = os.path.split(path)
+            name = os.path.relpath(os.path.join(os.path.realpath(folder), link), root)
+        parts = name.split(os.sep)
+        return "" if parts[0] in (os.curdir, SET_FOLDER) else "/".join(parts)
 
 
-def has_manifest(folder: str) -> bool:
-    return any(os.path.lexists(os.path.join(folder, name)) for name in MANIFESTS)
+def path_in(root: str, name: str) -> str:
+    if not name:
+        return root
+    native = name.replace("/", os.sep)
+    return native if root == os.curdir else os.path.join(root, native)
 
 
-class Finder:
-    """Remembers where sets were put outside their trees, in the user's state folder."""
+class SetFinder:
+    """Sets that lie outside their trees are found through notes in the user's state folder."""
 
     def __init__(self) -> None:
         self._notes = os.path.join(state_folder(), "sets")
-        self._any_outside = os.path.isdir(self._notes)
+        self._has_notes = os.path.isdir(self._notes)
 
     def at(self, root: str) -> Location | None:
         """The set whose tree is just this folder."""
-        inside = os.path.normpath(os.path.join(root, SET_FOLDER))
-        if has_manifest(inside) and not os.path.islink(inside):
-            return Location(root, inside)
-        if not self._any_outside:
+        inside = Location.inside(root)
+        if has_manifest(inside.folder) and not os.path.islink(inside.folder):
+            return inside
+        if not self._has_notes:
             return None
         try:
-            with open(self._note(root), "rb") as note:
-                return Location(root, os.fsdecode(note.read(65536)))
+            with open(self._note_for(root), "rb") as note:
+                return Location(root, os.fsdecode(note.read(_MAX_NOTE)))
         except OSError:
             return None
 
     def around(self, path: str) -> Location | None:
-        return next(filter(None, map(self.at, _upwards(path))), None)
+        """The nearest set at or above this path."""
+        for folder in _upwards(path):
+            if location := self.at(folder):
+                return location
+        return None
 
     def remember(self, location: Location) -> None:
-        with suppress(OSError):  # then it needs --parity each time
-            for folder in os.path.dirname(self._notes), self._notes:
-                os.makedirs(folder, 0o700, exist_ok=True)
-            with NewFile(self._note(location.root), replace=True) as note:
+        with suppress(OSError):  # The set then needs --parity each time.
+            os.makedirs(os.path.dirname(self._notes), 0o700, exist_ok=True)
+            os.makedirs(self._notes, 0o700, exist_ok=True)
+            with NewFile(self._note_for(location.root), replace=True) as note:
                 note.write([os.fsencode(os.path.realpath(location.folder))])
                 note.commit(0o600)
 
     def absent(self, location: Location) -> FileError:
-        note = self._note(location.root)
+        note = self._note_for(location.root)
         forget = f"; if it is gone for good, delete {note}" if os.path.exists(note) else ""
         return FileError(f"there is no set in {location.folder}: is its disk mounted?{forget}")
 
-    def _note(self, root: str) -> str:
+    def _note_for(self, root: str) -> str:
         return os.path.join(self._notes, xxh3_128_hexdigest(os.fsencode(os.path.realpath(root))))
 
 
-def tree_of(folder: str, path: str) -> Location:
+def locate_tree(folder: str, path: str) -> Location:
     """The tree of the set in `folder`: of `path` and those above it, the one that has its files."""
+    candidates = [Location(root, folder) for root in _upwards(path)]
+    for candidate in candidates:
+        if candidate.is_inside:
+            return candidate
     names: list[str] = []
     with suppress(HamstreamError, OSError):
-        files = Store(folder).load().files
-        names = [each.name for each in files[:: len(files) // _SAMPLES + 1]]
+        files = SetStore(folder).load().files
+        step = len(files) // _NAMES_TRIED + 1
+        names = [entry.name for entry in files[::step]]
 
-    def likeness(root: str) -> int:
-        return sum(os.path.lexists(os.path.join(root, name)) for name in names)
+    def files_found(candidate: Location) -> int:
+        return sum(os.path.lexists(candidate.path_of(name)) for name in names)
 
-    return Location(max(_upwards(path), key=likeness), folder)
+    return max(candidates, key=files_found)
 
 
 def _upwards(path: str) -> Iterator[str]:
@@ -92,10 +129,5 @@ def _upwards(path: str) -> Iterator[str]:
         # A folder that is reached through a link is no part of the tree that has the link.
         if os.path.islink(here):
             above = os.path.dirname(os.path.realpath(here))
-        yield (here := above)
-
-
-def name_within(root: str, path: str) -> str:
-    """As the manifest would have it; empty for the root itself."""
-    name = os.path.relpath(os.path.realpath(path), os.path.realpath(root))
-    return "" if name == "." else name.replace(os.sep, "/")
+        yield above
+        here = above

@@ -1,213 +1,229 @@
 """Pairs the files in a tree with those in its manifest, through renames.
 
 The surest evidence is used first: the name; then the content; then the fate of the file's folder;
-and last the size and time. A pair of that last kind is only *tentative*, and holds if the file
-proves to be much like what the parity remembers.
+and last the size and time. A pair that rests on size and time is only *tentative*. The survey
+compares its file with what the parity remembers, and `policy.same_file` says whether it holds.
 """
 
 from __future__ import annotations
 
-import posixpath
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from posixpath import basename, dirname
 from typing import TypeVar
 
+from hamstream.files.policy import same_file
+from hamstream.files.policy.same_file import Label, Match
 from hamstream.files.policy.times import is_same_time
-from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.manifest import Entry, Manifest
-from hamstream.files.sets.stream import digest_of
-from hamstream.files.sets.tree import Found, Tree, normal
+from hamstream.files.sets.tree import Tree, normal
 
 K = TypeVar("K")
 V = TypeVar("V")
 
+# What a file that was renamed and has rotted may still share with its entry, the surest first.
+_CLUES: tuple[Callable[[Label], Hashable], ...] = (
+    lambda label: (label.size, label.mtime_ns, label.name),
+    lambda label: (label.mtime_ns, label.name),
+    lambda label: (label.size, label.mtime_ns),
+    lambda label: (label.size, label.name),
+    lambda label: label.size,
+)
 
-@dataclass(slots=True)
+
+@dataclass(slots=True, eq=False)
 class Member:
     """An entry of the manifest, and the file that is taken to be it."""
 
     entry: Entry
-    name: str | None = None
-    tentative: bool = False
-    exchanged: bool = False  # the file has the name of another entry
+    name: str | None = None  # None if it is missing.
+    is_tentative: bool = False
+    is_disputed: bool = False  # Its old name or its new one speaks for another file.
 
     @property
     def is_renamed(self) -> bool:
         return self.name is not None and normal(self.name) != normal(self.entry.name)
 
+    @property
+    def label(self) -> Label:
+        return Label(basename(self.entry.name), self.entry.size, self.entry.mtime_ns)
 
-class Matching:
-    def __init__(self, manifest: Manifest, tree: Tree, earlier: Matching | None = None) -> None:
-        self.manifest, self.tree = manifest, tree
+
+class Pairing:
+    def __init__(self, manifest: Manifest, tree: Tree) -> None:
         self.members = [Member(entry) for entry in manifest.files]
-        self.new = dict(tree.files)  # what no member has
-        self._digests: dict[str, bytes] = earlier._digests if earlier else {}
-        self._was: dict[str, str] = {}  # the old names of folders that were renamed
-        self._now: dict[str, str] = {}
+        self.new = dict.fromkeys(tree.files)  # The files that no member has, in order.
+        self._tree = tree
         self._old_folders = {normal(folder.name) for folder in manifest.folders}
+        self._old_name_of_folder: dict[str, str] = {}
+        self._new_name_of_folder = {
+            normal(name): name for name in tree.folders if not name.isascii()
+        }
         self._by_name()
 
-    def by_group(self) -> list[list[Member]]:
-        groups: list[list[Member]] = [[] for _ in self.manifest.groups]
-        for member in self.members:
-            groups[member.entry.group].append(member)
-        return groups
-
-    def found(self, member: Member) -> Found | None:
-        return None if member.name is None else self.tree.files[member.name]
-
-    def digest(self, name: str, progress: Progress = no_progress) -> bytes:
-        if name not in self._digests:
-            self._digests[name] = digest_of(self.tree.path(name), progress)
-        return self._digests[name]
-
-    def is_sound(self, member: Member, progress: Progress = no_progress) -> bool:
-        if member.name is None or self.tree.files[member.name].size != member.entry.size:
-            return False
-        return self.digest(member.name, progress) == member.entry.digest
-
-    def may_be_unsound(self, member: Member) -> bool:
-        """By what is known already, without reading the file."""
-        if member.name in self._digests or member.name is None:
-            return not self.is_sound(member)
-        return not self.looks_unchanged(member)
-
-    def looks_unchanged(self, member: Member) -> bool:
-        found, entry = self.found(member), member.entry
-        if found is None or found.size != entry.size:
-            return False
-        return is_same_time(found.mtime_ns, entry.mtime_ns)
-
-    def unpair(self, member: Member) -> None:
-        if member.name is not None:
-            self.new[member.name] = self.tree.files[member.name]
-        member.name, member.tentative, member.exchanged = None, False, False
-
-    def home_of(self, name: str) -> str:
-        """Where something that is missing belongs, now that folders may have other names."""
-        return _translated(name, self._now)
-
     def follow_renames(self) -> None:
-        self._names_exchanged()
-        if self.new and any(self._missing()):
+        """The whole tree must have been listed."""
+        self._by_stamp()
+        if self.new and self._missing():
             self._by_content(only_if_unique=True)
             self._by_folder()
             self._by_content(only_if_unique=False)
-            self._by_size()
+            self._by_clues()
 
-    def _missing(self) -> Iterator[Member]:
-        return (member for member in self.members if member.name is None)
+    def reject(self, members: Iterable[Member]) -> None:
+        """Undo tentative pairs. Their files go back to the entries that have their names."""
+        for member in members:
+            self._unpair(member)
+        self._by_name()
 
-    def _pair(self, member: Member, name: str, tentative: bool = False) -> None:
-        member.name, member.tentative = name, tentative
+    def is_intact(self, member: Member) -> bool:
+        """This reads the file, unless that has been done."""
+        if member.name is None or self._tree.files[member.name].size != member.entry.size:
+            return False
+        return self._tree.digest(member.name) == member.entry.digest
+
+    def looks_unchanged(self, member: Member) -> bool:
+        if member.name is None:
+            return False
+        found = self._tree.files[member.name]
+        entry = member.entry
+        return found.size == entry.size and is_same_time(found.mtime_ns, entry.mtime_ns)
+
+    def match(self, member: Member, name: str) -> Match:
+        return Match(member.label, self._label_of(name), is_disputed=member.is_disputed)
+
+    def place_of(self, member: Member) -> str:
+        """Its name, or if it is missing, where it belongs now that folders may have other names."""
+        return member.name or _translated(member.entry.name, self._new_name_of_folder)
+
+    def place_of_folder(self, name: str) -> str:
+        return _translated(f"{name}/", self._new_name_of_folder).removesuffix("/")
+
+    def _missing(self) -> list[Member]:
+        return [member for member in self.members if member.name is None]
+
+    def _label_of(self, name: str) -> Label:
+        found = self._tree.files[name]
+        return Label(basename(name), found.size, found.mtime_ns)
+
+    def _pair(self, member: Member, name: str, *, tentative: bool = False) -> None:
+        member.name = name
+        member.is_tentative = tentative
         del self.new[name]
 
+    def _unpair(self, member: Member) -> None:
+        if member.name is not None:
+            self.new[member.name] = None
+        member.name = None
+        member.is_tentative = False
+        member.is_disputed = False
+
     def _by_name(self) -> None:
-        for member in self.members:
+        for member in self._missing():
             if member.entry.name in self.new:
                 self._pair(member, member.entry.name)
         accented = {normal(name): name for name in self.new if not name.isascii()}
-        for member in self._missing() if accented else ():
-            if name := accented.pop(normal(member.entry.name), None):
-                self._pair(member, name)
-        for name in self.tree.folders:
-            if not name.isascii():
-                self._now[normal(name)] = name
+        for member in self._missing():
+            name = member.entry.name
+            if respelled := accented.pop(normal(name), None):
+                self._pair(member, respelled)
+            elif self._is_left_out_but_there(name):
+                member.name = name
 
-    def _names_exchanged(self) -> None:
-        """A file that has the very size and time of another entry, and not of its own."""
-        loose = [member for member in self.members if not self.looks_unchanged(member)]
-        stamps = _index((each.entry[1:3], each) for each in loose)
+    def _is_left_out_but_there(self, name: str) -> bool:
+        """An excluded file stays in the set until an update drops it."""
+        tree = self._tree
+        return name not in tree.files and tree.is_left_out(name) and tree.look_up(name)
+
+    def _by_stamp(self) -> None:
+        """For names that have changed hands: a file with the size and time of another entry."""
+        unsettled = [member for member in self.members if not self.looks_unchanged(member)]
+        if not unsettled:
+            return
+        holders = {member.name: member for member in unsettled if member.name}
+        owners = _index(((each.entry.size, each.entry.mtime_ns), each) for each in unsettled)
         moves = []
-        for member in loose:
-            found = self.found(member)
-            if found and member.name and len(owners := stamps.get(found[:2], [])) == 1:
-                moves.append((member, owners.pop(), member.name))
-        for member, owner, _ in moves:
-            self.unpair(member)
-            self.unpair(owner)
-        for _, owner, name in moves:
+        for name in [*holders, *self.new]:
+            found = self._tree.files[name]
+            candidates = owners.get((found.size, found.mtime_ns), [])
+            # A new file and a missing entry are left to their content, which is surer.
+            if len(candidates) == 1 and (name in holders or candidates[0].name):
+                moves.append((candidates.pop(), name))
+        for owner, name in moves:
+            self._unpair(owner)
+            if name in holders:
+                self._unpair(holders[name])
+        for owner, name in moves:
             self._pair(owner, name, tentative=True)
-            owner.exchanged = True
+            owner.is_disputed = True
 
-    def _by_content(self, only_if_unique: bool) -> None:
-        wanted = _index((each.entry.digest, each) for each in self._missing())
-        sizes = {each.entry.size for each in self._missing()}
-        offered: dict[bytes, list[str]] = defaultdict(list)
-        for name, found in self.new.items():
-            with suppress(OSError):
-                if found.size in sizes and self.digest(name) in wanted:
-                    offered[self.digest(name)].append(name)
+    def _by_content(self, *, only_if_unique: bool) -> None:
+        missing = self._missing()
+        wanted = _index((member.entry.digest, member) for member in missing)
+        sizes = {member.entry.size for member in missing}
+        candidates = [name for name in self.new if self._tree.files[name].size in sizes]
+        offered = _index((self._tree.digest(name), name) for name in candidates)
         for digest, names in offered.items():
-            members = wanted[digest]
-            if only_if_unique and (len(names) + len(members) > 2 or not members[0].entry.size):
-                continue
-            by_basename = _index((posixpath.basename(each.entry.name), each) for each in members)
-            for name in names:
-                if alike := by_basename.get(posixpath.basename(name)):
-                    self._pair(member := alike.pop(), name)
-                    self._learn(member.entry.name, name)
-            # One empty file is much like another, so for those the time must agree too.
-            left = (each for each in members if each.name is None)
-            for member, name in zip(
-                left, [each for each in names if each in self.new], strict=False
-            ):
-                if member.entry.size or self.new[name].mtime_ns == member.entry.mtime_ns:
-                    self._pair(member, name)
+            members = wanted.get(digest, [])
+            is_unique = len(names) == len(members) == 1 and members[0].entry.size > 0
+            if is_unique or not only_if_unique:
+                self._pair_equals(members, names)
 
-    def _learn(self, old: str, new: str) -> None:
+    def _pair_equals(self, members: list[Member], names: list[str]) -> None:
+        """All have the same content. Those that have kept their own names go first."""
+        by_basename = _index((basename(member.entry.name), member) for member in members)
+        for name in names:
+            if namesakes := by_basename.get(basename(name)):
+                member = namesakes.pop()
+                self._pair(member, name)
+                self._learn_folders(member.entry.name, name)
+        other_members = [member for member in members if member.name is None]
+        other_names = [name for name in names if name in self.new]
+        for member, name in zip(other_members, other_names, strict=False):
+            if same_file.holds_by_content(self.match(member, name)):
+                self._pair(member, name)
+
+    def _learn_folders(self, old: str, new: str) -> None:
         """A file has kept its name. If its folder is gone and the new one is new, they are one."""
-        while True:
-            old, new = posixpath.dirname(old), posixpath.dirname(new)
-            if not (old and new) or old in self.tree.folders or normal(new) in self._old_folders:
+        while basename(old) == basename(new):
+            old = dirname(old)
+            new = dirname(new)
+            if not old or not new or old in self._tree.folders or normal(new) in self._old_folders:
                 return
-            self._was.setdefault(normal(new), old)
-            self._now.setdefault(normal(old), new)
-            if posixpath.basename(old) != posixpath.basename(new):
-                return
+            self._old_name_of_folder.setdefault(normal(new), old)
+            self._new_name_of_folder.setdefault(normal(old), new)
 
     def _by_folder(self) -> None:
-        missing = {normal(each.entry.name): each for each in self._missing()}
-        for name in list(self.new) if self._was else ():
-            if member := missing.pop(normal(_translated(name, self._was)), None):
+        missing = {normal(member.entry.name): member for member in self._missing()}
+        for name in list(self.new):
+            old_name = _translated(name, self._old_name_of_folder)
+            if old_name != name and (member := missing.pop(normal(old_name), None)):
                 self._pair(member, name)
 
-    def _by_size(self) -> None:
-        """For a file that was renamed, and has rotted too."""
-
-        def clues(name: str, size: int, mtime_ns: int) -> list[object]:
-            basename = posixpath.basename(name)
-            return [
-                (size, mtime_ns, basename),
-                (mtime_ns, basename),
-                (size, mtime_ns),
-                (size, basename),
-                size,
-            ]
-
-        for kind in range(5):
-            members = _index((clues(*each.entry[:3])[kind], each) for each in self._missing())
-            names = _index(
-                (clues(name, *found[:2])[kind], name) for name, found in self.new.items()
-            )
+    def _by_clues(self) -> None:
+        """A clue counts if it fits just one missing entry and one new file."""
+        for clue_of in _CLUES:
+            members = _index((clue_of(member.label), member) for member in self._missing())
+            names = _index((clue_of(self._label_of(name)), name) for name in self.new)
             for clue in members.keys() & names.keys():
-                if len(members[clue]) == len(names[clue]) == 1 and members[clue][0].entry.size:
-                    self._pair(members[clue][0], names[clue][0], tentative=True)
+                member = members[clue][0]
+                if len(members[clue]) == len(names[clue]) == 1 and member.entry.size:
+                    self._pair(member, names[clue][0], tentative=True)
 
 
 def _index(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
-    index: dict[K, list[V]] = {}
+    index: dict[K, list[V]] = defaultdict(list)
     for key, value in pairs:
-        index.setdefault(key, []).append(value)
+        index[key].append(value)
     return index
 
 
 def _translated(name: str, folders: dict[str, str]) -> str:
-    """`name` with the longest of its folders that is in `folders` replaced."""
-    folder = name
-    while folders and (folder := posixpath.dirname(folder)):
+    """`name`, with the longest of its folders that is in `folders` replaced."""
+    folder = dirname(name) if folders else ""
+    while folder:
         if normal(folder) in folders:
             return folders[normal(folder)] + name[len(folder) :]
+        folder = dirname(folder)
     return name

@@ -1,45 +1,37 @@
-"""Decodes a group that has something wrong in it, and judges each troubled file by the result."""
+"""Decodes a group that has something wrong in it, and compares its files with the result."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NamedTuple
 
 from xxhash import xxh3_128
 
-from hamstream.errors import DamageError, FormatError, NewerFormatError
+from hamstream.buffers import MIB
+from hamstream.errors import DamageError
 from hamstream.files.container.merge import Sources, merge
 from hamstream.files.container.watch import Watch
-from hamstream.files.names import SET_FOLDER
-from hamstream.files.policy.describe import describe
-from hamstream.files.policy.findings import Difference, Evidence, Findings
-from hamstream.files.policy.symptoms import Symptom
-from hamstream.files.policy.verdict import Verdict, classify
-from hamstream.files.report import Report
-from hamstream.files.sets.manifest import Entry, Group
-from hamstream.files.sets.pairing import Matching, Member
-from hamstream.files.sets.store import Store
-from hamstream.files.sets.stream import Part, Stream, Window, digest_of, path_in
-from hamstream.format import Reader, Stamp
+from hamstream.files.policy.findings import MARGIN_DIGITS, Evidence, Findings
+from hamstream.files.sets.manifest import Entry
+from hamstream.files.sets.stream import GroupStream, Part, Window
+from hamstream.format import Identity, Stamp
 from hamstream.ranges import Ranges, Span, outside, total
 from hamstream.source import Source
 from hamstream.storage.change import windows
 from hamstream.storage.compare import Comparison
 from hamstream.storage.journal import unfinished_repair
 from hamstream.storage.reading import Target
-from hamstream.storage.spool import scratch
 
-LEAST_RECOGNISABLE = 16
-_WORTH_HASHING = 1 << 26
+# With more than this lost, a file is not right by luck, and hashing it would only take time.
+_MAX_LOSS_TO_HASH = 64 * MIB
 
 
-class Judgement(NamedTuple):
-    report: Report
-    evidence: Evidence
-    verdict: Verdict
-    target: Target
+class Material(NamedTuple):
+    """One copy of a group: the path of its sidecar, and the files for its stream."""
+
+    parity: str | None
+    parts: Sequence[Part]
 
 
 class Recovery(ExitStack):
@@ -49,160 +41,133 @@ class Recovery(ExitStack):
     while the files are being repaired.
     """
 
-    def __init__(
-        self,
-        store: Store,
-        group: Group,
-        matching: Matching,
-        members: Sequence[Member],
-        copy: str | None,
-    ) -> None:
+    def __init__(self, identity: Identity, first: Material, second: Material | None) -> None:
+        """`second` is used for whatever the first leaves lost."""
         super().__init__()
-        self._matching, self._group, self._members = matching, group, members
-        self.margin, self._flipped = 0.0, False
-        stream = self._stream([self._best_path(member, copy) for member in members])
+        self._identity = identity
+        self._size = identity.size or 0
+        self._lost = Ranges([(0, self._size)] if self._size else [])
+        self._was_lost_to_flips = False
+        self.margin = 0.0
+        stream = self._open_stream(first)
         self.right: Source = stream
-        self._lost = Ranges([(0, group.size)] if group.size else [])
-        parity = self._open(store.path_of(group))
-        self._decode(parity, stream)
-        if copy and self.lost:
-            theirs = self._open(Store(os.path.join(copy, SET_FOLDER)).path_of(group))
-            other = self._stream([next(iter(_copies(member, copy)), None) for member in members])
-            with suppress(DamageError, FormatError):
-                if mine := parity or theirs:
-                    merged = merge(Sources(mine, stream), container=theirs, original=other)
-                    self._decode(merged.container, merged.original or stream)
+        try:
+            parity = self._open_parity(first)
+            with suppress(DamageError):
+                if parity:
+                    self._decode(Sources(parity, stream))
+                if second and self.lost:
+                    self._decode_with(second, parity, stream)
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def lost(self) -> Sequence[Span]:
         return self._lost.spans
 
-    def _open(self, path: str) -> Source | None:
-        try:
-            return self.enter_context(Target(path)).source
-        except FileNotFoundError:
-            return None
-
-    def _best_path(self, member: Member, copy: str | None) -> str | None:
-        if copy and self._matching.may_be_unsound(member):
-            for path in _copies(member, copy):
-                if digest_of(path) == member.entry.digest:
-                    return path
-        return None if member.name is None else self._matching.tree.path(member.name)
-
-    def _stream(self, paths: Sequence[str | None]) -> Stream:
-        parts, trusted = [], []
-        for member, path in zip(self._members, paths, strict=True):
-            entry, own = member.entry, member.name and self._matching.tree.path(member.name)
-            if path is not None:
-                parts.append(Part(entry.offset, entry.size, path))
-                if path != own or not self._matching.may_be_unsound(member):
-                    trusted.append((entry.offset, entry.offset + entry.size))
-        stream = Stream(self._group.size, parts, Ranges(outside(trusted, 0, self._group.size)))
-        self.callback(stream.close)
-        return stream
-
-    def _decode(self, parity: Source | None, stream: Source) -> None:
-        if parity is None:
-            return
-        comparison, lost, margin = Comparison(stream, digest=False), Ranges(), 1.0
-        try:
-            reader = Reader(parity, scratch, stream)
-            if (reader.identity.file_id, reader.identity.size) != self._group[:2]:
-                return
-            for segment in reader.segments():
-                lost.extend(segment.lost)
-                margin, self._flipped = (
-                    min(margin, segment.margin),
-                    self._flipped or segment.flipped,
-                )
-                for place, right in segment.sound():
-                    if segment.damaged or segment.moved:
-                        comparison.should_be(place, right, [0])
-                    else:
-                        comparison.same(place, right, 0)
-        except NewerFormatError:
-            raise
-        except (DamageError, FormatError):
-            return
-        comparison.skip_to(self._group.size, 0)
-        change = comparison.change()
-        self.callback(change.patches.close)
-        self.right, self._lost, self.margin = change.applied_to(stream), lost, round(margin, 4)
-
-    def content(self, entry: Entry) -> Source:
+    def content_of(self, entry: Entry) -> Source:
         return Window(self.right, entry.offset, entry.size)
 
     def lost_of(self, entry: Entry) -> list[Span]:
-        """The file's own digest has the last word, both ways."""
-        spans = self._lost.within(entry.offset, entry.offset + entry.size)
-        lost = [(start - entry.offset, end - entry.offset) for start, end in spans]
-        # A sector may be lost for a neighbour's sake, or be there and have no parity to say so.
-        if total(lost) <= _WORTH_HASHING:
-            digest = xxh3_128()
-            for _, window in windows(self.content(entry), 0, entry.size):
-                digest.update(window)
-            return [] if digest.digest() == entry.digest else lost or [(0, entry.size)]
-        return lost
+        """The file's own digest has the last word, both ways.
+
+        A sector may be lost for a neighbour's sake, or be right and have no parity to say so.
+        """
+        in_stream = self._lost.within(entry.offset, entry.end)
+        lost = [(start - entry.offset, end - entry.offset) for start, end in in_stream]
+        if total(lost) > _MAX_LOSS_TO_HASH:
+            return lost
+        digest = xxh3_128()
+        for _, window in windows(self.content_of(entry), 0, entry.size):
+            digest.update(window)
+        if digest.digest() == entry.digest:
+            return []
+        return lost or [(0, entry.size)]
 
     @contextmanager
-    def judge(self, member: Member, with_changes: bool = False) -> Iterator[Judgement | None]:
-        """Of a file that is there and differs. None if it proves to be another file altogether."""
-        assert member.name is not None
-        entry, path = member.entry, self._matching.tree.path(member.name)
+    def compared(
+        self, entry: Entry, path: str, *, with_change: bool = False
+    ) -> Iterator[tuple[Evidence, Target]]:
+        """The evidence on the file at `path`, which stays open until the context ends."""
         with ExitStack() as stack:
-            target, lost = stack.enter_context(Target(path)), self.lost_of(entry)
-            watch = Watch(target, with_change=with_changes, counting=True)
-            shifts = [0, target.source.measure() - entry.size]
-            for start, end in outside(lost, 0, entry.size):
-                for at, window in windows(self.content(entry), start, end):
-                    watch.expect([(at, window)], shifts[: 1 if lost else 2], matched=False)
-            if lost and self._flipped:
-                watch.note_loss_to_flips()
-            watch.look_at_loss(lost)
+            target = stack.enter_context(Target(path))
+            lost = self.lost_of(entry)
+            watch = self._watch(entry, target, lost, with_change)
             difference = watch.difference(has_loss=bool(lost))
             if difference.change:
                 stack.callback(difference.change.patches.close)
-            if member.tentative and not _is_alike(member, difference, lost):
-                self._matching.unpair(member)
-                yield None
-                return
-            findings = self._findings(entry, watch, lost, total(target.source.unreadable.spans))
+            findings = Findings(
+                stamp=Stamp(entry.mode, entry.mtime_ns),
+                size=entry.size,
+                counts=watch.counts,
+                lost=lost,
+                damaged=Ranges([*watch.wrong.spans, *lost]).spans,
+                margin=0.0 if lost else self.margin,
+                unreadable=total(target.source.unreadable.spans),
+            )
             interrupted = unfinished_repair(path, target.source) is not None
-            evidence = Evidence(findings, difference, interrupted)
-            verdict = classify(evidence)
-            report = describe(path, findings, verdict)
-            margin = 0.0 if lost else self.margin
-            yield Judgement(report._replace(margin=margin), evidence, verdict, target)
+            yield Evidence(findings, difference, interrupted), target
 
-    def _findings(self, entry: Entry, watch: Watch, lost: list[Span], unreadable: int) -> Findings:
-        damaged = Ranges([*watch.wrong.spans, *lost]).spans
-        stamp = Stamp(entry.mode, entry.mtime_ns)
-        return Findings(
-            stamp=stamp,
-            size=entry.size,
-            counts=watch.counts,
-            lost=lost,
-            damaged=damaged,
-            margin=self.margin,
-            unreadable=unreadable,
-        )
+    def evidence_on(self, entry: Entry, path: str) -> Evidence:
+        with self.compared(entry, path) as (evidence, _):
+            return evidence
 
+    def _watch(self, entry: Entry, target: Target, lost: list[Span], with_change: bool) -> Watch:
+        watch = Watch(target, with_change=with_change, counting=True)
+        # After an insertion or a deletion, the rest of the file lies against its end.
+        shifts = [0] if lost else [0, target.source.measure() - entry.size]
+        for start, end in outside(lost, 0, entry.size):
+            for place, window in windows(self.content_of(entry), start, end):
+                watch.expect([(place, window)], shifts, matched=False)
+        if lost and self._was_lost_to_flips:
+            watch.note_loss_to_flips()
+        watch.look_at_loss(lost)
+        return watch
 
-def _is_alike(member: Member, difference: Difference, lost: list[Span]) -> bool:
-    entry = member.entry
-    if entry.size < LEAST_RECOGNISABLE:
-        return not (difference.differs or lost) and difference.size == entry.size
-    symptoms = difference.symptoms
-    wrong = difference.wrong_bytes + max(total(lost), entry.size - difference.size)
-    if symptoms == Symptom.BLANK or (lost and difference.size == entry.size):
-        # Size and time may vouch for a ruined file, unless its name speaks against them.
-        vouched = difference.mtime_ns == entry.mtime_ns and not member.exchanged
-        return vouched or 4 * wrong <= entry.size
-    return symptoms == Symptom.FLIPS or 4 * wrong <= entry.size
+    def _open_stream(self, material: Material) -> GroupStream:
+        stream = GroupStream(self._size, material.parts)
+        self.callback(stream.close)
+        return stream
 
+    def _open_parity(self, material: Material) -> Source | None:
+        if material.parity is None:
+            return None
+        try:
+            return self.enter_context(Target(material.parity)).source
+        except FileNotFoundError:
+            return None
 
-def _copies(member: Member, copy: str) -> list[str]:
-    """In the other tree, the file may have its old name or its new."""
-    names = dict.fromkeys(filter(None, (member.entry.name, member.name)))
-    return [path for name in names if os.path.isfile(path := path_in(copy, name))]
+    def _decode_with(self, second: Material, parity: Source | None, stream: Source) -> None:
+        second_parity = self._open_parity(second)
+        any_parity = parity or second_parity
+        if any_parity:
+            merged = merge(
+                Sources(any_parity, stream),
+                container=second_parity,
+                original=self._open_stream(second),
+                known=self._identity,
+            )
+            self._decode(merged)
+
+    def _decode(self, sources: Sources) -> None:
+        stream = sources.original
+        assert stream
+        comparison = Comparison(stream, digest=False)
+        lost = Ranges()
+        margin = 1.0
+        for segment in sources.reader(known=self._identity).segments():
+            lost.extend(segment.lost)
+            margin = min(margin, segment.margin)
+            self._was_lost_to_flips |= segment.flipped
+            for place, right in segment.sound():
+                if segment.damaged or segment.moved:
+                    comparison.should_be(place, right, shifts=[0])
+                else:
+                    comparison.same(place, right, shift=0)
+        comparison.skip_to(self._size, next_shift=0)
+        change = comparison.change()
+        self.callback(change.patches.close)
+        self.right = change.applied_to(stream)
+        self._lost = lost
+        self.margin = round(margin, MARGIN_DIGITS)

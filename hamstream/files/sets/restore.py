@@ -5,85 +5,112 @@ from __future__ import annotations
 import os
 import posixpath
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import cached_property
 
 from hamstream.errors import FileError
-from hamstream.files.sets.manifest import Entry, Folder
-from hamstream.files.sets.pairing import Matching
+from hamstream.files.sets.manifest import Entry, FolderEntry
+from hamstream.files.sets.survey import Survey
+from hamstream.files.sets.tree import folders_above
 from hamstream.source import Source
 from hamstream.storage import journal
-from hamstream.storage.access import set_time, sync_folder
+from hamstream.storage.access import foreign_owner, give_folder_to, set_time, sync_folder
 from hamstream.storage.apply import Applied, create
 from hamstream.storage.change import Change, Patches
 
+# A manifest is not trusted with setuid and the like.
+_PERMISSIONS = 0o777
+# A record counts the file and the folders that were made for it in one byte.
+_MAX_CREATED = 255
+
 
 class Restorer:
-    def __init__(self, matching: Matching, run: int | None) -> None:
+    def __init__(self, survey: Survey, run: int | None) -> None:
         """`run` is the number for its records, if any are to be kept."""
-        self._matching, self._tree, self._run = matching, matching.tree, run
-        self._recorded = {matching.home_of(f"{f.name}/")[:-1]: f for f in matching.manifest.folders}
-        self._made: list[str] = []
+        self._survey = survey
+        self._path_of = survey.tree.path_of
+        self._run = run
+        self._made: dict[str, None] = {}  # The folders, from the top down.
 
     def obstacle(self, name: str) -> str | None:
         """Why nothing can be put at this name."""
-        for above in _folders_of(name):
-            with suppress(FileNotFoundError):
-                if not stat.S_ISDIR(os.lstat(self._tree.path(above)).st_mode):
-                    return f"{self._tree.path(above)} is no longer a folder"
-                continue
-            return None
-        return "something else has its name" if os.path.lexists(self._tree.path(name)) else None
+        for folder in map(self._path_of, folders_above(name)):
+            if not os.path.lexists(folder):
+                return None
+            if not _is_folder(folder):
+                return f"{folder} is no longer a folder"
+        return "something else has its name" if os.path.lexists(self._path_of(name)) else None
 
-    def file(self, name: str, entry: Entry, content: Source) -> Applied:
-        self._make(_folders_of(name))
-        path, made = self._tree.path(name), sum(each in self._made for each in _folders_of(name))
-        change = Change(0, entry.size, [], Patches(), entry.digest, entry.size)
-        applied = create(path, content, change, entry.mode & 0o777, entry.mtime_ns)
+    def restore_file(self, name: str, entry: Entry, content: Source) -> Applied:
+        self._make_folders(folders_above(name))
+        path = self._path_of(name)
+        change = Change(
+            old_size=0,
+            new_size=entry.size,
+            moves=[],
+            patches=Patches(),
+            digest=entry.digest,
+            digested=entry.size,
+        )
+        applied = create(path, content, change, entry.mode & _PERMISSIONS, entry.mtime_ns)
         if self._run is not None:
+            folders_made = sum(folder in self._made for folder in folders_above(name))
             terms = journal.Terms(
-                os.path.realpath(path), self._run, False, 0, 0, min(255, 1 + made)
+                os.path.realpath(path),
+                self._run,
+                discards=False,
+                old_mtime_ns=0,
+                new_mtime_ns=0,
+                created=min(_MAX_CREATED, 1 + folders_made),
             )
-            with suppress(OSError):  # nothing was discarded, so a record is no more than a courtesy
+            with suppress(OSError):  # Nothing was discarded, so a record is only a courtesy.
                 journal.keep(terms, change, content).mark("done")
         return applied
 
-    def folder(self, name: str) -> None:
-        self._make([*_folders_of(name), name])
+    def restore_folder(self, name: str) -> None:
+        self._make_folders([*folders_above(name), name])
 
     def finish(self) -> None:
         """Give the new folders their modes and times, now that nothing more goes into them."""
         for name in reversed(self._made):
-            recorded: Folder | None = self._recorded.get(name)
-            if recorded:
+            if recorded := self._recorded_folders.get(name):
                 with suppress(OSError):
-                    os.chmod(self._tree.path(name), recorded.mode & 0o777)
-                set_time(self._tree.path(name), recorded.mtime_ns)
-        self._made = []
-
-    def _make(self, names: list[str]) -> None:
-        for name in names:
-            path = self._tree.path(name)
-            try:
-                os.mkdir(path, 0o700)
-            except FileExistsError:
-                if not stat.S_ISDIR(os.lstat(path).st_mode):
-                    raise FileError(f"{path} is no longer a folder") from None
-            else:
-                self._made.append(name)
-                sync_folder(os.path.dirname(path) or ".")
+                    os.chmod(self._path_of(name), recorded.mode & _PERMISSIONS)
+                set_time(self._path_of(name), recorded.mtime_ns)
+        self._made.clear()
 
     def missing_empty_folders(self) -> Iterator[str]:
         """Those that no file would bring back with it."""
-        manifest = self._matching.manifest
-        parents = set(map(posixpath.dirname, manifest.names))
-        for name, folder in self._recorded.items():
-            gone = folder.name not in parents and not os.path.lexists(self._tree.path(name))
-            if gone and not self._tree.excludes.match(name, is_folder=True):
+        tree = self._survey.tree
+        parents = set(map(posixpath.dirname, self._survey.manifest.names))
+        for name, folder in self._recorded_folders.items():
+            if folder.name in parents or os.path.lexists(self._path_of(name)):
+                continue
+            if not tree.excludes.match(name, is_folder=True):
                 yield name
 
+    @cached_property
+    def _recorded_folders(self) -> dict[str, FolderEntry]:
+        """By the names that they should have now."""
+        place_of = self._survey.pairing.place_of_folder
+        return {place_of(folder.name): folder for folder in self._survey.manifest.folders}
 
-def _folders_of(name: str) -> list[str]:
-    """From the top down."""
-    parts = name.split("/")
-    return ["/".join(parts[:count]) for count in range(1, len(parts))]
+    def _make_folders(self, names: Iterable[str]) -> None:
+        for name in names:
+            path = self._path_of(name)
+            try:
+                os.mkdir(path, 0o700)
+            except FileExistsError:
+                if not _is_folder(path):
+                    raise FileError(f"{path} is no longer a folder") from None
+                continue
+            self._made[name] = None
+            parent = os.path.dirname(path) or "."
+            if owner := foreign_owner(parent):
+                give_folder_to(path, owner)
+            sync_folder(parent)
+
+
+def _is_folder(path: str) -> bool:
+    return stat.S_ISDIR(os.lstat(path).st_mode)

@@ -2,6 +2,9 @@
 
 A sidecar never changes, and its name is never used again. An update writes new ones, then each
 manifest, and only then deletes the old. So a crash at any point leaves one whole set or the other.
+
+A group in which a file is lost also has a *roster*: the list of the files that it was made from.
+They may then move on to fresh parity, or be dropped, and still help the lost one if they turn up.
 """
 
 from __future__ import annotations
@@ -10,122 +13,140 @@ import io
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from xxhash import xxh3_128
 
 from hamstream.buffers import Chunk
 from hamstream.errors import DamageError, FileError, FormatError, NewerFormatError
+from hamstream.files.container.encoding import new_file_id
 from hamstream.files.container.reading import reader_for
-from hamstream.files.names import MANIFESTS
+from hamstream.files.names import GROUP_NAME, MANIFESTS, SET_FOLDER
 from hamstream.files.sets import manifest as manifests
-from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest
+from hamstream.files.sets.manifest import MAX_BODY, Entry, Group, Manifest, RefusedManifestError
 from hamstream.files.sets.stream import digest_of
-from hamstream.format import Stamp, choose_settings, encoder_for, feed
-from hamstream.storage.access import sync_folder
+from hamstream.format import Identity, Stamp, choose_settings, encoder_for, feed
+from hamstream.storage.access import give_folder_to, sync_folder
 from hamstream.storage.output import NewFile
 from hamstream.storage.reading import Target
 
-_PRIVATE = 0o600  # parity gives away the content of every file in its group
+# Parity gives away the content of every file in its group.
+_PRIVATE_FILE = 0o600
+_PRIVATE_FOLDER = 0o700
+# A manifest is small, and everything else depends on it.
 _MANIFEST_REDUNDANCY = 0.15
-_PATIENCE = 30.0
-_OURS = re.compile(r"group-[0-9a-f]{16}\.hampar|\.[0-9a-f]{16}\.hamtmp")
+# Long enough for another run's small update, and short enough not to look like a hang.
+_LOCK_TIMEOUT = 30.0
+_LOCK_RETRY_INTERVAL = 0.05
+
+_ROSTER_OR_LEFTOVER = re.compile(r"roster-[0-9a-f]{16}\.ham|\.[0-9a-f]{16}\.hamtmp")
 
 
-class Store:
+def identity_of(group: Group, redundancy: float) -> Identity:
+    """What every header of this group's sidecar says, so that none need be guessed at."""
+    settings = choose_settings(redundancy=redundancy)
+    return settings.identity(group.id, group.size, Stamp(mode=0, mtime_ns=0), sidecar=True)
+
+
+def has_manifest(folder: str) -> bool:
+    return any(os.path.lexists(os.path.join(folder, name)) for name in MANIFESTS)
+
+
+class SetStore:
     def __init__(self, folder: str) -> None:
         self.folder = folder
-        self.damaged: list[str] = []  # copies of the manifest, once it has been loaded
-        self.is_behind = False  # a crash has left one copy older than the other
+        self.damaged_copies: list[str] = []  # Of the manifest, once it has been loaded.
+        self.is_behind = False  # A crash has left one copy older than the other.
+        self._is_own_folder = os.path.basename(folder) == SET_FOLDER
+        self._owner: os.stat_result | None = None  # Whom new files go to, whoever writes them.
 
-    def path_of(self, group: Group) -> str:
-        return os.path.join(self.folder, f"group-{group.id:016x}.hampar")
+    def create(self) -> None:
+        if not os.path.isdir(self.folder):
+            os.makedirs(self.folder, _PRIVATE_FOLDER, exist_ok=True)
+            self._is_own_folder = True
 
-    def is_sound(self, group: Group) -> bool:
-        return digest_of(self.path_of(group)) == group.digest
+    def give_to(self, owner: os.stat_result) -> None:
+        """For a set that is about to be written for the first time."""
+        self._owner = owner
+        if self._is_own_folder:
+            give_folder_to(self.folder, owner)
 
     @contextmanager
-    def locked(self, exclusive: bool) -> Iterator[None]:
+    def locked(self, *, exclusive: bool) -> Iterator[None]:
         try:
-            import fcntl
-
             descriptor = os.open(self.folder, os.O_RDONLY)
-        except (ImportError, PermissionError):
+        except (FileNotFoundError, PermissionError):  # Windows cannot open any folder.
             yield
             return
         try:
-            how, deadline = (
-                fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH,
-                time.monotonic() + _PATIENCE,
-            )
-            while True:
-                try:
-                    fcntl.flock(descriptor, how | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        raise FileError("another run is using its set: try again later") from None
-                    time.sleep(0.05)
-                    continue
-                except OSError:  # not every network file system can lock a folder
-                    pass
-                break
+            deadline = time.monotonic() + _LOCK_TIMEOUT
+            while not _try_to_lock(descriptor, exclusive):
+                if time.monotonic() > deadline:
+                    raise FileError("another run is using its set: try again later")
+                time.sleep(_LOCK_RETRY_INTERVAL)
             yield
         finally:
             os.close(descriptor)
 
     def load(self) -> Manifest:
         """The newer of the copies that can be read."""
-        found: dict[str, tuple[bytes, Manifest]] = {}
-        errors = []
+        versions: dict[bytes, Manifest] = {}
+        readable = []
+        refusal = None
         for name in MANIFESTS:
+            path = os.path.join(self.folder, name)
             try:
-                raw, clean = _unwrap(os.path.join(self.folder, name))
-                if not any(raw == other for other, _ in found.values()):
-                    found[name] = raw, manifests.decode(raw)
-                self.damaged += [] if clean else [name]
+                raw, is_intact = _unwrap(path)
+                if raw not in versions:
+                    versions[raw] = manifests.decode(raw)
+                self._owner = self._owner or os.stat(path)
+                readable.append(name)
             except (NewerFormatError, PermissionError):
                 raise
-            except (DamageError, FormatError, OSError) as error:
-                errors.append(error)
-                self.damaged.append(name)
-        if not found:
-            refusal = next((each for each in errors if "refused" in str(each)), None)
+            except RefusedManifestError as error:
+                refusal = error
+                is_intact = False
+            except (DamageError, FormatError, OSError):
+                is_intact = False
+            if not is_intact:
+                self.damaged_copies.append(name)
+        if not versions:
             raise refusal or DamageError(
                 f"neither copy of the manifest in {self.folder} can be read, so nothing vouches "
                 "for the tree: if you trust it, delete that folder and protect it again"
             )
-        newest = max((each for _, each in found.values()), key=lambda each: each.generation)
-        self.is_behind = len(found) > 1 or newest.generation == 0
-        if newest.generation == 0:  # the second copy was never written
-            self.damaged = [name for name in self.damaged if name in found]
+        newest = max(versions.values(), key=lambda manifest: manifest.generation)
+        self.is_behind = len(versions) > 1 or newest.generation == 0
+        if newest.generation == 0:  # The second copy was never written, so it is not damaged.
+            self.damaged_copies = [name for name in self.damaged_copies if name in readable]
         return newest
 
     def save(self, manifest: Manifest) -> int:
         """Write both copies. Returns how many bytes that took."""
-        first, written = MANIFESTS[0], 0
+        first, second = MANIFESTS
         if manifest.generation == 0:
-            self._write(first, manifests.encode(manifest))
+            self._write_wrapped(first, manifests.encode(manifest))
         raw = manifests.encode(manifest._replace(generation=manifest.generation + 1))
-        # A damaged copy goes first, so that the sound one stands until there is another.
-        for name in sorted(MANIFESTS, key=lambda name: (name not in self.damaged, name == first)):
-            written += self._write(name, raw)
-        self.damaged, self.is_behind = [], False
+        # A damaged copy goes first, so that the intact one stands until there is another.
+        order = [first, second] if self.damaged_copies == [first] else [second, first]
+        written = sum(self._write_wrapped(name, raw) for name in order)
+        self.damaged_copies = []
+        self.is_behind = False
         return written
 
-    def _write(self, name: str, raw: bytes) -> int:
-        with NewFile(os.path.join(self.folder, name), replace=True) as output:
-            settings = choose_settings(redundancy=_MANIFEST_REDUNDANCY)
-            identity = settings.identity(int.from_bytes(os.urandom(8)), len(raw), None)
-            encoder = encoder_for(identity, output.write)
-            feed(encoder, raw)
-            encoder.finish()
-            output.commit(_PRIVATE)
-        return identity.stored_size(len(raw))
+    def path_of(self, group: Group) -> str:
+        return os.path.join(self.folder, _group_name(group))
+
+    def has_parity(self, group: Group) -> bool:
+        return os.path.exists(self.path_of(group))
+
+    def is_intact(self, group: Group) -> bool:
+        return digest_of(self.path_of(group)) == group.digest
 
     def write_group(self, group: Group, redundancy: float, stream: Iterable[Chunk]) -> Group:
         """Encode a group's stream. If `group` has a digest, the result must have the same."""
-        settings, digest = choose_settings(redundancy=redundancy), xxh3_128()
+        digest = xxh3_128()
 
         def emit(chunks: Iterable[Chunk]) -> None:
             for chunk in chunks:
@@ -133,28 +154,88 @@ class Store:
                 output.write([chunk])
 
         with NewFile(self.path_of(group), replace=True) as output:
-            encoder = encoder_for(settings.identity(group.id, group.size, Stamp(0, 0), True), emit)
+            encoder = encoder_for(identity_of(group, redundancy), emit)
             for chunk in stream:
                 feed(encoder, chunk)
             encoder.finish()
-            if group.digest not in (b"", digest.digest()):
+            if group.digest and group.digest != digest.digest():
                 raise FileError("its parity cannot be made again, as files have changed meanwhile")
-            output.commit(_PRIVATE)
+            self._commit(output)
         return group._replace(digest=digest.digest())
 
+    def has_roster(self, group: Group) -> bool:
+        return os.path.exists(os.path.join(self.folder, _roster_name(group)))
+
+    def roster_of(self, group: Group) -> Sequence[Entry]:
+        """Empty if there is none that can be read: it is a help, and nothing depends on it."""
+        with suppress(DamageError, FormatError, OSError):
+            raw, _ = _unwrap(os.path.join(self.folder, _roster_name(group)))
+            roster = manifests.decode(raw)
+            if list(roster.groups) == [group]:
+                return roster.files
+        return []
+
+    def keep_roster(self, group: Group, entries: Iterable[Entry]) -> None:
+        """The first is the fullest, since files only ever leave a group."""
+        if not self.roster_of(group):
+            roster = Manifest(groups=[group], files=[each._replace(group=0) for each in entries])
+            self._write_wrapped(_roster_name(group), manifests.encode(roster))
+
     def sweep(self, manifest: Manifest) -> None:
-        """Delete the sidecars that this manifest does not name."""
-        wanted = {os.path.basename(self.path_of(group)) for group in manifest.groups}
+        """Delete what belongs to no group of this manifest."""
+        wanted = {*map(_group_name, manifest.groups), *map(_roster_name, manifest.groups)}
         for name in os.listdir(self.folder):
-            if _OURS.fullmatch(name) and name not in wanted:
+            is_ours = GROUP_NAME.fullmatch(name) or _ROSTER_OR_LEFTOVER.fullmatch(name)
+            if is_ours and name not in wanted:
                 with suppress(OSError):
                     os.unlink(os.path.join(self.folder, name))
         sync_folder(self.folder)
 
+    def _write_wrapped(self, name: str, raw: bytes) -> int:
+        settings = choose_settings(redundancy=_MANIFEST_REDUNDANCY)
+        identity = settings.identity(new_file_id(), len(raw), stamp=None)
+        with NewFile(os.path.join(self.folder, name), replace=True) as output:
+            encoder = encoder_for(identity, output.write)
+            feed(encoder, raw)
+            encoder.finish()
+            self._commit(output)
+        return identity.stored_size(len(raw))
+
+    def _commit(self, output: NewFile) -> None:
+        owner = self._owner
+        if owner is None or output.take_owner(owner):
+            output.commit(_PRIVATE_FILE)
+        else:
+            # Only root can give a file away. The permissions that let us in will let the owner in.
+            output.commit(owner.st_mode & 0o666, like=owner)
+
+
+def _group_name(group: Group) -> str:
+    return f"group-{group.id:016x}.hampar"
+
+
+def _roster_name(group: Group) -> str:
+    return f"roster-{group.id:016x}.ham"
+
+
+def _try_to_lock(descriptor: int, exclusive: bool) -> bool:
+    """False if another run has the lock."""
+    try:
+        import fcntl
+
+        kind = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):  # Not every network file system can lock a folder.
+        pass
+    return True
+
 
 def _unwrap(path: str) -> tuple[bytes, bool]:
     """The data, and whether it was undamaged."""
-    data, clean = io.BytesIO(), True
+    data = io.BytesIO()
+    is_intact = True
     with Target(path) as target:
         target.file.seek(0)
         reader = reader_for(target.file)
@@ -163,5 +244,5 @@ def _unwrap(path: str) -> tuple[bytes, bool]:
             if segment.lost or segment.end > MAX_BODY:
                 raise DamageError("part of it is lost")
             data.writelines(segment.data)
-            clean &= segment.clean and not segment.moved
-        return data.getvalue(), clean and not reader.extra
+            is_intact &= segment.clean and not segment.moved
+        return data.getvalue(), is_intact and not reader.extra

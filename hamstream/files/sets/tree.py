@@ -1,29 +1,33 @@
-"""What is in a tree now, by its names and times alone."""
+"""What is in a tree now: its names, sizes and times, and on request a file's digest."""
 
 from __future__ import annotations
 
 import os
 import stat
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hamstream.files.container.encoding import stamp_of
+from hamstream.files.names import is_sidecar
 from hamstream.files.policy.excludes import Excludes
-from hamstream.files.report import Report, failure
-from hamstream.files.sets.location import Location
-from hamstream.files.sets.stream import path_in
-from hamstream.files.walk import Folder, Skipped, walk
+from hamstream.files.policy.outcomes import Skipped, SkipReason
+from hamstream.files.report import Progress, Report, failure
+from hamstream.files.sets.location import Location, SetFinder
+from hamstream.files.sets.stream import digest_of
+from hamstream.files.walk import Folder, Unreadable, walk
 
 
 class Found(NamedTuple):
     size: int
     mtime_ns: int
     mode: int
+    owner: int
 
     @classmethod
     def of(cls, status: os.stat_result) -> Found:
-        mtime_ns = max(-(2**63), min(2**63 - 1, status.st_mtime_ns))
-        return cls(status.st_size, mtime_ns, status.st_mode & 0o777)
+        mode, mtime_ns = stamp_of(status)
+        return cls(status.st_size, mtime_ns, mode, status.st_uid)
 
 
 def normal(name: str) -> str:
@@ -31,62 +35,126 @@ def normal(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
+def folders_above(name: str) -> Iterator[str]:
+    """From the top down, without the root."""
+    parts = name.split("/")
+    return ("/".join(parts[:count]) for count in range(1, len(parts)))
+
+
 class Scope:
     """The part of the tree that a run is about."""
 
-    def __init__(self, names: Sequence[str], excludes: Sequence[str]) -> None:
-        self.names, self._excludes = names, Excludes(excludes)
+    def __init__(self, names: Sequence[str], excludes: Sequence[str] = ()) -> None:
+        self.names = names
         self._tops = {normal(name) for name in names}
-        self.is_whole = "" in self._tops and not excludes
+        self._excludes = Excludes(excludes)
         self._hidden: set[str] = set()
+        self.has_root = "" in self._tops
+        self._has_everything = self.has_root and not excludes
 
     def hide(self, name: str) -> None:
         """Leave out a folder that cannot be read: its files are not known to be gone."""
         self._hidden.add(normal(name))
-        self.is_whole = False
+        self._has_everything = False
+
+    def names_itself(self, name: str) -> bool:
+        return normal(name) in self._tops
 
     def has(self, name: str) -> bool:
-        if self.is_whole:
+        if self._has_everything:
             return True
-        parts = normal(name).split("/")
-        above = {"/".join(parts[:count]) for count in range(len(parts) + 1)}
-        inside = above & self._tops and not above & self._hidden
-        return bool(inside) and not self._excludes.match(name)
+        lineage = {"", *folders_above(normal(name)), normal(name)}
+        if lineage.isdisjoint(self._tops) or not lineage.isdisjoint(self._hidden):
+            return False
+        return not self._excludes.match(name)
 
 
 class Tree:
-    def __init__(self, location: Location, excludes: Sequence[str], scope: Scope) -> None:
-        self.root, self.excludes = location.root, Excludes(excludes)
+    def __init__(
+        self, location: Location, excludes: Sequence[str], scope: Scope, progress: Progress
+    ) -> None:
+        self.location = location
+        self.excludes = Excludes(excludes)
         self.files: dict[str, Found] = {}
         self.folders: dict[str, Found] = {}
-        self.others: list[Report | Skipped] = []  # within the scope
-        self._scope, self._own = scope, os.path.realpath(location.folder)
+        self.inner_sets: set[str] = set()  # Folders that have a set of their own.
+        # These two hold only what is within the scope.
+        self.skipped: dict[str, Skipped] = {}
+        self.errors: dict[str, Report] = {}
+        self._scope = scope
+        self._progress = progress
+        self._skipped_names: set[str] = set()
+        self._digests: dict[str, bytes] = {}
+        self._refusals: dict[str, Report] = {}
 
-    def path(self, name: str) -> str:
-        return path_in(self.root, name)
+    def path_of(self, name: str) -> str:
+        return self.location.path_of(name)
 
     def list(self, top: str = "") -> None:
-        start = self.path(top)
-        if not os.path.isdir(start):
+        start = self.path_of(top)
+        if not os.path.isdir(start) or (top and os.path.islink(start)):
             self._add_file(top, start)
             return
         prefix = os.path.join(start, "")
 
         def name_of(path: str) -> str:
-            rest = "" if path == start else path.removeprefix(prefix).replace(os.sep, "/")
-            return f"{top}/{rest}" if top and rest else top or rest
+            if path == start:
+                return top
+            below = path.removeprefix(prefix).replace(os.sep, "/")
+            return f"{top}/{below}" if top else below
 
-        for item in walk(start, self.excludes, top and top + os.sep, self._own):
-            if isinstance(item, Folder):
-                if name := name_of(item.path):
+        finder = SetFinder()
+        for item in walk(start, self.excludes, within=top, parity=self.location.folder):
+            name = name_of(item.path)
+            if isinstance(item, Unreadable):
+                self._add_error(name, item.error)
+            elif isinstance(item, Skipped):
+                self._add_skipped(name, item.reason)
+            elif isinstance(item, Folder):
+                if name:
                     self.folders[name] = Found.of(os.lstat(item.path))
+                if name and finder.at(item.path):
+                    self.inner_sets.add(name)
                 for path, _ in item.files:
                     self._add_file(name_of(path), path)
-            elif isinstance(item, Report | Skipped):
-                if self._scope.has(name_of(item.path)):
-                    self.others.append(item)
-                if isinstance(item, Report):
-                    self._scope.hide(name_of(item.path))
+                sidecars = [sidecar for _, sidecar in item.files if sidecar] + item.orphans
+                for path in sidecars:
+                    self._add_skipped(name_of(path), SkipReason.SIDECAR)
+
+    def is_left_out(self, name: str) -> bool:
+        """Whether a file of this name would not have been listed."""
+        if self._skipped_names and not self._skipped_names.isdisjoint(folders_above(name)):
+            return True
+        return self.excludes.match(name)
+
+    def look_up(self, name: str) -> bool:
+        """List one file, even if it is left out. Says whether it is there, and not by a link."""
+        if not any(os.path.islink(self.path_of(folder)) for folder in folders_above(name)):
+            self._add_file(name, self.path_of(name))
+        if name not in self.files:
+            return False
+        for each in [*folders_above(name), name]:
+            if each in self.skipped:
+                self.skipped[each] = Skipped(self.path_of(each), SkipReason.STILL_HELD)
+        return True
+
+    def digest(self, name: str) -> bytes:
+        """It is read once. It is empty if the file cannot be read."""
+        if name not in self._digests:
+            path = self.path_of(name)
+            try:
+                self._digests[name] = digest_of(path, self._progress)
+            except PermissionError as error:
+                self._digests[name] = b""
+                self._refusals[name] = failure(path, error)
+        return self._digests[name]
+
+    def has_been_read(self, name: str) -> bool:
+        return name in self._digests
+
+    def refusal(self, name: str) -> Report | None:
+        """Why this file may not be read, if that has been tried."""
+        return self._refusals.get(name)
 
     def _add_file(self, name: str, path: str) -> None:
         try:
@@ -94,8 +162,25 @@ class Tree:
         except (FileNotFoundError, NotADirectoryError):
             return
         except OSError as error:
-            self.others.append(failure(path, error))
-            self._scope.hide(name)
+            self._add_error(name, error)
             return
-        if stat.S_ISREG(status.st_mode):
+        if stat.S_ISREG(status.st_mode) and not is_sidecar(name):
             self.files[name] = Found.of(status)
+        elif stat.S_ISLNK(status.st_mode):
+            self._add_skipped(name, SkipReason.LINK)
+
+    def _add_skipped(self, name: str, reason: SkipReason) -> None:
+        path = self.path_of(name)
+        if reason is not SkipReason.LINK:
+            self._skipped_names.add(name)
+        is_this_set = reason is SkipReason.OWN_FOLDER and (
+            os.path.realpath(path) == os.path.realpath(self.location.folder)
+        )
+        holds_scope = any(top.startswith(f"{name}/") for top in self._scope.names)
+        if (self._scope.has(name) or holds_scope) and not is_this_set:
+            self.skipped[name] = Skipped(path, reason)
+
+    def _add_error(self, name: str, error: OSError) -> None:
+        if self._scope.has(name):
+            self.errors[name] = failure(self.path_of(name), error)
+        self._scope.hide(name)

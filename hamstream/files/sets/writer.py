@@ -1,102 +1,113 @@
-"""Deals files into new groups, and encodes each."""
+"""Encodes new groups. Content that was protected before goes in only if its digest holds."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 from xxhash import xxh3_128
 
-from hamstream.buffers import MIB, Chunk, ceiling
-from hamstream.errors import FileError
+from hamstream.buffers import MIB, Chunk
+from hamstream.errors import FileError, explain
+from hamstream.files.container.encoding import new_file_id, stamp_of
 from hamstream.files.report import Progress, Report, failure
+from hamstream.files.sets.layout import Item, Placed
 from hamstream.files.sets.manifest import Entry, Group
-from hamstream.files.sets.store import Store
-from hamstream.files.sets.tree import Found, Tree
-from hamstream.source import Source
+from hamstream.files.sets.recovery import Recovery
+from hamstream.files.sets.store import SetStore
+from hamstream.files.sets.tree import Tree
 from hamstream.storage.access import changed, open_regular
 from hamstream.storage.change import windows
 
-MAX_GROUP = 1024 * MIB
-_TRIES = 4
-
-
-class Item(NamedTuple):
-    """A file that is to go into a new group."""
-
-    entry: Entry  # with no digest, if whatever is there is wanted
-    remembered: Source | None = None  # to use in place of what is there
-
-
-def dealt(items: list[Item]) -> Iterator[list[Item]]:
-    """In order of name, in groups of like size. A file is never split."""
-    left = sum(item.entry.size for item in items)
-    group: list[Item] = []
-    size, share = 0, left / max(1, ceiling(left, MAX_GROUP))
-    for item in sorted(items, key=lambda item: item.entry.name):
-        # What would make a small group of its own stays with the one before.
-        if size >= share > 0 and left >= share / 2:
-            yield group
-            group, size = [], 0
-        group.append(item)
-        size, left = size + item.entry.size, left - item.entry.size
-    if group:
-        yield group
+# Each try leaves out the files that failed in the last. More failures mean a tree in heavy use.
+_MAX_TRIES = 4
 
 
 class GroupWriter:
-    def __init__(self, store: Store, tree: Tree, redundancy: float, progress: Progress) -> None:
-        self._store, self._tree, self._redundancy = store, tree, redundancy
+    def __init__(self, store: SetStore, tree: Tree, redundancy: float, progress: Progress) -> None:
+        self.failures: dict[str, Report] = {}  # By path: new files that were left out.
+        self._store = store
+        self._tree = tree
+        self._redundancy = redundancy
         self._progress = progress
-        self.failures: dict[str, Report] = {}
 
-    def write(self, items: list[Item]) -> tuple[Group, list[Entry]] | None:
+    def write_fresh(self, items: Sequence[Item]) -> Placed | None:
         """A new file that cannot be read whole is left out, and the group is begun again."""
-        for _ in range(_TRIES):
+        for _ in range(_MAX_TRIES):
             if not items:
                 return None
-            entries: list[Entry] = []
+            written: list[Item] = []
             size = sum(item.entry.size for item in items)
-            group = Group(int.from_bytes(os.urandom(8)), size, b"")
-            group = self._store.write_group(group, self._redundancy, self._stream(items, entries))
-            if len(entries) == len(items):
-                return group, entries
-            items = [item for item in items if item.entry.name not in self.failures]
+            group = self._write(size, self._files(items, written))
+            if len(written) == len(items):
+                return Placed(group, written)
+            items = [each for each in items if self._tree.path_of(each.source) not in self.failures]
         raise FileError("its files keep changing, so nothing was changed: try again later")
 
-    def _stream(self, items: list[Item], entries: list[Entry]) -> Iterator[Chunk]:
-        """Exactly as many bytes as the items should have. Each that is right joins `entries`."""
+    def write_stand_in(self, old: Placed, recovery: Recovery) -> Placed:
+        group = self._write(old.group.size, self._remembered(old, recovery))
+        return Placed(group, old.items)
+
+    def _write(self, size: int, stream: Iterator[Chunk]) -> Group:
+        group = Group(new_file_id(), size, digest=b"")
+        return self._store.write_group(group, self._redundancy, stream)
+
+    def _files(self, items: Sequence[Item], written: list[Item]) -> Iterator[Chunk]:
+        """Exactly as many bytes as the items should have. Each that is right joins `written`."""
         offset = 0
-        for entry, remembered in items:
-            digest, left = xxh3_128(), entry.size
-            path = self._tree.path(entry.name)
+        for item in items:
+            entry = item.entry
+            path = self._tree.path_of(item.source)
+            digest = xxh3_128()
+            remaining = entry.size
             try:
-                for chunk in _read(path, entry) if remembered is None else _recall(remembered):
+                for chunk in _read(path, entry):
                     digest.update(chunk)
-                    left -= len(chunk)
+                    remaining -= len(chunk)
                     self._progress(len(chunk))
                     yield chunk
-                if entry.digest not in (b"", digest.digest()):
+                if entry.digest and entry.digest != digest.digest():
                     raise changed()
-                entries.append(Entry(*entry[:4], digest.digest(), 0, offset))
+                placed = entry._replace(digest=digest.digest(), offset=offset)
+                written.append(Item(placed, item.source))
             except OSError as error:
-                if entry.digest:  # it is protected now, and must not cease to be
-                    raise FileError(f"{path}: {failure(path, error).message}") from None
-                self.failures[entry.name] = failure(path, error)
-                yield from (bytes(min(MIB, left - at)) for at in range(0, left, MIB))
+                if entry.digest:  # It is protected now, and must not cease to be.
+                    raise FileError(f"{path}: {explain(error, path)}") from None
+                self.failures[path] = failure(path, error)
+                yield from _zeros(remaining)
             offset += entry.size
+
+    def _remembered(self, old: Placed, recovery: Recovery) -> Iterator[Chunk]:
+        position = 0
+        for item in old.items:
+            entry = item.entry
+            yield from _zeros(entry.offset - position)
+            digest = xxh3_128()
+            for _, window in windows(recovery.content_of(entry), 0, entry.size):
+                digest.update(window)
+                self._progress(len(window))
+                yield window
+            if digest.digest() != entry.digest:
+                raise FileError(f"{self._tree.path_of(item.source)}: {changed()}")
+            position = entry.end
+        yield from _zeros(old.group.size - position)
 
 
 def _read(path: str, entry: Entry) -> Iterator[bytes]:
     with open_regular(path) as file:
-        left = entry.size
-        while left and (chunk := file.read(min(MIB, left))):
-            left -= len(chunk)
+        remaining = entry.size
+        while remaining and (chunk := file.read(min(MIB, remaining))):
+            remaining -= len(chunk)
             yield chunk
-        if left or not (entry.digest or Found.of(os.fstat(file.fileno()))[:2] == entry[1:3]):
+        # Without a digest, only its size and time show that it held still.
+        if remaining or not (entry.digest or _is_as_listed(os.fstat(file.fileno()), entry)):
             raise changed()
 
 
-def _recall(content: Source) -> Iterator[memoryview]:
-    return (window for _, window in windows(content, 0, content.measure()))
+def _is_as_listed(status: os.stat_result, entry: Entry) -> bool:
+    return status.st_size == entry.size and stamp_of(status).mtime_ns == entry.mtime_ns
+
+
+def _zeros(count: int) -> Iterator[bytes]:
+    for done in range(0, count, MIB):
+        yield bytes(min(MIB, count - done))

@@ -25,18 +25,22 @@ _SPAN = struct.Struct("<QQ")
 def explains(original: str, findings: Findings, sidecar_id: int) -> bool:
     """Whether an unfinished repair accounts for the file as it was found."""
     note = _read(original)
-    if len(note) % _SPAN.size != _HEAD.size % _SPAN.size or len(note) < _HEAD.size:
+    spans = note[_HEAD.size :]
+    if len(note) < _HEAD.size or len(spans) % _SPAN.size:
         return False
-    mark, file_id, size = _HEAD.unpack_from(note)
-    status, sizes = os.stat(original), sorted((size, findings.size or 0))
-    if (mark, file_id) != (_MARK, sidecar_id) or findings.moved:
+    mark, file_id, size_then = _HEAD.unpack_from(note)
+    if mark != _MARK or file_id != sidecar_id or findings.moved:
         return False
-    later = status.st_mtime > os.path.getmtime(original + TEMPORARY_SUFFIX)
-    if later or not sizes[0] <= status.st_size <= sizes[1]:
+
+    status = os.stat(original)
+    if status.st_mtime > os.path.getmtime(original + TEMPORARY_SUFFIX):
         return False
-    spans = sorted(_SPAN.iter_unpack(note[_HEAD.size :]))
-    sound_then = Ranges(outside(spans, 0, findings.size or 0))
-    return not any(sound_then.touches(*span) for span in findings.damaged)
+    right_size = findings.size or 0
+    if not min(size_then, right_size) <= status.st_size <= max(size_then, right_size):
+        return False
+    damaged_then = sorted(_SPAN.iter_unpack(spans))
+    intact_then = Ranges(outside(damaged_then, 0, right_size))
+    return not any(intact_then.touches(*span) for span in findings.damaged)
 
 
 def remove(original: str) -> None:

@@ -1,16 +1,12 @@
-"""Finds the sidecars that renamed files have left behind, and moves them after their files.
+"""Finds the sidecars that renamed files have left behind.
 
 A sidecar is *loose* if its file is gone, or if the file that now has the name is plainly another.
-A file is a *stray* if no sidecar of its own fits it. Cheap clues propose pairs: the size, the time,
-the name, and a few samples of the content. Unless every clue agrees, a full scan must then show
-that the file is much as the sidecar remembers it.
-
-That last step matters. The parity of a small file can turn any other small file into it.
+A file is a *stray* if no sidecar of its own fits it. Cheap clues propose pairs of the two: the
+size, the time, the name, and a few samples of the content. `policy.same_file` then decides.
 """
 
 from __future__ import annotations
 
-import errno
 import os
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator
@@ -18,211 +14,185 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from hamstream.errors import HamstreamError
+from hamstream.errors import FormatError, HamstreamError
 from hamstream.files.container.reading import reader_for
 from hamstream.files.container.scan import scanned
-from hamstream.files.names import SIDECAR_SUFFIX, Subject, original_of, sidecar_of
-from hamstream.files.policy.symptoms import Symptom
-from hamstream.files.policy.times import is_same_time
-from hamstream.files.walk import Folder, pair
+from hamstream.files.names import Subject, original_of, sidecar_of
+from hamstream.files.policy import same_file
+from hamstream.files.policy.findings import Evidence
+from hamstream.files.policy.same_file import Label, Match
+from hamstream.files.walk import Folder, with_sidecars
 from hamstream.format import Sample, first_identity
 from hamstream.frame.checks import crc32
-from hamstream.ranges import total
-from hamstream.storage.access import open_regular, sync_folder
-from hamstream.storage.change import windows
-from hamstream.storage.output import create, rename_over
+from hamstream.storage.access import open_regular
 from hamstream.storage.reading import FileSource
 
-LEAST_RECOGNISABLE = 16
+# These bound the memory, and the work for each stray among many files of one size.
 MAX_LOOSE = 500_000
-MAX_NEIGHBOURS = 2000  # entries of its folder that are searched for a file that was named alone
-_MAX_PER_CLUE, _MAX_SCANS = 64, 3
-_SMALL = 65536  # such a file has few samples or none, and is quickly scanned
+_MAX_PER_CLUE = 64
+_MAX_COMPARISONS = 3
+# A script that names one file after another must not list a larger folder each time.
+MAX_NEIGHBOURS = 2000
+
+
+class _Place(NamedTuple):
+    start: int
+    length: int
 
 
 class _Loose(NamedTuple):
     sidecar: str
-    size: int
-    mtime_ns: int
+    label: Label  # Of the file that it was made for.
     samples: list[Sample]
-    owner: str | None  # the file that has its name now
+    occupant: str | None  # The file that has that name now.
+
+    @property
+    def places(self) -> list[_Place]:
+        return [_Place(sample.start, sample.length) for sample in self.samples]
+
+    @property
+    def clues(self) -> list[Hashable]:
+        return _clues(self.label, self.samples)
 
 
-class Finder:
+class RenameFinder:
     """Show it every folder with `survey`, and then ask it about each stray."""
 
     def __init__(self) -> None:
+        self.misfits: list[str] = []  # Files that their own sidecars do not fit.
         self._by_clue: dict[Hashable, dict[str, _Loose]] = defaultdict(dict)
-        self._sampled: dict[int, set[tuple[int, int]]] = defaultdict(set)
+        self._places_by_size: dict[int, set[_Place]] = defaultdict(set)
         self._count = 0
-        self.misfits: list[str] = []  # files that their own sidecars do not fit
 
-    def __bool__(self) -> bool:
+    @property
+    def has_loose_sidecars(self) -> bool:
         return self._count > 0
 
     def survey(self, folder: Folder) -> None:
+        # Whatever cannot be read here is met again, and reported, by the run itself.
         for sidecar in folder.orphans:
             with suppress(HamstreamError, OSError):
-                self._add(_describe(sidecar, None))
+                self._add(_read_loose(sidecar, occupant=None))
         for path, own in folder.files:
             with suppress(HamstreamError, OSError):
-                if own and _may_be_another(path, own):
-                    loose = _describe(own, path)
-                    if 2 * _matching(path, loose) <= len(loose.samples):
-                        self._add(loose)
-                        self.misfits.append(path)
+                if own and (loose := _loose_if_misfit(path, own)):
+                    self._add(loose)
+                    self.misfits.append(path)
 
     def claim(self, path: str) -> str | None:
         """The loose sidecar that was made for this file, if there is one."""
         with suppress(HamstreamError, OSError):
-            for loose in islice(self._candidates(path), _MAX_SCANS):
-                if _is_pair(path, loose) and not (loose.owner and _keeps(loose.owner, loose)):
-                    for clue in _clues(loose):
+            label = _label_of(path)
+            for loose in islice(self._candidates(path, label), _MAX_COMPARISONS):
+                if _was_made_for(loose, path, label) and not _stays_with_occupant(loose):
+                    for clue in loose.clues:
                         self._by_clue[clue].pop(loose.sidecar, None)
                     return loose.sidecar
         return None
 
     def _add(self, loose: _Loose) -> None:
-        if self._count < MAX_LOOSE:
-            self._count += 1
-            self._sampled[loose.size].update(sample[:2] for sample in loose.samples)
-            for clue in _clues(loose):
-                self._by_clue[clue][loose.sidecar] = loose
+        if self._count >= MAX_LOOSE:
+            return
+        self._count += 1
+        self._places_by_size[loose.label.size].update(loose.places)
+        for clue in loose.clues:
+            self._by_clue[clue][loose.sidecar] = loose
 
-    def _candidates(self, path: str) -> Iterator[_Loose]:
-        """The likeliest first."""
-        status = os.stat(path)
-        samples = _sample(path, self._sampled.get(status.st_size, ()))
-        clues = [status.st_size, ("time", status.st_mtime_ns), os.path.basename(path), *samples]
+    def _candidates(self, path: str, label: Label) -> Iterator[_Loose]:
+        """Those that share the most clues with the file come first."""
+        samples = _sample(path, self._places_by_size.get(label.size, ()))
         found: dict[str, _Loose] = {}
         votes = Counter[str]()
-        for clue in clues:
-            for sidecar, loose in islice(self._by_clue.get(clue, {}).items(), _MAX_PER_CLUE):
-                if loose.owner != path:
-                    found[sidecar] = loose
-                    votes[sidecar] += 1
+        for clue in _clues(label, samples):
+            for loose in islice(self._by_clue.get(clue, {}).values(), _MAX_PER_CLUE):
+                if loose.occupant != path:
+                    found[loose.sidecar] = loose
+                    votes[loose.sidecar] += 1
         return (found[sidecar] for sidecar, _ in votes.most_common())
 
 
-def _clues(loose: _Loose) -> list[Hashable]:
-    name = os.path.basename(loose.sidecar).removesuffix(SIDECAR_SUFFIX)
-    return [loose.size, ("time", loose.mtime_ns), name, *loose.samples]
+def may_be_stray(path: str) -> bool:
+    sidecar = sidecar_of(path)
+    with suppress(HamstreamError, OSError):
+        return not os.path.lexists(sidecar) or _loose_if_misfit(path, sidecar) is not None
+    return False
 
 
-def _may_be_another(path: str, sidecar: str) -> bool:
-    """Renaming sets a file's ctime, so most sidecars need not even be opened."""
+def neighbourhood(folder: str) -> Folder:
+    """The files in this folder, or none if there are too many. "" is the working folder."""
+    paths = []
+    with suppress(OSError), os.scandir(folder or ".") as listing:
+        entries = list(islice(listing, MAX_NEIGHBOURS + 1))
+        if len(entries) <= MAX_NEIGHBOURS:
+            paths = [os.path.join(folder, entry.name) for entry in entries if entry.is_file()]
+    return with_sidecars(folder, sorted(paths))
+
+
+def _clues(label: Label, samples: Iterable[Sample]) -> list[Hashable]:
+    return [("size", label.size), ("time", label.mtime_ns), ("name", label.name), *samples]
+
+
+def _label_of(path: str) -> Label:
     status = os.stat(path)
+    return Label(os.path.basename(path), status.st_size, status.st_mtime_ns)
+
+
+def _read_loose(sidecar: str, *, occupant: str | None) -> _Loose:
+    with open_regular(sidecar) as file:
+        reader = reader_for(file)
+        identity = reader.identity
+        if identity.size is None or identity.stamp is None or not identity.sidecar:
+            raise FormatError("not a sidecar")
+        name = os.path.basename(original_of(sidecar))
+        label = Label(name, identity.size, identity.stamp.mtime_ns)
+        return _Loose(sidecar, label, reader.samples(), occupant)
+
+
+def _loose_if_misfit(path: str, sidecar: str) -> _Loose | None:
+    """A file with another size or time, and with at most half of the samples, may be another."""
+    status = os.stat(path)
+    # Renaming sets a file's ctime, so most sidecars need not even be opened.
     if os.name == "posix" and status.st_ctime_ns < os.stat(sidecar).st_mtime_ns:
-        return False
+        return None
     with open_regular(sidecar) as file:
         identity = first_identity(FileSource(file))
     if identity is None or identity.stamp is None:
-        return False
-    return (identity.size, identity.stamp.mtime_ns) != (status.st_size, status.st_mtime_ns)
+        return None
+    if identity.size == status.st_size and identity.stamp.mtime_ns == status.st_mtime_ns:
+        return None
+    loose = _read_loose(sidecar, occupant=path)
+    return loose if _samples_found(loose, path) <= len(loose.samples) / 2 else None
 
 
-def _describe(sidecar: str, owner: str | None) -> _Loose:
-    with open_regular(sidecar) as file:
-        reader = reader_for(file)
-        size, stamp = reader.identity.size, reader.identity.stamp
-        if size is None or stamp is None or not reader.identity.sidecar:
-            raise HamstreamError("not a sidecar")
-        return _Loose(sidecar, size, stamp.mtime_ns, reader.samples(), owner)
-
-
-def _sample(path: str, places: Iterable[tuple[int, int]]) -> list[Sample]:
+def _sample(path: str, places: Iterable[_Place]) -> list[Sample]:
     if not places:
         return []
     with open_regular(path) as file:
         source = FileSource(file)
-        return [Sample(*place, crc32(source.peek(*place))) for place in places]
+        return [Sample(start, size, crc32(source.peek(start, size))) for start, size in places]
 
 
-def _matching(path: str, loose: _Loose) -> int:
-    return len(set(_sample(path, [each[:2] for each in loose.samples])) & set(loose.samples))
+def _samples_found(loose: _Loose, path: str) -> int:
+    return len(set(_sample(path, loose.places)) & set(loose.samples))
 
 
-def _is_pair(path: str, loose: _Loose) -> bool:
-    status, matching = os.stat(path), _matching(path, loose)
-    same_size = status.st_size == loose.size
-    same_time = is_same_time(status.st_mtime_ns, loose.mtime_ns)
-    if same_size and same_time and loose.size > _SMALL and matching == len(loose.samples):
+def _was_made_for(loose: _Loose, path: str, label: Label) -> bool:
+    is_disputed = loose.occupant is not None or os.path.lexists(sidecar_of(path))
+    match = Match(protected=loose.label, found=label, is_disputed=is_disputed)
+    if not same_file.is_worth_comparing(match):
+        return False
+    if same_file.holds_by_samples(match) and _samples_found(loose, path) == len(loose.samples):
         return True
-    same_name = os.path.basename(original_of(loose.sidecar)) == os.path.basename(path)
-    # Chance gives no other file the same nanosecond, though one write may give it to several.
-    exact_time = status.st_mtime_ns == loose.mtime_ns and loose.mtime_ns % 10**9 > 0
-    if not (same_size or exact_time or same_name):
+    return same_file.holds(match, _compare(loose, path))
+
+
+def _stays_with_occupant(loose: _Loose) -> bool:
+    if loose.occupant is None:
         return False
-    wrong_share, symptoms = _likeness(path, loose)
-    if loose.size < LEAST_RECOGNISABLE and wrong_share:
-        return False
-    if symptoms == Symptom.BLANK and wrong_share > 0.5:
-        return exact_time or (same_name and loose.owner is None)
-    if wrong_share > (0.75 if matching and same_time else 0.25) and symptoms != Symptom.FLIPS:
-        return False
-    return bool(matching or same_time or same_name or Symptom.OTHER not in symptoms)
+    return same_file.may_still_be_original(_compare(loose, loose.occupant))
 
 
-def _keeps(owner: str, loose: _Loose) -> bool:
-    """Whether the file that has the name may be the original after all, and the stray a copy."""
-    wrong_share, symptoms = _likeness(owner, loose)
-    return wrong_share <= 0.25 or symptoms in (Symptom.BLANK, Symptom.FLIPS)
-
-
-def _likeness(path: str, loose: _Loose) -> tuple[float, Symptom]:
-    """How much of the recorded content the file lacks, and what the differences look like."""
+def _compare(loose: _Loose, path: str) -> Evidence:
     with scanned(Subject(loose.sidecar, path)) as scan:
-        findings = scan.findings
-        difference = scan.original
-    assert difference
-    absent = max(0, loose.size - difference.size)
-    wrong = max(absent, total(findings.lost)) + difference.wrong_bytes
-    return wrong / max(1, loose.size), difference.symptoms
-
-
-def neighbourhood(path: str) -> Folder:
-    """The files beside this one, or none if there are too many to look through for each."""
-    folder = os.path.dirname(path)
-    with suppress(OSError), os.scandir(folder or ".") as listing:
-        entries = list(islice(listing, MAX_NEIGHBOURS + 1))
-        if len(entries) <= MAX_NEIGHBOURS:
-            return pair([os.path.join(folder, each.name) for each in entries if each.is_file()])
-    return Folder([], [])
-
-
-def follow(found: dict[str, str], overwrite: bool) -> dict[str, str]:
-    """Move each file's sidecar to its side. Returns where each sidecar is afterwards.
-
-    One that is in the way goes only if it is wanted elsewhere, or with `overwrite`. A crash leaves
-    every sidecar under some name, where the next run finds it.
-    """
-    places, owners = dict(found), {sidecar: path for path, sidecar in found.items()}
-    for path in found:
-        proper = sidecar_of(path)
-        with suppress(OSError):
-            if proper in owners:
-                spare = f"{os.urandom(8).hex()}{SIDECAR_SUFFIX}"
-                spare = os.path.join(os.path.dirname(proper), spare)
-                os.rename(proper, spare)
-                other = owners[spare] = owners.pop(proper)
-                places[other] = spare
-            elif os.path.lexists(proper) and not overwrite:
-                continue
-            _move(places[path], proper)
-            del owners[places[path]]
-            places[path] = proper
-    return places
-
-
-def _move(sidecar: str, destination: str) -> None:
-    try:
-        rename_over(sidecar, destination)
-    except OSError as error:
-        if error.errno != errno.EXDEV:
-            raise
-        with open_regular(sidecar) as file, create(destination, replace=True) as output:
-            source, status = FileSource(file, strict=True), os.fstat(file.fileno())
-            output.write(window for _, window in windows(source, 0, status.st_size))
-            output.commit(status.st_mode & 0o666, like=status)
-        os.unlink(sidecar)
-    sync_folder(os.path.dirname(destination) or ".")
+        assert scan.original
+        return Evidence(scan.findings, scan.original)

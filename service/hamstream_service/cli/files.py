@@ -42,6 +42,12 @@ Exclude = Annotated[
     list[str] | None,
     option("PATTERN", "Leave out what matches, as in .gitignore. May be repeated.", "--exclude"),
 ]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done; write nothing.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print nothing when all is well.")]
+
+
+def _limit(flag: str, text: str | None) -> int | float | None:
+    return None if text is None else read(flag, units.parse_limit, text)
 
 
 def _share(redundancy: str | None) -> float | None:
@@ -107,8 +113,17 @@ def protect(
     paths: Paths,
     update: Annotated[bool, typer.Option("--update", help="Take in edits and deletions.")] = False,
     force: Annotated[
-        bool, typer.Option("--force", help="With --update, accept what looks like rot too.")
+        bool,
+        typer.Option("--force", help="With --update, accept rot too. Name just the file."),
     ] = False,
+    max_missing: Annotated[
+        str | None,
+        option("SHARE|N", "Stop if more files are gone [default: 40%].", "--max-missing"),
+    ] = None,
+    max_changed: Annotated[
+        str | None, option("SHARE|N", "Stop if more files have changed.", "--max-changed")
+    ] = None,
+    dry_run: DryRun = False,
     redundancy: Redundancy = None,
     version: Format = None,
     as_set: Annotated[
@@ -118,27 +133,33 @@ def protect(
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
+    quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
     """Store what it takes to mend files, and leave them as they are.
 
     That is FILE.hampar beside each file, or with --set one recovery set in FOLDER/.hamstream.
     """
-    from hamstream.files import Job, Strength
+    from hamstream.files import Limits, ProtectRequest
     from hamstream_service.files import batch
+    from hamstream_service.files.display import DisplayOptions
 
-    strength = Strength(_share(redundancy), version)
-    job = Job(
-        "protect",
-        update,
-        force,
+    request = ProtectRequest(
+        update=update,
+        force=force,
+        dry_run=dry_run,
+        limits=Limits(
+            max_missing=_limit("--max-missing", max_missing),
+            max_changed=_limit("--max-changed", max_changed),
+        ),
         exclude=exclude or (),
-        strength=strength,
+        redundancy=_share(redundancy),
+        version=version,
         as_set=as_set,
         parity=parity,
-        may_fork=True,
     )
-    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
+    options = DisplayOptions(as_json=as_json, quiet=quiet)
+    raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
 
 @app.command(epilog=example("hamstream verify --map photos.tar.ham", "hamstream verify ~/Pictures"))
@@ -148,6 +169,7 @@ def verify(
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
+    quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
     """Check wrapped and protected files on the disk, writing nothing.
@@ -155,11 +177,13 @@ def verify(
     It exits 0 if all is well, 1 if `repair` can mend the damage, 3 if it cannot, and 4 for files
     that were edited or are not protected.
     """
-    from hamstream.files import Job
+    from hamstream.files import VerifyRequest
     from hamstream_service.files import batch
+    from hamstream_service.files.display import DisplayOptions
 
-    job = Job("verify", exclude=exclude or (), parity=parity)
-    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json, draw))
+    request = VerifyRequest(exclude=exclude or (), parity=parity)
+    options = DisplayOptions(as_json=as_json, quiet=quiet, draw_map=draw)
+    raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
 
 @app.command(epilog=example("hamstream repair ~/Pictures", "hamstream repair --undo notes.txt"))
@@ -175,25 +199,29 @@ def repair(
     copy: Annotated[
         str | None, option("COPY", "Take what is lost from a second copy.", "--from")
     ] = None,
+    dry_run: DryRun = False,
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
+    quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
     """Put wrapped and protected files right, in place."""
-    from hamstream.files import Job
+    from hamstream.files import RepairRequest
     from hamstream_service.files import batch
+    from hamstream_service.files.display import DisplayOptions
 
-    job = Job(
-        "repair",
+    request = RepairRequest(
         force=force,
         undo=undo,
         no_undo=no_undo,
+        dry_run=dry_run,
         exclude=exclude or (),
         parity=parity,
         copy=copy,
     )
-    raise typer.Exit(batch.run(job, expanded(paths), jobs, as_json))
+    options = DisplayOptions(as_json=as_json, quiet=quiet)
+    raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
 
 @app.command(epilog=example("hamstream info photos.tar.ham"))

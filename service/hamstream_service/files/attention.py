@@ -1,84 +1,72 @@
-"""The list that ends a run: the files that need attention, and the command for each."""
+"""The list that ends a run: the commands that put things right. The library chooses them."""
 
 from __future__ import annotations
 
 import os
-import shlex
+from collections.abc import Sequence
 
-from hamstream.files import SUFFIX, Report, is_routine, sidecar_of
+from hamstream.files import (
+    Outcome,
+    RepairRequest,
+    Request,
+    Result,
+    Skipped,
+    SkipReason,
+    Stopped,
+    advise,
+    need_of,
+)
 from hamstream_service.text import say
 
-_MAX_LISTED = 1000
+# Nobody reads or pastes more lines than this.
+_MAX_LINES = 1000
+# Advice for a folder needs all of its findings at hand. This bounds their memory.
+_MAX_KEPT = 200_000
 
 
 class Attention:
-    def __init__(self) -> None:
-        self._lines: dict[str, None] = {}  # in order, and each once
-        self._count = 0
+    def __init__(self, request: Request, paths: Sequence[str]) -> None:
+        self._request = request
+        self._paths = paths
+        self._results: list[Result] = []
+        self._stops: list[Stopped] = []
+        self._unfinished_sets: list[str] = []
+        self._file_count = 0
+        self._not_kept = 0
 
-    def add(self, report: Report) -> None:
-        if advice := _advice(report):
-            self._count += 1
-            if self._count <= _MAX_LISTED:
-                self._lines["  {}  # {}".format(*advice)] = None
+    def add(self, outcome: Outcome) -> None:
+        if isinstance(outcome, Stopped):
+            self._stops.append(outcome)
+            self._file_count += outcome.stop.gone + outcome.stop.changed
+        elif isinstance(outcome, Skipped) and outcome.reason is SkipReason.UNFINISHED_SET:
+            self._unfinished_sets.append(os.path.dirname(outcome.path) or ".")
+        elif isinstance(outcome, Result) and need_of(outcome):
+            self._file_count += outcome.is_file
+            if len(self._results) < _MAX_KEPT:
+                report = outcome.report._replace(lost_ranges=(), damaged_ranges=(), message="")
+                self._results.append(outcome._replace(report=report))
+            else:
+                self._not_kept += 1
 
     def show(self) -> None:
-        if not self._count:
+        # After a repair's dry run, the thing to run is the same command without that flag.
+        if isinstance(self._request, RepairRequest) and self._request.dry_run:
             return
-        say(
-            "1 file needs attention:"
-            if self._count == 1
-            else f"{self._count:,} files need attention:"
+        suggestions = advise(
+            self._request.invocation(self._paths),
+            self._results,
+            stops=self._stops,
+            unfinished_sets=self._unfinished_sets,
         )
-        for line in self._lines:
-            say(line)
-        if self._count > _MAX_LISTED:
-            say(f"  # and {self._count - _MAX_LISTED:,} more: --json lists them all")
+        if not suggestions:
+            return
+        say(self._heading())
+        for suggestion in suggestions[:_MAX_LINES]:
+            say(f"  {suggestion}")
+        if more := len(suggestions[_MAX_LINES:]) + self._not_kept:
+            say(f"  # and {more:,} more: --json lists them all")
 
-
-def _advice(report: Report) -> tuple[str, str] | None:
-    """A command that can be pasted, and why."""
-    if is_routine(report) or report.status in ("repaired", "protected"):
-        return None
-    path, protected = quoted(report.path), os.path.lexists(sidecar_of(report.path))
-    if report.renamed_from and not protected and report.status in ("clean", "repairable"):
-        # only a run over both places finds its sidecar
-        places = map(os.path.abspath, (report.path, report.renamed_from))
-        both = quoted(os.path.relpath(os.path.commonpath(list(places))))
-        verb = "repair" if report.status == "repairable" else "protect"
-        return f"hamstream {verb} {both}", f"{path} was renamed"
-    if report.status == "repairable":
-        return f"hamstream repair {path}", "missing" if report.missing else "damaged"
-    if report.status == "modified" and report.looks_like_rot:
-        other = "if you changed it, use protect --update --force"
-        if not report.margin:
-            return f"hamstream verify --map {path}", f"ruined: restore it; {other}"
-        return f"hamstream repair --force {path}", f"looks like rot; {other}"
-    if report.status == "modified":
-        return f"hamstream protect --update {path}", "edited"
-    if report.status == "unprotected":
-        return f"hamstream protect {path}", "not protected"
-    if report.missing and not protected:
-        return (
-            f"hamstream protect --update {path}",
-            "gone: restore it instead, or use repair --from",
-        )
-    if report.missing:
-        return f"rm {quoted(sidecar_of(report.path))}", "gone: restore it instead, if you can"
-    if report.status == "lost" and not protected and report.path.endswith(SUFFIX):
-        return f"hamstream unwrap --salvage {path}", "partly lost: restore it instead, if you can"
-    if report.status == "lost":
-        return f"hamstream verify --map {path}", "partly lost: restore it, or use repair --from"
-    if report.status == "error":
-        return f"hamstream verify {path}", "once the error above is put right"
-    return None
-
-
-def quoted(path: str) -> str:
-    """As one word of a shell's, with nothing in it that could steer a terminal."""
-    path = os.path.join(".", path) if path.startswith("-") else path
-    if path.isprintable():
-        return f'"{path}"' if os.name == "nt" else shlex.quote(path)
-    plain = {byte for byte in range(32, 127) if chr(byte) not in "'\\"}
-    spelled = (chr(byte) if byte in plain else f"\\x{byte:02x}" for byte in os.fsencode(path))
-    return f"$'{''.join(spelled)}'"
+    def _heading(self) -> str:
+        if self._file_count > 1:
+            return f"{self._file_count:,} files need attention:"
+        return "1 file needs attention:" if self._file_count else "this needs attention:"

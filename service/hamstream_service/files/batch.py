@@ -1,120 +1,64 @@
-"""Shows what `protect`, `verify` and `repair` make of many files, and gives the exit code."""
+"""Runs `protect`, `verify` or `repair` on the paths that were named, and gives the exit code."""
 
 from __future__ import annotations
 
 import os
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from hamstream import files
 from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import Job, Remark, Report, Skipped
+from hamstream.files import Outcome, ProtectRequest, Request, Result, VerifyRequest, Workers
 from hamstream_service import exits
 from hamstream_service.files.attention import Attention
 from hamstream_service.files.convert import STANDARD, open_input
+from hamstream_service.files.display import Display, DisplayOptions
 from hamstream_service.files.progress import Bar
-from hamstream_service.files.reporting import damage_map, line, print_report
+from hamstream_service.files.tally import Tally
 from hamstream_service.text import say
-from hamstream_service.units import count_of, format_size
-
-_SMALL, _MANY = 80 * 1024, 20
 
 
-def run(
-    job: Job, paths: Sequence[str], jobs: int = 1, as_json: bool = False, draw: bool = False
-) -> int:
-    if STANDARD in paths and (job.verb != "verify" or len(paths) > 1):
-        raise UsageError("only `verify -`, with no other path, reads standard input")
-    if job.verb == "protect" and len(paths) == 1 and files.is_sidecar(paths[0]):
-        raise UsageError(f"{paths[0]} is a sidecar, which protects itself: name the original")
-    single = len(paths) == 1 and not os.path.isdir(paths[0])
-    tally = _Tally(job, paths)
-    with Bar(job.verb, lambda: files.total_size(job, paths) or None) as bar:
+def run(request: Request, paths: Sequence[str], options: DisplayOptions, *, jobs: int = 1) -> int:
+    _check_paths(request, paths)
+    is_one_file = len(paths) == 1 and not os.path.isdir(paths[0])
+    display = Display(request, options, is_one_file=is_one_file)
+    tally = Tally(request, paths)
+    attention = Attention(request, paths)
+
+    bar = Bar(request.verb, lambda: files.total_size(request, paths) or None, quiet=options.quiet)
+    with bar, Workers(bar, jobs=1 if is_one_file else jobs, may_fork=True) as workers:
         if paths[0] == STANDARD:
-            outcomes: Iterator[Report | Skipped | Remark] = _verify_input(bar)
+            outcomes = _verify_standard_input(bar)
         else:
-            outcomes = files.perform(job, paths, 1 if single else jobs, bar)
+            outcomes = files.perform(request, paths, workers)
         for outcome in outcomes:
+            display.add(outcome)
             tally.add(outcome)
-            _show(outcome, single, as_json, draw)
-    return tally.conclude(single, as_json)
+            attention.add(outcome)
+
+    is_well = tally.exit_code == exits.OK and not display.has_spoken_of_trouble
+    if options.quiet and is_well:
+        return exits.OK
+    display.finish()
+    # A name that is not there may be a whole folder that a set remembers.
+    has_many_files = not is_one_file or tally.file_count > 1
+    if has_many_files:
+        say(tally.summary())
+    for line in tally.closing_lines(as_json=options.as_json):
+        say(line)
+    if has_many_files and not options.as_json:
+        attention.show()
+    return tally.exit_code
 
 
-def _verify_input(bar: Bar) -> Iterator[Report]:
+def _check_paths(request: Request, paths: Sequence[str]) -> None:
+    if STANDARD in paths and (len(paths) > 1 or not isinstance(request, VerifyRequest)):
+        raise UsageError("only `verify -`, with no other path, reads standard input")
+    if isinstance(request, ProtectRequest) and len(paths) == 1 and files.is_sidecar(paths[0]):
+        raise UsageError(f"{paths[0]} is a sidecar, which protects itself: name the original")
+
+
+def _verify_standard_input(bar: Bar) -> Iterator[Outcome]:
     try:
-        yield files.verify_stream(open_input(STANDARD), STANDARD, bar)
+        yield Result(files.verify_stream(open_input(STANDARD), STANDARD, bar))
     except (HamstreamError, OSError, MemoryError) as error:
-        yield files.failure(STANDARD, error)
-
-
-def _show(outcome: Report | Skipped | Remark, single: bool, as_json: bool, draw: bool) -> None:
-    if isinstance(outcome, Remark):
-        say(f"{outcome.path}: {outcome.text}")
-        return
-    if isinstance(outcome, Skipped) and not outcome.is_file:
-        say(f"{outcome.path}: skipped: {outcome.reason}")
-        return
-    report = outcome
-    if isinstance(report, Skipped):
-        report = Report(report.path, "unprotected", message=f"skipped: {report.reason}")
-    if as_json:
-        print_report(report)
-    elif single or not files.is_routine(report):
-        say(("hamstream: " if report.status == "error" else "") + line(report))
-    if draw and (report.damaged_ranges or report.lost_ranges or (single and report.size)):
-        for row in damage_map(report).splitlines():
-            (say if as_json else print)(row)
-
-
-class _Tally:
-    def __init__(self, job: Job, paths: Sequence[str]) -> None:
-        self._job, self._paths = job, paths
-        self._code, self._size, self._statuses = exits.OK, 0, Counter[str]()
-        self._attention, self._small, self._has_set = Attention(), 0, False
-        self._found_in = dict.fromkeys(filter(os.path.isdir, paths), False)
-
-    def add(self, outcome: Report | Skipped | Remark) -> None:
-        if isinstance(outcome, Remark):
-            self._has_set = True
-            return
-        if isinstance(outcome, Skipped):
-            self._statuses["skipped"] += outcome.is_file
-            return
-        code = exits.of_status(outcome.status)
-        # Exit 1 is verify's alone: to `protect`, damage means that it could not do its work.
-        if self._job.verb == "protect" and code == exits.REPAIRABLE:
-            code = exits.OTHER
-        self._code = exits.worst(self._code, code)
-        self._size += outcome.size or 0
-        self._statuses[outcome.status] += 1
-        self._small += outcome.status == "protected" and (outcome.size or 0) < _SMALL
-        self._attention.add(outcome)
-        for top in [top for top, found in self._found_in.items() if not found]:
-            self._found_in[top] = _lies_in(outcome.path, top)
-
-    def conclude(self, single: bool, as_json: bool) -> int:
-        statuses = +self._statuses
-        if not single:
-            counts = "".join(f", {count:,} {status}" for status, count in statuses.most_common())
-            say(f"{count_of(statuses.total(), 'file')} ({format_size(self._size)}){counts}")
-        empty = [top for top, found in self._found_in.items() if not found]
-        if not (empty or statuses):
-            empty = list(self._paths[:1])
-        for path in empty if self._job.verb != "protect" else ():
-            say(f"hamstream: {path}: nothing was checked: is it mounted, and not all excluded?")
-            self._code = exits.worst(self._code, exits.OTHER)
-        if self._small >= _MANY and not self._has_set:
-            say(
-                f"{self._small:,} files are too small for a sidecar to replace a lost sector: "
-                "`hamstream protect --set` does better, in less space"
-            )
-        if self._code == exits.REPAIRABLE and not as_json:
-            say("all of the damage can be repaired: run `hamstream repair` before more comes")
-        if not single and not as_json:
-            self._attention.show()
-        return self._code
-
-
-def _lies_in(path: str, folder: str) -> bool:
-    inner, outer = (os.path.join(os.path.realpath(each), "") for each in (path, folder))
-    return inner.startswith(outer) or os.path.basename(outer[:-1]) == ".hamstream"
+        yield Result(files.failure(STANDARD, error))

@@ -8,7 +8,8 @@ from hamstream.files import Report
 from hamstream_service.text import plain, print_json
 from hamstream_service.units import count_of, format_size
 
-_MAP_WIDTH, _MAP_LINES = 64, 8
+_MAP_WIDTH = 64
+_MAP_LINES = 8
 
 
 def fields_of(report: Report) -> dict[str, object]:
@@ -25,11 +26,9 @@ def print_report(report: Report) -> None:
 def line(report: Report) -> str:
     facts = []
     if report.status in ("repairable", "repaired"):
-        corrected, rebuilt = (
-            ("corrected", "rebuilt")
-            if report.status == "repaired"
-            else ("to correct", "to rebuild")
-        )
+        is_done = report.status == "repaired"
+        corrected = "corrected" if is_done else "to correct"
+        rebuilt = "rebuilt" if is_done else "to rebuild"
         counts = [
             (report.corrected_bits, "bit", corrected),
             (report.double_errors, "double error", "among them"),

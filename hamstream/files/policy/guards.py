@@ -1,0 +1,113 @@
+"""Stops an update whose plan looks like an accident: an unmounted disk, or a program gone wild."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from hamstream.errors import UsageError
+from hamstream.files.policy.update_plan import Action, Condition, Decision, FileState
+
+Limit: TypeAlias = int | float
+"""A whole number is a count of files. Any other is a share of them, or of their bytes."""
+
+# Tidying up seldom takes this much at once, and one of two disks that is not mounted takes more.
+DEFAULT_MAX_MISSING = 0.4
+# A file that is renamed and rewritten leaves its sidecar behind, and no update deletes that. A few
+# such would stop every later update of a small folder, which would lose nothing by going ahead.
+_USUAL_ORPHANS = 3
+# A share that was typed as a percentage is not exact in binary.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    max_missing: Limit | None = None
+    max_changed: Limit | None = None
+
+    def __post_init__(self) -> None:
+        _check_limit("--max-missing", self.max_missing)
+        _check_limit("--max-changed", self.max_changed)
+
+
+class Stop(NamedTuple):
+    """Why an update changes nothing. The counts are 0 for a guard that was not tripped."""
+
+    protected: int  # Files that were protected before.
+    protected_size: int
+    missing: int
+    excluded: int
+    changed: int
+
+    @property
+    def gone(self) -> int:
+        return self.missing + self.excluded
+
+
+def check_guards(plan: Sequence[Decision], limits: Limits) -> Stop | None:
+    protected = [file for file, _ in plan if file.condition is not Condition.NEW]
+    gone = [decision.file for decision in plan if _is_gone(decision)]
+    changed = [file for file, action in plan if action.accepts_a_change]
+
+    if limits.max_missing is None:
+        too_many_gone = _is_large_part(gone, protected)
+    else:
+        too_many_gone = _is_past(limits.max_missing, gone, protected)
+    too_many_changed = limits.max_changed is not None and _is_past(
+        limits.max_changed, changed, protected
+    )
+    if not too_many_gone and not too_many_changed:
+        return None
+
+    gone = gone if too_many_gone else []
+    excluded = sum(file.condition is Condition.EXCLUDED for file in gone)
+    return Stop(
+        protected=len(protected),
+        protected_size=_size_of(protected),
+        missing=len(gone) - excluded,
+        excluded=excluded,
+        changed=len(changed) if too_many_changed else 0,
+    )
+
+
+def _is_gone(decision: Decision) -> bool:
+    file, action = decision
+    is_missing = file.condition in (Condition.MISSING, Condition.ORPHANED)
+    return action is Action.DROP or (is_missing and file.in_scope)
+
+
+def _is_large_part(gone: Sequence[FileState], protected: Sequence[FileState]) -> bool:
+    """One file is no disk, however large, unless it was all that there was."""
+    only_orphans = all(file.condition is Condition.ORPHANED for file in gone)
+    if only_orphans and len(gone) <= _USUAL_ORPHANS:
+        return False
+    share = _share(gone, protected)
+    return share >= DEFAULT_MAX_MISSING and (len(gone) > 1 or share == 1)
+
+
+def _is_past(limit: Limit, part: Sequence[FileState], whole: Sequence[FileState]) -> bool:
+    if isinstance(limit, int):
+        return len(part) > limit
+    return _share(part, whole) > limit + _ROUNDING
+
+
+def _share(part: Sequence[FileState], whole: Sequence[FileState]) -> float:
+    """Of the files or of their bytes, whichever is more."""
+    if not part:
+        return 0
+    return max(len(part) / len(whole), _size_of(part) / max(1, _size_of(whole)))
+
+
+def _size_of(files: Sequence[FileState]) -> int:
+    return sum(file.size for file in files)
+
+
+def _check_limit(name: str, limit: object) -> None:
+    is_count = isinstance(limit, int) and not isinstance(limit, bool) and limit >= 0
+    is_share = isinstance(limit, float) and 0 <= limit <= 1
+    if not (limit is None or is_count or is_share):
+        raise UsageError(
+            f"{name} must be a count of files, or a share from 0% to 100% (0.0 to 1.0), "
+            f"not {limit!r}"
+        )

@@ -1,0 +1,110 @@
+"""What a user can ask for: one type for each verb. Each refuses flags that do not go together."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from hamstream.errors import UsageError
+from hamstream.files.policy.advice import Invocation
+from hamstream.files.policy.excludes import Excludes
+from hamstream.files.policy.guards import Limits
+from hamstream.files.policy.update_plan import Consent
+from hamstream.format import Identity, Settings, choose_settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    verb: ClassVar[str]
+
+    exclude: Sequence[str] = ()
+    parity: str | None = None  # The folder of a set that is not in its tree.
+    dry_run: bool = False
+
+    def __post_init__(self) -> None:
+        Excludes(self.exclude)  # A bad pattern is refused before any file is touched.
+
+    def invocation(self, paths: Sequence[str]) -> Invocation:
+        return Invocation(paths=paths, excludes=self.exclude)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VerifyRequest(Request):
+    verb = "verify"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RepairRequest(Request):
+    verb = "repair"
+
+    force: bool = False
+    undo: bool = False
+    no_undo: bool = False
+    copy: str | None = None
+    run: int = field(default_factory=time.time_ns)  # It ties together the records of one command.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.copy is not None and (self.undo or not os.path.exists(self.copy)):
+            raise UsageError(f"--from {self.copy}: it must exist, and does not go with --undo")
+        if self.undo and (self.force or self.no_undo):
+            raise UsageError(
+                "--undo takes a repair back, and goes with neither --force nor --no-undo"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProtectRequest(Request):
+    verb = "protect"
+
+    update: bool = False
+    force: bool = False
+    as_set: bool = False
+    redundancy: float | None = None
+    version: int | None = None
+    limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.settings()  # What is out of range is refused before any file is touched.
+        if self.force and not self.update:
+            raise UsageError("--force goes with --update: it accepts a change that looks like rot")
+        if self.wants_set and self.version == 1:
+            raise UsageError("a set is always in format 2: leave out --format")
+
+    @property
+    def wants_set(self) -> bool:
+        return self.as_set or bool(self.parity)
+
+    @property
+    def consent(self) -> Consent:
+        if self.force:
+            return Consent.FORCE
+        return Consent.UPDATE if self.update else Consent.ADD_ONLY
+
+    def settings(self, existing: Identity | None = None) -> Settings:
+        """Whatever was not asked for stays as an existing sidecar has it."""
+        if existing and self.redundancy is None and self.version in (None, existing.version):
+            return existing.settings
+        return choose_settings(redundancy=self.redundancy, version=self.version)
+
+    def invocation(self, paths: Sequence[str]) -> Invocation:
+        flags = []
+        if self.as_set:
+            flags.append("--set")
+        if self.redundancy is not None:
+            flags.append(f"--redundancy {100 * self.redundancy:g}%")
+        if self.version is not None:
+            flags.append(f"--format {self.version}")
+        if self.dry_run:
+            flags.append("--dry-run")
+        return Invocation(
+            paths=paths,
+            excludes=self.exclude,
+            consent=self.consent,
+            limits=self.limits,
+            flags=flags,
+        )
