@@ -65,7 +65,7 @@ def run(*words, code=0, stdin=b"", **more):
         result = warm_start.run(command, stdin)
     result.said = result.stderr.decode()
     assert "Traceback" not in result.said, result.said
-    assert result.returncode == code, result.said
+    assert code in (None, result.returncode), result.said
     return result
 
 

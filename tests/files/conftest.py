@@ -3,9 +3,9 @@ import os
 import pytest
 
 import hamstream
-from tests.support import MIB, noise_bytes
-
-LONG_AGO = 1_000_000_000_123_456_789
+from hamstream.files.sets import layout
+from tests.files.trees import LONG_AGO
+from tests.support import KIB, MIB, noise_bytes
 
 
 @pytest.fixture
@@ -17,3 +17,10 @@ def photo(tmp_path):
     os.utime(path, ns=(LONG_AGO, LONG_AGO))
     assert hamstream.protect(path).status == "protected"
     return path
+
+
+@pytest.fixture
+def small_groups(monkeypatch):
+    """Sets that this process writes get a group for each MiB or so."""
+    monkeypatch.setattr(layout, "MAX_GROUP", MIB)
+    monkeypatch.setattr(layout, "SMALL_GROUP", 64 * KIB)

@@ -13,8 +13,8 @@ import hamstream
 from hamstream.faults import Flips
 from hamstream.files.run import repair
 from hamstream.storage import apply, journal, output
-from tests.files.conftest import LONG_AGO
 from tests.files.crash import killed_at
+from tests.files.trees import LONG_AGO
 from tests.support import MIB, flip, noise_bytes, overwrite, rot, sidecar
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

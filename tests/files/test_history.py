@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import tempfile
+from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
@@ -9,7 +11,11 @@ from random import Random
 import pytest
 
 import hamstream
-from tests.support import overwrite, rot
+from tests.files.tree_life import TreeLife
+from tests.files.trees import either_kind
+from tests.support import IN_MEMORY, overwrite, rot
+
+pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
 
 @dataclass
@@ -118,3 +124,12 @@ def test_a_life(seed, tmp_path):
         if known.flipped:
             assert hamstream.repair(life.path(name), force=True).status == "repaired"
         assert (life.path(name).read_bytes() == known.content) is True
+
+
+@either_kind
+@pytest.mark.parametrize("seed", range(4))
+def test_a_life_of_a_whole_tree(seed, as_set, small_groups):
+    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder, chdir(folder):
+        life = TreeLife(seed, as_set)
+        for _ in range(30):
+            life.step()

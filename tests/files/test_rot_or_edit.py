@@ -9,7 +9,7 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from tests.files.conftest import LONG_AGO
+from tests.files.trees import LONG_AGO
 from tests.files.trials import wrap_small_stripes
 from tests.support import MIB, flip, noise_bytes, overwrite, rot, run, sidecar
 

@@ -15,8 +15,8 @@ import hamstream
 from hamstream.faults import Flips
 from hamstream.files.sets import layout, manifest
 from hamstream.files.sets.store import SetStore
-from tests.files.conftest import LONG_AGO
 from tests.files.crash import killed_at
+from tests.files.trees import LONG_AGO, statuses
 from tests.support import HAMSTREAM, KIB, MIB, flip, noise_bytes, overwrite, rot, run, run_json
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
@@ -55,10 +55,6 @@ def tree(here):
     os.mkdir("t/empty")
     assert hamstream.protect("t", set=True).status == "protected"
     return snapshot()
-
-
-def statuses(report):
-    return {each.path: each.status for each in report.files}
 
 
 def change(path, how):
@@ -267,7 +263,7 @@ def test_a_blank_file_is_not_taken_for_a_missing_one_against_its_name(here):
     assert Path("t/gone").read_bytes() == noise_bytes(38)
 
 
-def test_a_large_part_gone_takes_force(tree):
+def test_force_passes_the_guard_on_missing_files(tree):
     for folder in range(6):
         shutil.rmtree(f"t/d{folder}")
     before = {each: each.read_bytes() for each in Path("t/.hamstream").iterdir()}

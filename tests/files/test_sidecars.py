@@ -6,7 +6,7 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from tests.files.conftest import LONG_AGO
+from tests.files.trees import LONG_AGO
 from tests.files.trials import wrap_small_stripes
 from tests.support import MIB, noise_bytes, overwrite, rot, sidecar
 

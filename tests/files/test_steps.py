@@ -11,7 +11,7 @@ import pytest
 
 import hamstream
 from hamstream.storage import apply, journal, output
-from tests.files.conftest import LONG_AGO
+from tests.files.trees import LONG_AGO
 from tests.support import flip, noise_bytes, overwrite
 
 DATA, LATER = noise_bytes(30_000), LONG_AGO + 12_345_678_901_234

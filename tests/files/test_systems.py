@@ -5,9 +5,7 @@ import io
 import os
 import signal
 import subprocess
-import sys
 import time
-import traceback
 import zlib
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,12 +15,12 @@ import pytest
 import hamstream
 from hamstream.files import decode
 from hamstream.storage import create
+from tests.files.trees import NOBODY, as_nobody
 from tests.support import HAMSTREAM, MIB, flip, noise_bytes, overwrite, rot, run, sidecar, tool
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
 DATA = noise_bytes(MIB)
-NOBODY = 65534
 DAMAGE = {"in place": lambda d: overwrite(d, 0, bytes(9000)), "moved": lambda d: d[:99] + d[105:]}
 
 
@@ -64,22 +62,6 @@ def test_a_full_disk(tmp_path, damage):
             (disk / "filler").write_bytes(DATA)
         run("repair", disk / "a")
         assert (disk / "a").read_bytes() == DATA
-
-
-def as_nobody(action):
-    """Root may do anything, so be somebody else."""
-    if os.geteuid():
-        pytest.skip("only root can be another user")
-    if (child := os.fork()) == 0:
-        try:
-            os.setgid(NOBODY)
-            os.setuid(NOBODY)
-            action()
-        except BaseException:
-            traceback.print_exc(file=sys.__stderr__)
-            os._exit(1)
-        os._exit(0)
-    assert os.waitpid(child, 0)[1] == 0
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)

@@ -7,7 +7,7 @@ import pytest
 
 import hamstream
 from hamstream.storage import journal
-from tests.files.conftest import LONG_AGO
+from tests.files.trees import LONG_AGO
 from tests.support import MIB, flip, noise_bytes, overwrite, rot, run, run_json, sidecar
 
 DATA = noise_bytes(MIB)

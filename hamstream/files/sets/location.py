@@ -38,12 +38,7 @@ class Location(NamedTuple):
 
     def name_of(self, path: str) -> str:
         """As the manifest would have it. It is empty for the root, and for the set's own folder."""
-        root = os.path.realpath(self.root)
-        name = os.path.relpath(os.path.realpath(path), root)
-        if name.split(os.sep)[0] == os.pardir and os.path.islink(path):
-            # A link that leads out of the tree stands for itself.
-            folder, link = os.path.split(path)
-            name = os.path.relpath(os.path.join(os.path.realpath(folder), link), root)
+        name = os.path.relpath(os.path.realpath(path), os.path.realpath(self.root))
         parts = name.split(os.sep)
         return "" if parts[0] in (os.curdir, SET_FOLDER) else "/".join(parts)
 

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hamstream.files.container.encoding import stamp_of
-from hamstream.files.names import is_sidecar
 from hamstream.files.policy.excludes import Excludes
 from hamstream.files.policy.outcomes import Skipped, SkipReason
 from hamstream.files.report import Progress, Report, failure
@@ -92,7 +91,7 @@ class Tree:
 
     def list(self, top: str = "") -> None:
         start = self.path_of(top)
-        if not os.path.isdir(start) or (top and os.path.islink(start)):
+        if not os.path.isdir(start):
             self._add_file(top, start)
             return
         prefix = os.path.join(start, "")
@@ -164,10 +163,8 @@ class Tree:
         except OSError as error:
             self._add_error(name, error)
             return
-        if stat.S_ISREG(status.st_mode) and not is_sidecar(name):
+        if stat.S_ISREG(status.st_mode):
             self.files[name] = Found.of(status)
-        elif stat.S_ISLNK(status.st_mode):
-            self._add_skipped(name, SkipReason.LINK)
 
     def _add_skipped(self, name: str, reason: SkipReason) -> None:
         path = self.path_of(name)

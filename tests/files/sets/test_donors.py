@@ -1,0 +1,84 @@
+"""A damaged file can be had from a twin, or from another of its hard links."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+import hamstream
+from tests.files.trees import contents, either_kind, plant_library, put, statuses, zero
+from tests.support import MIB, flip, noise_bytes, rot
+
+VIDEO = noise_bytes(2 * MIB)
+
+
+@pytest.fixture(params=["one group", "many groups"])
+def twins(request, here):
+    if request.param == "many groups":
+        request.getfixturevalue("small_groups")
+    plant_library(folders=1)
+    put("t/a-video", VIDEO)
+    put("t/z-video", VIDEO)
+    hamstream.protect("t", set=True)
+    return contents()
+
+
+@pytest.mark.parametrize("path", ["t/a-video", "t/z-video"])
+@pytest.mark.parametrize("harm", [lambda path: zero(path, MIB), os.unlink], ids=["half", "all"])
+def test_a_file_is_taken_from_its_twin(twins, path, harm):
+    harm(path)
+    assert statuses(hamstream.verify("t")) == {path: "repairable"}
+    assert (hamstream.repair(path).status, contents()) == ("repaired", twins)
+
+
+def test_twins_with_different_halves_left_repair_each_other(twins):
+    zero("t/a-video", MIB)
+    zero("t/z-video", MIB, at=MIB)
+    assert (hamstream.repair("t").status, contents()) == ("repaired", twins)
+
+
+def test_twins_with_the_same_half_gone_are_lost(twins):
+    zero("t/a-video", MIB)
+    zero("t/z-video", MIB)
+    assert statuses(hamstream.repair("t")) == {"t/a-video": "lost", "t/z-video": "lost"}
+
+
+def test_a_twin_need_not_be_in_the_set(here):
+    put("t/video", VIDEO)
+    hamstream.protect("t", set=True)
+    put("t/from-the-camera", VIDEO)
+    zero("t/video", MIB)
+    assert hamstream.repair("t/video").status == "repaired"
+    assert Path("t/video").read_bytes() == VIDEO
+
+
+def linked(as_set):
+    plant_library(folders=3)
+    os.link("t/a00/1.jpg", "t/link.jpg")
+    hamstream.protect("t", set=as_set)
+    return contents()
+
+
+@either_kind
+def test_rot_in_a_hard_linked_file_is_repaired_once_and_the_link_stays(here, as_set):
+    right = linked(as_set)
+    flip("t/link.jpg")
+    assert len(hamstream.verify("t").files) == 2
+    report = hamstream.repair("t")
+    assert (report.status, report.written_bytes, contents()) == ("repaired", 4096, right)
+    assert os.path.samefile("t/a00/1.jpg", "t/link.jpg")
+
+
+@either_kind
+def test_moved_bytes_are_repaired_under_each_name_and_the_link_is_broken(here, as_set):
+    right = linked(as_set)
+    rot(Path("t/link.jpg"), lambda data: data[:9000] + data[9003:])
+    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+    assert not os.path.samefile("t/a00/1.jpg", "t/link.jpg")
+
+
+def test_a_missing_hard_link_comes_back_as_a_file_of_its_own(here):
+    right = linked(as_set=True)
+    os.unlink("t/link.jpg")
+    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+    assert os.stat("t/link.jpg").st_nlink == 1
