@@ -38,7 +38,7 @@ class Match(NamedTuple):
 
     protected: Label
     found: Label
-    is_disputed: bool = False  # One of the two names now speaks for another file.
+    namesake: Label | None = None  # Another that was protected, under the very path of the found.
 
     @property
     def same_name(self) -> bool:
@@ -57,6 +57,12 @@ class Match(NamedTuple):
         """Chance gives this to no other file, though one write may give it to several."""
         mtime_ns = self.protected.mtime_ns
         return self.found.mtime_ns == mtime_ns and mtime_ns % SECOND > 0
+
+    @property
+    def is_disputed(self) -> bool:
+        """Whether its time speaks just as well for the file whose name it has."""
+        namesake = self.namesake
+        return namesake is not None and is_same_time(self.found.mtime_ns, namesake.mtime_ns)
 
 
 def is_worth_comparing(match: Match) -> bool:

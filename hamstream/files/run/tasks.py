@@ -74,16 +74,12 @@ class Listing:
         strays = [path for path in finder.misfits if path not in self._neighbours]
         strays += _without_sidecars(self._folders())
         strays += [path for path in self._named_files() if not os.path.lexists(sidecar_of(path))]
-        self._claim(finder, strays)
+        finder.claim(strays)
         # A sidecar that is to make way for a named file's may be wanted by one of its neighbours.
-        if not self._sidecars.keys().isdisjoint(self.paths):
-            self._claim(finder, [*finder.misfits, *_without_sidecars(neighbourhoods)])
-
-    def _claim(self, finder: RenameFinder, strays: Sequence[str]) -> None:
-        for path in dict.fromkeys(strays):
-            if path not in self._sidecars and (sidecar := finder.claim(path)):
-                self._sidecars[path] = sidecar
-                self._old_paths[path] = original_of(sidecar)
+        if not finder.found.keys().isdisjoint(self.paths):
+            finder.claim([*finder.misfits, *_without_sidecars(neighbourhoods)])
+        self._sidecars = finder.found
+        self._old_paths = {path: original_of(sidecar) for path, sidecar in finder.found.items()}
 
     def move_sidecars(self, *, overwrite: bool) -> None:
         """With `overwrite`, a file that has replaced another also replaces that one's sidecar."""

@@ -39,7 +39,7 @@ class Member:
     entry: Entry
     name: str | None = None  # None if it is missing.
     is_tentative: bool = False
-    is_disputed: bool = False  # Its old name or its new one speaks for another file.
+    namesake: Label | None = None  # Of the entry whose name its file now has.
 
     @property
     def is_renamed(self) -> bool:
@@ -91,7 +91,7 @@ class Pairing:
         return found.size == entry.size and is_same_time(found.mtime_ns, entry.mtime_ns)
 
     def match(self, member: Member, name: str) -> Match:
-        return Match(member.label, self._label_of(name), is_disputed=member.is_disputed)
+        return Match(member.label, self._label_of(name), member.namesake)
 
     def place_of(self, member: Member) -> str:
         """Its name, or if it is missing, where it belongs now that folders may have other names."""
@@ -117,7 +117,7 @@ class Pairing:
             self.new[member.name] = None
         member.name = None
         member.is_tentative = False
-        member.is_disputed = False
+        member.namesake = None
 
     def _by_name(self) -> None:
         for member in self._missing():
@@ -156,7 +156,8 @@ class Pairing:
                 self._unpair(holders[name])
         for owner, name in moves:
             self._pair(owner, name, tentative=True)
-            owner.is_disputed = True
+            if name in holders:
+                owner.namesake = holders[name].label
 
     def _by_content(self, *, only_if_unique: bool) -> None:
         missing = self._missing()

@@ -56,10 +56,12 @@ class _Loose(NamedTuple):
 
 
 class RenameFinder:
-    """Show it every folder with `survey`, and then ask it about each stray."""
+    """Show it every folder with `survey`, and then let the strays `claim` their sidecars."""
 
     def __init__(self) -> None:
-        self.misfits: list[str] = []  # Files that their own sidecars do not fit.
+        self.found: dict[str, str] = {}  # The sidecar of each renamed file.
+        # Files that their own sidecars do not fit, with what those were made for.
+        self.misfits: dict[str, Label] = {}
         self._by_clue: dict[Hashable, dict[str, _Loose]] = defaultdict(dict)
         self._places_by_size: dict[int, set[_Place]] = defaultdict(set)
         self._count = 0
@@ -77,18 +79,36 @@ class RenameFinder:
             with suppress(HamstreamError, OSError):
                 if own and (loose := _loose_if_misfit(path, own)):
                     self._add(loose)
-                    self.misfits.append(path)
+                    self.misfits[path] = loose.label
 
-    def claim(self, path: str) -> str | None:
-        """The loose sidecar that was made for this file, if there is one."""
+    def claim(self, strays: Iterable[str]) -> None:
+        """Find the loose sidecars that were made for these files, and add them to `found`."""
+        waiting = [path for path in dict.fromkeys(strays) if not self._try_to_claim(path)]
+        # Those that gave way to an occupant try again, as it may since have proved to be another.
+        for path in waiting:
+            self._try_to_claim(path)
+
+    def _try_to_claim(self, path: str) -> bool:
+        """False if a sidecar that fits was left to the file that has its name."""
+        if path in self.found:
+            return True
+        is_settled = True
         with suppress(HamstreamError, OSError):
             label = _label_of(path)
             for loose in islice(self._candidates(path, label), _MAX_COMPARISONS):
-                if _was_made_for(loose, path, label) and not _stays_with_occupant(loose):
-                    for clue in loose.clues:
-                        self._by_clue[clue].pop(loose.sidecar, None)
-                    return loose.sidecar
-        return None
+                match = Match(loose.label, label, namesake=self.misfits.get(path))
+                if not _was_made_for(loose, path, match):
+                    continue
+                if loose.occupant in self.found or not _stays_with_occupant(loose):
+                    self._take(loose, path)
+                    return True
+                is_settled = False
+        return is_settled
+
+    def _take(self, loose: _Loose, path: str) -> None:
+        self.found[path] = loose.sidecar
+        for clue in loose.clues:
+            self._by_clue[clue].pop(loose.sidecar, None)
 
     def _add(self, loose: _Loose) -> None:
         if self._count >= MAX_LOOSE:
@@ -176,9 +196,7 @@ def _samples_found(loose: _Loose, path: str) -> int:
     return len(set(_sample(path, loose.places)) & set(loose.samples))
 
 
-def _was_made_for(loose: _Loose, path: str, label: Label) -> bool:
-    is_disputed = loose.occupant is not None or os.path.lexists(sidecar_of(path))
-    match = Match(protected=loose.label, found=label, is_disputed=is_disputed)
+def _was_made_for(loose: _Loose, path: str, match: Match) -> bool:
     if not same_file.is_worth_comparing(match):
         return False
     if same_file.holds_by_samples(match) and _samples_found(loose, path) == len(loose.samples):

@@ -177,7 +177,7 @@ class Accident:
 
 
 @either_kind
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", 6))))
+@pytest.mark.parametrize("seed", range(6))
 def test_following_the_advice_on_random_damage_harms_nothing(here, small_groups, as_set, seed):
     accident = Accident(seed, as_set)
     intact = {path for path, data in contents().items() if data == accident.right[path]}

@@ -72,6 +72,16 @@ def test_a_renamed_file_is_known_though_a_new_one_has_its_old_name(here, as_set)
 
 
 @either_kind
+def test_a_blank_file_is_known_by_its_time_though_names_have_changed_hands(here, as_set):
+    put("t/other", OTHER)
+    protect_as_old(PHOTO, LONG_AGO, as_set)
+    os.rename("t/other", "t/new")
+    os.unlink("t/old")
+    put("t/other", bytes(100_000), LONG_AGO)
+    assert renames() == {"t/new": "t/other", "t/other": "t/old"}
+
+
+@either_kind
 @pytest.mark.parametrize("now", [b"", overwrite(PHOTO, 0, OTHER[:4500])], ids=["emptied", "edited"])
 def test_a_backup_does_not_take_the_place_of_its_original(here, as_set, now):
     protect_as_old(PHOTO, LONG_AGO, as_set)
