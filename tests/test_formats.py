@@ -79,6 +79,15 @@ def test_a_version_1_set(tmp_path):
     assert (tree / "notes/short").stat().st_mtime == 1_700_000_000
 
 
+def test_a_version_1_set_with_a_roster(tmp_path):
+    tree = shutil.copytree(FOLDER / "set1-roster", tmp_path / "tree")
+    (tree / "notes/more").unlink()
+    assert hamstream.repair(tree).status == "lost"
+    (tree / "restored").write_bytes(content(TREE["squares"]))
+    hamstream.repair(tree)
+    assert (tree / "notes/more").read_bytes() == content(TREE["notes/more"])
+
+
 def symbol(word):
     words = [0]
     for row in reversed([0xFFFF, 0x00FF, 0x0F0F, 0x3333, 0x5555]):

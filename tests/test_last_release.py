@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from hamstream.faults import Flips
+from tests.files.trees import protected_library, zero
 from tests.support import (
     MIB,
     ROOT,
@@ -116,6 +117,21 @@ def test_its_sets_repair_and_update_and_it_still_reads_them(old, here):
     flip("t/a")
     call(old, "repair", "t")
     assert (Path("t/a").read_bytes(), Path("t/note").read_text()) == (DATA, "a note")
+
+
+@only(RELEASE)
+def test_it_repairs_and_updates_a_set_that_we_updated_around_damage(old, here):
+    right = protected_library(folders=2)
+    for number in range(1, 4):
+        zero(f"t/a00/{number}.jpg", 50_000)
+    flip("t/a00/4.jpg")
+    Path("t/a01/1.jpg").unlink()
+    run("protect", "--update", "t", code=3)
+    Path("t/a01/2.jpg").unlink()
+    call(old, "repair", "t", code=3)
+    assert all(Path(name).read_bytes() == right[name] for name in ("t/a00/4.jpg", "t/a01/2.jpg"))
+    call(old, "protect", "--update", "--force", "t")
+    run("verify", "t")
 
 
 def chain(processes, old, role, target, faults, *both):
