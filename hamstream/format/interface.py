@@ -172,6 +172,9 @@ class Decoder(Protocol):
 
     def segment_after(self, previous: Segment | None) -> Segment: ...
     def samples(self) -> list[Sample]: ...
+    def samples_within(self, spans: Iterable[Span]) -> Iterator[list[Sample]]:
+        """A few for each of these ascending ranges of the data, if the format can give any."""
+
     def is_own(self, position: int, found: bytes) -> bool:
         """After the last segment, whether these bytes near the end are the container's."""
 

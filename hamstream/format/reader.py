@@ -11,7 +11,7 @@ looked at, and is not a wrapped file.
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple
@@ -83,6 +83,9 @@ class Reader:
 
     def samples(self) -> list[Sample]:
         return self._decoder.samples()
+
+    def samples_within(self, spans: Iterable[Span]) -> Iterator[list[Sample]]:
+        return self._decoder.samples_within(spans)
 
     def segments(self) -> Iterator[Segment]:
         """Every segment, in order."""

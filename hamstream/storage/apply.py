@@ -146,7 +146,8 @@ def _holds(source: FileSource, patch: Patch) -> bool:
 
 def _writes(target: Target, change: Change, patch: Patch) -> Iterator[tuple[int, memoryview]]:
     """Runs of whole sectors: a disk replaces a bad sector only if it is given all of it."""
-    start, end = patch.offset - patch.offset % SECTOR, patch.offset + patch.length
+    start = patch.offset - patch.offset % SECTOR
+    end = patch.offset + patch.length
     found = bytearray(min(change.new_size, end + -end % SECTOR) - start)
     target.source.fill(start, memoryview(found))
     right = memoryview(bytearray(found))
@@ -175,7 +176,8 @@ def _replace(
         target.file.close()  # Windows renames nothing over an open file
         _require_untouched(target)
 
-    status, path = target.status, os.path.realpath(target.path)
+    status = target.status
+    path = os.path.realpath(target.path)
     if status is None:
         raise CannotReplaceError("it is a device")
     try:

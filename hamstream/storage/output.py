@@ -34,7 +34,8 @@ class Output:
     """A stream that is written as it goes: a pipe, a device, or a caller's file object."""
 
     def __init__(self, file: BinaryIO, name: str | None = None) -> None:
-        self.file, self._name = file, name
+        self.file = file
+        self._name = name
         self.notes: list[str] = []  # what `commit` could not do
 
     def __enter__(self) -> Self:
@@ -70,7 +71,8 @@ class NewFile(Output):
     """A file that is private and has no name, or a hidden one, until it is committed."""
 
     def __init__(self, path: str, replace: bool) -> None:
-        self._path, self._replace = path, replace
+        self._path = path
+        self._replace = replace
         self._folder = os.path.dirname(path) or "."
         self._spare = os.path.join(self._folder, f".{os.urandom(8).hex()}{TEMPORARY_SUFFIX}")
         self._flushed = 0

@@ -1,6 +1,7 @@
 """Renames, excludes, and what else a tree may hold."""
 
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -160,6 +161,8 @@ def test_a_run_ends_with_commands_that_put_things_right(here):
     Path("t/-sub/new $file").write_text("new")
     script = run("verify", "t", code=3).said.partition("5 files need attention:\n")[2]
     assert len(script.splitlines()) == 5
+    # Giving up the file that is gone is left to the user.
+    script += re.search(r"to give it up: (.*)", script)[1]
     path = f"{Path(HAMSTREAM).parent}:{os.environ['PATH']}"
     subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": path}, check=True)
     assert "attention" not in run("verify", "t").said

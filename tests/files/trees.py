@@ -84,10 +84,8 @@ def advice_in(result):
 def follow(advice):
     """Run each line that is a command, in order, whatever comes of it."""
     for line in advice:
-        program, *words = shlex.split(line, comments=True) or [None]
-        if program == "rm":
-            os.unlink(*words)
-        elif program:
+        if command := shlex.split(line, comments=True):
+            program, *words = command
             assert program == "hamstream"
             result = run(*words, code=None)
             assert result.returncode != 2, result.said

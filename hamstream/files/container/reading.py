@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import BinaryIO
 
 from hamstream.files.policy.findings import Findings
-from hamstream.format import Reader, Segment
+from hamstream.format import Reader, Sample, Segment
+from hamstream.frame.checks import crc32
 from hamstream.frame.counts import Counts
 from hamstream.ranges import Ranges, total
 from hamstream.source import Source
-from hamstream.storage.reading import source_for
+from hamstream.storage.access import open_regular
+from hamstream.storage.reading import FileSource, source_for
 from hamstream.storage.spool import scratch
 
 
 def reader_for(container: BinaryIO, *, salvage: bool = False, lasting: bool = False) -> Reader:
     return Reader(source_for(container), scratch, salvage=salvage, lasting=lasting)
+
+
+def take_samples(path: str, places: Collection[tuple[int, int]]) -> list[Sample]:
+    """Of the file at `path`, to compare with a sidecar's. Each place is a start and a length."""
+    if not places:
+        return []
+    with open_regular(path) as file:
+        source = FileSource(file)
+        return [Sample(start, size, crc32(source.peek(start, size))) for start, size in places]
 
 
 class Totals:

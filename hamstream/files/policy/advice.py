@@ -6,7 +6,7 @@ The invariant is that no command can harm a file other than the one that it is a
 - `--force` and `--update` give something up, and so are only ever suggested for one file. The one
   exception repeats the user's own update, with the limit that it needs.
 - A command for a folder is plain `repair` or `protect`, and only if the run saw all of that folder.
-- Giving up what is missing from a set is never a command, but a comment.
+- Giving up what is missing is only ever a comment: it may have been moved out of the run's sight.
 """
 
 from __future__ import annotations
@@ -137,28 +137,30 @@ def _revert(result: Result) -> Suggestion:
 
 def _restore(results: Sequence[Result]) -> Iterator[Suggestion]:
     for bundle in _by_protection_and_folder(results):
-        yield _restore_bundle(bundle)
-    for result in results:
-        if result.exposes_others and result.protection.set_root:
-            renew = command("protect", result.protection.set_root, result.protection)
+        count = len(bundle.items)
+        what = "is gone" if count == 1 else f"has lost {count:,} files"
+        yield Suggestion(None, f"{quoted_path(bundle.path)} {what}: {_ways_on(bundle)}")
+    for protection, missing in _by_protection(results).items():
+        if protection.set_root and any(result.exposes_others for result in missing):
+            # Without --update the limit gives up nothing, and only lets the run go ahead.
+            renew = command(
+                f"protect --max-missing {len(missing)}", protection.set_root, protection
+            )
             yield Suggestion(renew, "meanwhile gives the other files fresh parity")
 
 
-def _restore_bundle(bundle: Bundle[Result]) -> Suggestion:
+def _ways_on(bundle: Bundle[Result]) -> str:
     first = bundle.items[0]
     is_one_file = len(bundle.items) == 1
-    if first.protection.sidecar and is_one_file:
-        delete = f"rm {quoted_path(first.protection.sidecar)}"
-        return Suggestion(delete, "gone: restore it instead, if you can")
-
-    what = "is gone" if is_one_file else f"has lost {len(bundle.items):,} files"
-    if first.protection.sidecar:
-        give_up = "to give them up, delete their sidecars"
-    elif is_one_file or first.gone_folder:
-        give_up = "to give it up: " + _command_for("protect --update", bundle)
-    else:
-        give_up = "protect --update gives up those that you name"
-    return Suggestion(None, f"{quoted_path(bundle.path)} {what}: {_RESTORE}; {give_up}")
+    if sidecar := first.protection.sidecar:
+        give_up = f"rm {quoted_path(sidecar)}" if is_one_file else "delete their sidecars"
+        return (
+            f"restore it, or verify a folder that has its new place too; to give it up: {give_up}"
+        )
+    restore = "restore it from a backup and repair again, or use repair --from"
+    if is_one_file or first.gone_folder:
+        return f"{restore}; to give it up: {_command_for('protect --update', bundle)}"
+    return f"{restore}; protect --update gives up those that you name"
 
 
 def _salvage(result: Result) -> Suggestion:
@@ -234,7 +236,9 @@ def _pass_guard(invocation: Invocation, stopped: Stopped) -> Suggestion:
     )
     words = [*_protect_words(invocation), *_limit_flags(untripped), *flags_to_pass(stop, consent)]
     again = command(" ".join(words), stopped.paths, stopped.protection)
-    otherwise = "correct the patterns" if stop.excluded else "first mount or restore the files"
+    otherwise = "first mount or restore the files" if stop.missing else "restore the files"
+    if stop.excluded:
+        otherwise = "take the pattern back with --exclude '!PATTERN'"
     # Nobody asked to give anything up, or there would be nothing left.
     if consent is Consent.ADD_ONLY or stop.gone == stop.protected:
         return Suggestion(None, f"{otherwise}; or, if that was meant: {again}")
@@ -252,7 +256,11 @@ def _exclude_flags(invocation: Invocation) -> list[str]:
 
 def _limit_flags(limits: Limits) -> list[str]:
     given = {"--max-missing": limits.max_missing, "--max-changed": limits.max_changed}
-    return [f"{flag} {limit}" for flag, limit in given.items() if limit is not None]
+    return [
+        f"{flag} {limit}" if isinstance(limit, int) else f"{flag} {100 * limit:g}%"
+        for flag, limit in given.items()
+        if limit is not None
+    ]
 
 
 def _bundles(

@@ -89,6 +89,15 @@ def describe_missing(path: str, *, size: int, lost: Sequence[Span], margin: floa
     )
 
 
+def describe_needed(file: FileState, dependent: FileState) -> Report:
+    repair = command("repair", dependent.path, dependent.protection)
+    message = (
+        f"it stays in the set as it was, since its damaged twin can be repaired only from it: run "
+        f"`{repair}` first"
+    )
+    return Report(file.path, "error", size=file.size, message=message)
+
+
 def start_afresh(path: str, protection: Protection) -> str:
     return f"if you trust the file, `{command(_ACCEPT_ROT, path, protection)}` starts afresh"
 
@@ -184,11 +193,12 @@ def stopped(
         for cause, count in counts.items()
         if count
     ]
+    share = stop.size / max(1, stop.protected_size)
     question = " Is a disk not mounted?" if stop.missing else ""
     flags = " ".join(flags_to_pass(stop, consent))
     message = (
-        f"nothing was changed, since of {stop.protected:,} protected files {' and '.join(causes)}."
-        f"{question} If that was meant, add {flags}"
+        f"nothing was changed, since of {stop.protected:,} protected files {' and '.join(causes)}"
+        f", with {share:.0%} of the bytes.{question} If that was meant, add {flags}"
     )
     report = Report(protection.set_root or paths[0], "error", message=message)
     return Stopped(report, stop, plan, paths, protection)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from hamstream.errors import UsageError
-from hamstream.files.policy.update_plan import Action, Condition, Decision, FileState
+from hamstream.files.policy.update_plan import Action, Condition, Consent, Decision, FileState
 
 Limit: TypeAlias = int | float
 """A whole number is a count of files. Any other is a share of them, or of their bytes."""
@@ -39,19 +39,22 @@ class Stop(NamedTuple):
     missing: int
     excluded: int
     changed: int
+    size: int  # Of the files that those three count.
 
     @property
     def gone(self) -> int:
         return self.missing + self.excluded
 
 
-def check_guards(plan: Sequence[Decision], limits: Limits) -> Stop | None:
+def check_guards(plan: Sequence[Decision], limits: Limits, consent: Consent) -> Stop | None:
+    if consent is Consent.FORCE:
+        return None
     protected = [file for file, _ in plan if file.condition is not Condition.NEW]
     gone = [decision.file for decision in plan if _is_gone(decision)]
     changed = [file for file, action in plan if action.accepts_a_change]
 
     if limits.max_missing is None:
-        too_many_gone = _is_large_part(gone, protected)
+        too_many_gone = _is_large_part(gone, protected) and not _is_harmless(gone, consent)
     else:
         too_many_gone = _is_past(limits.max_missing, gone, protected)
     too_many_changed = limits.max_changed is not None and _is_past(
@@ -61,13 +64,15 @@ def check_guards(plan: Sequence[Decision], limits: Limits) -> Stop | None:
         return None
 
     gone = gone if too_many_gone else []
+    changed = changed if too_many_changed else []
     excluded = sum(file.condition is Condition.EXCLUDED for file in gone)
     return Stop(
         protected=len(protected),
         protected_size=_size_of(protected),
         missing=len(gone) - excluded,
         excluded=excluded,
-        changed=len(changed) if too_many_changed else 0,
+        changed=len(changed),
+        size=_size_of(gone) + _size_of(changed),
     )
 
 
@@ -79,11 +84,14 @@ def _is_gone(decision: Decision) -> bool:
 
 def _is_large_part(gone: Sequence[FileState], protected: Sequence[FileState]) -> bool:
     """One file is no disk, however large, unless it was all that there was."""
-    only_orphans = all(file.condition is Condition.ORPHANED for file in gone)
-    if only_orphans and len(gone) <= _USUAL_ORPHANS:
-        return False
     share = _share(gone, protected)
     return share >= DEFAULT_MAX_MISSING and (len(gone) > 1 or share == 1)
+
+
+def _is_harmless(gone: Sequence[FileState], consent: Consent) -> bool:
+    """Orphans lose nothing, and so are worth a stop only as news to someone who is updating."""
+    only_orphans = all(file.condition is Condition.ORPHANED for file in gone)
+    return only_orphans and (consent is Consent.ADD_ONLY or len(gone) <= _USUAL_ORPHANS)
 
 
 def _is_past(limit: Limit, part: Sequence[FileState], whole: Sequence[FileState]) -> bool:

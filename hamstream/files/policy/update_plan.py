@@ -36,6 +36,7 @@ class Condition(Enum):
     MISSING = auto()  # From a set, where it uses up margin that others need.
     ORPHANED = auto()  # Missing, with a sidecar of its own, which costs no other file anything.
     EXCLUDED = auto()  # It is in a set, and the set's patterns now leave it out.
+    NEEDED = auto()  # It is edited or excluded, and a damaged twin can be repaired only from it.
     FAILED = auto()  # It cannot be read, or cannot be protected under its name.
 
 
@@ -52,6 +53,10 @@ class Action(Enum):
     def accepts_a_change(self) -> bool:
         return self in (Action.ACCEPT_EDIT, Action.ACCEPT_ROT)
 
+    @property
+    def gives_up_content(self) -> bool:
+        return self is Action.DROP or self.accepts_a_change
+
 
 _ACTIONS = {
     # The columns are plain `protect`, --update, and --update --force.
@@ -66,6 +71,7 @@ _ACTIONS = {
     Condition.MISSING: (Action.REFUSE, Action.DROP, Action.DROP),
     Condition.ORPHANED: (Action.KEEP, Action.KEEP, Action.KEEP),
     Condition.EXCLUDED: (Action.KEEP, Action.DROP, Action.DROP),
+    Condition.NEEDED: (Action.REFUSE, Action.REFUSE, Action.REFUSE),
     Condition.FAILED: (Action.REFUSE, Action.REFUSE, Action.REFUSE),
 }
 _CONDITION_OF_VERDICT = {

@@ -184,6 +184,8 @@ def _update_set(
     tree = Tree(location, excludes, scope, progress if request.force else no_progress)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()
+    # A change accepted under one name only would be "repaired" through the others.
+    scope.widen(tree.other_links_of_scope())
     yield from _unknown_paths(survey, set_run)
     yield from SetUpdate(survey, request, excludes, progress).outcomes(set_run.paths)
     if request.parity and not request.dry_run and not location.is_inside:

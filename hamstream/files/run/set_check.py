@@ -165,7 +165,10 @@ class SetCheck:
         if report.status == "lost":
             return report
         if obstacle := self._restorer.obstacle(place):
-            message = f"it is missing, and cannot be brought back: {obstacle}"
+            message = (
+                f"it is missing, and cannot be brought back while {obstacle}: move that aside, or "
+                "give this up with `protect --update`"
+            )
             return report._replace(status="error", message=message)
         if self._repair is None:
             return report

@@ -8,9 +8,10 @@ any of its files needs looking at, all of them are read.
 from __future__ import annotations
 
 import os
+from collections.abc import Container
 from contextlib import ExitStack
 
-from hamstream.files.policy.describe import describe, describe_missing
+from hamstream.files.policy.describe import describe, describe_missing, describe_needed
 from hamstream.files.policy.update_plan import (
     Action,
     Condition,
@@ -52,6 +53,48 @@ class SetReview(ExitStack):
             if any(map(self._needs_a_look, in_scope)) or (in_scope and self._is_worn(roll)):
                 self.read_group(roll)
 
+    def keep_needed_twins(self) -> None:
+        """A file may not leave the set while a damaged twin that stays can be had only from it."""
+        leaving = {
+            member: None
+            for member in self.states
+            if member.name and member.entry.size and self.action_for(member).gives_up_content
+        }
+        for first in {member.entry.digest: member for member in leaving}.values():
+            twins = self._survey.twins_of(first)
+            dependent = next((each for each in twins if self._depends_on(each, leaving)), None)
+            if dependent:
+                for member in filter(leaving.__contains__, twins):
+                    self._mark_needed(member, self.states[dependent])
+
+    def _depends_on(self, twin: Member, leaving: Container[Member]) -> bool:
+        if self.action_for(twin).gives_up_content or self._pairing.is_intact(twin):
+            return False
+        roll = self._survey.rolls[twin.entry.group]
+        self.read_group(roll)
+        # An edit is meant, and two edited twins must not each wait for the other.
+        is_edited = self.states[twin].condition is Condition.EDITED
+        if is_edited or self.contents[twin] is not Content.RECOVERABLE:
+            return False
+        with self._survey.recover(roll, without=leaving) as recovery:
+            return bool(recovery.lost_of(twin.entry))
+
+    def _mark_needed(self, member: Member, dependent: FileState) -> None:
+        state = self.states[member]
+        report = describe_needed(state, dependent)
+        self.states[member] = state._replace(condition=Condition.NEEDED, report=report)
+        # Its group was read on the assumption that it would leave.
+        roll = self._survey.rolls[member.entry.group]
+        if not self._pairing.is_intact(member):
+            recovery = self.recoveries.get(roll.group)
+            recovery = recovery or self.enter_context(self._survey.recover(roll))
+            self.recoveries[roll.group] = recovery
+            is_lost = bool(recovery.lost_of(member.entry))
+            self.contents[member] = Content.LOST if is_lost else Content.RECOVERABLE
+
+    def action_for(self, member: Member) -> Action:
+        return action_for(self.states[member], self._consent)
+
     def read_group(self, roll: Roll) -> None:
         if roll.group in self.groups_read:
             return
@@ -59,8 +102,7 @@ class SetReview(ExitStack):
         troubled = [
             member
             for member in roll.members
-            if action_for(self.states[member], self._consent) is not Action.DROP
-            and not self._pairing.is_intact(member)
+            if self.action_for(member) is not Action.DROP and not self._pairing.is_intact(member)
         ]
         if not troubled:
             return
@@ -69,7 +111,7 @@ class SetReview(ExitStack):
             self._examine(member, recovery)
         stays_damaged = any(
             self.contents[member] is Content.RECOVERABLE
-            and not action_for(self.states[member], self._consent).accepts_a_change
+            and not self.action_for(member).accepts_a_change
             for member in troubled
         )
         if stays_damaged:

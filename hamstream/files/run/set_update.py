@@ -30,6 +30,7 @@ from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_review import SetReview
 from hamstream.files.sets import layout
 from hamstream.files.sets.layout import Content, Item, Layout, OldGroup, Placed
+from hamstream.files.sets.location import SetFinder
 from hamstream.files.sets.manifest import Entry, FolderEntry, Manifest, as_recorded, is_safe
 from hamstream.files.sets.pairing import Member
 from hamstream.files.sets.survey import Roll, Survey
@@ -53,8 +54,8 @@ class SetUpdate:
         self._review = SetReview(survey, request.consent)
 
     def outcomes(self, paths: Sequence[str]) -> Iterator[Outcome]:
-        # Names alone show a disk that is not mounted, so that needs no reading.
-        if stop := self._guard(paths):
+        # Names alone show a disk that is not mounted. But a stop must name every guard at once.
+        if self._request.limits.max_changed is None and (stop := self._guard(paths)):
             yield stop
             return
         with self._review:
@@ -79,10 +80,10 @@ class SetUpdate:
 
     def _guard(self, paths: Sequence[str]) -> Stopped | None:
         request = self._request
-        if request.force or not self._old.files:
+        if not self._old.files:
             return None
         plan = self._plan()
-        stop = check_guards(plan, request.limits)
+        stop = check_guards(plan, request.limits, request.consent)
         if stop is None:
             return None
         protection = self._survey.protection_of(self._survey.scope.names[0])
@@ -92,6 +93,7 @@ class SetUpdate:
         review = self._review
         rolls = self._survey.rolls
         review.read_what_may_have_changed()
+        review.keep_needed_twins()
         if self._changes_redundancy:
             more = list(rolls)
         elif layout.writes_fresh_parity(self._old_groups(), self._additions()):
@@ -104,9 +106,6 @@ class SetUpdate:
     @property
     def _changes_redundancy(self) -> bool:
         return self._redundancy != self._old.redundancy
-
-    def _action(self, member: Member) -> Action:
-        return action_for(self._review.states[member], self._request.consent)
 
     def _lay_out(self) -> Layout:
         new_layout = layout.lay_out(self._old_groups(), self._additions())
@@ -123,8 +122,8 @@ class SetUpdate:
         store = self._survey.store
         staying = []
         for member in roll.members:
-            action = self._action(member)
-            if action is not Action.DROP and not action.accepts_a_change:
+            action = self._review.action_for(member)
+            if not action.gives_up_content:
                 staying.append(self._item_for(member, action))
         is_spent = (
             len(staying) < len(roll.members)
@@ -158,7 +157,7 @@ class SetUpdate:
         names += [
             review.names[member]
             for member in review.contents
-            if self._action(member).accepts_a_change
+            if self._review.action_for(member).accepts_a_change
         ]
         items = []
         for name in names:
@@ -242,4 +241,7 @@ class SetUpdate:
         asked = self._request.redundancy
         if asked and as_recorded(asked) != self._redundancy:
             text += "; add --update to change its redundancy"
-        return Remark(survey.tree.location.root, text)
+        root = survey.tree.location.root
+        if outer := SetFinder().above(root):
+            text += f"; the set of {outer.root} lies around it, and needs its own update"
+        return Remark(root, text)

@@ -73,7 +73,7 @@ def update_sidecars(
             else:
                 yield outcome
         plan = plan_update((review.state for review in reviews), request.consent)
-        if not request.force and (stop := check_guards(plan, request.limits)):
+        if stop := check_guards(plan, request.limits, request.consent):
             paths = listing.paths
             yield stopped(stop, plan, consent=request.consent, paths=paths, protection=Protection())
             return

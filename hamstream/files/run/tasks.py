@@ -143,8 +143,6 @@ class Listing:
             else:
                 message = "it has no sidecar: `hamstream protect` writes one"
                 yield Result(Report(path, "unprotected", message=message))
-        if isinstance(self._request, ProtectRequest) and not self._request.update:
-            return  # It only adds, and so has no concern with what is gone.
         for sidecar in folder.orphans:
             if sidecar not in taken:
                 yield Task(Subject(sidecar, original_of(sidecar)), is_orphan=True)

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 from hamstream.files.sets.location import path_in
 from hamstream.files.sets.manifest import Entry
@@ -31,7 +31,9 @@ class Donors:
         self._copy = copy
         self._new_by_digest: dict[bytes, str] = {}
 
-    def parts_for(self, members: Sequence[Member]) -> tuple[list[Part], list[Part]]:
+    def parts_for(
+        self, members: Sequence[Member], without: Container[Member]
+    ) -> tuple[list[Part], list[Part]]:
         """The best files for these members, and the next best, which may be damaged elsewhere."""
         best = []
         next_best = []
@@ -39,10 +41,10 @@ class Donors:
             entry = member.entry
             if not entry.size:
                 continue
-            if path := self._intact_file(member):
+            if path := self._intact_file(member, self._twins_at_hand(member, without)):
                 best.append(Part(entry.offset, entry.size, path, is_intact=True))
                 next_best.append(best[-1])
-            elif paths := self._damaged_files(member):
+            elif paths := self._damaged_files(member, self._twins_at_hand(member, without)):
                 first, *others = paths
                 second = others[0] if others else first
                 best.append(Part(entry.offset, entry.size, first, is_intact=False))
@@ -53,13 +55,15 @@ class Donors:
         """A file that has left its group. What has its name now may be an edited version."""
         return Member(entry, entry.name if entry.name in self._tree.files else None)
 
-    def _intact_file(self, member: Member) -> str | None:
+    def twins_of(self, member: Member) -> list[Member]:
+        """All the members with its content, whether they are there or not. It is among them."""
+        return self._by_digest[member.entry.digest]
+
+    def _intact_file(self, member: Member, twins: Iterable[Member]) -> str | None:
         tree = self._tree
-        if member.name and self._pairing.is_intact(member):
-            return tree.path_of(member.name)
-        for twin in self._twins(member):
-            if twin.name and self._pairing.is_intact(twin):
-                return tree.path_of(twin.name)
+        for each in chain([member], twins):
+            if each.name and self._pairing.is_intact(each):
+                return tree.path_of(each.name)
         if name := self._new_files(member.entry.size).get(member.entry.digest):
             return tree.path_of(name)
         for path in self._in_copy(member):
@@ -67,14 +71,16 @@ class Donors:
                 return path
         return None
 
-    def _damaged_files(self, member: Member) -> list[str]:
+    def _damaged_files(self, member: Member, twins: Iterable[Member]) -> list[str]:
         own = [self._tree.path_of(member.name)] if member.name else []
-        twins = [self._tree.path_of(twin.name) for twin in self._twins(member) if twin.name]
-        return list(dict.fromkeys([*own, *self._in_copy(member), *twins]))
+        others = [self._tree.path_of(twin.name) for twin in twins if twin.name]
+        return list(dict.fromkeys([*own, *self._in_copy(member), *others]))
 
-    def _twins(self, member: Member) -> Iterator[Member]:
-        same_content = self._present_by_digest.get(member.entry.digest, [])
-        return islice((twin for twin in same_content if twin is not member), _MAX_TWINS)
+    def _twins_at_hand(self, member: Member, without: Container[Member]) -> Iterator[Member]:
+        # Being a generator, this builds no index until a member proves to need a twin.
+        same_content = self._by_digest.get(member.entry.digest, [])
+        present = (each for each in same_content if each.name and each not in without)
+        yield from islice((each for each in present if each is not member), _MAX_TWINS)
 
     def _in_copy(self, member: Member) -> list[str]:
         """There the file may have its old name or its new."""
@@ -85,11 +91,10 @@ class Donors:
         return [path for path in paths if os.path.isfile(path)]
 
     @cached_property
-    def _present_by_digest(self) -> dict[bytes, list[Member]]:
+    def _by_digest(self) -> dict[bytes, list[Member]]:
         index: dict[bytes, list[Member]] = defaultdict(list)
         for member in self._pairing.members:
-            if member.name is not None:
-                index[member.entry.digest].append(member)
+            index[member.entry.digest].append(member)
         return index
 
     @cached_property

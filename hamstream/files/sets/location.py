@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 from xxhash import xxh3_128_hexdigest
@@ -72,10 +73,12 @@ class SetFinder:
 
     def around(self, path: str) -> Location | None:
         """The nearest set at or above this path."""
-        for folder in _upwards(path):
-            if location := self.at(folder):
-                return location
-        return None
+        return next(filter(None, map(self.at, _upwards(path))), None)
+
+    def above(self, root: str) -> Location | None:
+        """The nearest set around this folder, but for its own."""
+        folders = islice(_upwards(root), 1, None)
+        return next(filter(None, map(self.at, folders)), None)
 
     def remember(self, location: Location) -> None:
         with suppress(OSError):  # The set then needs --parity each time.
@@ -86,9 +89,13 @@ class SetFinder:
                 note.commit(0o600)
 
     def absent(self, location: Location) -> FileError:
-        note = self._note_for(location.root)
-        forget = f"; if it is gone for good, delete {note}" if os.path.exists(note) else ""
-        return FileError(f"there is no set in {location.folder}: is its disk mounted?{forget}")
+        known = self.at(location.root)
+        if known and has_manifest(known.folder):
+            return FileError(f"there is no set in {location.folder}: its set is in {known.folder}")
+        message = f"there is no set in {location.folder}: is its disk mounted?"
+        if known and known.folder == os.path.realpath(location.folder):
+            message += f" If it is gone for good, delete {self._note_for(location.root)}"
+        return FileError(message)
 
     def _note_for(self, root: str) -> str:
         return os.path.join(self._notes, xxh3_128_hexdigest(os.fsencode(os.path.realpath(root))))

@@ -7,7 +7,7 @@ compares its file with what the parity remembers, and `policy.same_file` says wh
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from posixpath import basename, dirname
@@ -62,14 +62,18 @@ class Pairing:
         }
         self._by_name()
 
-    def follow_renames(self) -> None:
-        """The whole tree must have been listed."""
+    def follow_renames(self, since_ns: int) -> None:
+        """The whole tree must have been listed. `since_ns` is when the manifest was written."""
+        self._among_lookalikes(since_ns)
         self._by_stamp()
         if self.new and self._missing():
             self._by_content(only_if_unique=True)
             self._by_folder()
             self._by_content(only_if_unique=False)
             self._by_clues()
+
+    def propose(self, member: Member, name: str) -> None:
+        self._pair(member, name, tentative=True)
 
     def reject(self, members: Iterable[Member]) -> None:
         """Undo tentative pairs. Their files go back to the entries that have their names."""
@@ -135,6 +139,36 @@ class Pairing:
         """An excluded file stays in the set until an update drops it."""
         tree = self._tree
         return name not in tree.files and tree.is_left_out(name) and tree.look_up(name)
+
+    def _among_lookalikes(self, since_ns: int) -> None:
+        """Files of one size and time can change names unseen, but for the ctime that that sets."""
+        files = self._tree.files
+        touched = [
+            member
+            for member in self.members
+            if member.name and files[member.name].ctime_ns > since_ns
+        ]
+        if not touched:
+            return
+        stamps = Counter((member.entry.size, member.entry.mtime_ns) for member in self.members)
+        misfits = [
+            member
+            for member in touched
+            if stamps[member.entry.size, member.entry.mtime_ns] > 1
+            and self.looks_unchanged(member)
+            and not self.is_intact(member)
+        ]
+        wanted = _index((member.entry.digest, member) for member in [*misfits, *self._missing()])
+        moves = []
+        for holder in misfits:
+            assert holder.name
+            if owners := wanted.get(self._tree.digest(holder.name)):
+                moves.append((owners.pop(), holder, holder.name))
+        for owner, holder, _ in moves:
+            self._unpair(owner)
+            self._unpair(holder)
+        for owner, _, name in moves:
+            self._pair(owner, name)
 
     def _by_stamp(self) -> None:
         """For names that have changed hands: a file with the size and time of another entry."""

@@ -58,6 +58,7 @@ class SetStore:
         self.folder = folder
         self.damaged_copies: list[str] = []  # Of the manifest, once it has been loaded.
         self.is_behind = False  # A crash has left one copy older than the other.
+        self.saved_ns = 0  # When the manifest was last written.
         self._is_own_folder = os.path.basename(folder) == SET_FOLDER
         self._owner: os.stat_result | None = None  # Whom new files go to, whoever writes them.
 
@@ -101,6 +102,7 @@ class SetStore:
                 if raw not in versions:
                     versions[raw] = manifests.decode(raw)
                 self._owner = self._owner or os.stat(path)
+                self.saved_ns = self._owner.st_mtime_ns
                 readable.append(name)
             except (NewerFormatError, PermissionError):
                 raise

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from hamstream.files.policy import same_file
@@ -13,8 +14,12 @@ from hamstream.files.sets.location import Location
 from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.pairing import Member, Pairing
 from hamstream.files.sets.recovery import Material, Recovery
+from hamstream.files.sets.samples import has_any, samples_of
 from hamstream.files.sets.store import SetStore, identity_of
 from hamstream.files.sets.tree import Scope, Tree, folders_above, normal
+
+# Each missing file is tried against each new one of its size. This many tries take a few seconds.
+_MAX_SAMPLE_TRIES = 100_000
 
 
 class Roll(NamedTuple):
@@ -53,7 +58,7 @@ class Survey:
         if not self.scope.has_root:
             for name in self.scope.names:
                 if not self.tree.is_left_out(name):
-                    self.tree.list(name)
+                    self.tree.add_listing(name)
             self._pair()
             inside = [member for member in self.pairing.members if self.is_in_scope(member)]
             if inside and not self.pairing.new and all(map(self.pairing.is_intact, inside)):
@@ -62,9 +67,10 @@ class Survey:
         self.list_whole_tree()
 
     def list_whole_tree(self) -> None:
-        self.tree.list()
+        self.tree.add_listing()
         self._pair()
-        self.pairing.follow_renames()
+        self.pairing.follow_renames(since_ns=self.store.saved_ns)
+        self._propose_by_samples()
         self._settle_tentative_pairs()
 
     def is_in_scope(self, member: Member) -> bool:
@@ -100,6 +106,9 @@ class Survey:
         names.update(self.pairing.place_of_folder(each.name) for each in self.manifest.folders)
         return {normal(each) for name in names for each in (name, *folders_above(name))}
 
+    def twins_of(self, member: Member) -> list[Member]:
+        return self._donors.twins_of(member)
+
     def new_names(self) -> list[str]:
         return sorted(filter(self.scope.has, self.pairing.new))
 
@@ -115,8 +124,11 @@ class Survey:
             outcomes.append(Result(report, self.protection_of(name), is_file=False))
         return outcomes
 
-    def recover(self, roll: Roll) -> Recovery:
-        """This reads all of the group's files. The caller closes the result."""
+    def recover(self, roll: Roll, *, without: Container[Member] = ()) -> Recovery:
+        """This reads all of the group's files. No member in `without` serves as a twin.
+
+        The caller closes the result.
+        """
         group = roll.group
         offsets = {member.entry.offset for member in roll.members if member.entry.size}
         former = [
@@ -124,7 +136,7 @@ class Survey:
             for entry in self.store.roster_of(group)
             if entry.offset not in offsets
         ]
-        best, next_best = self._donors.parts_for([*roll.members, *former])
+        best, next_best = self._donors.parts_for([*roll.members, *former], without)
         second = None
         if self._copy:
             their_store = SetStore(Location.inside(self._copy).folder)
@@ -140,6 +152,27 @@ class Survey:
         self.rolls: Sequence[Roll] = [Roll(group, []) for group in self.manifest.groups]
         for member in self.pairing.members:
             self.rolls[member.entry.group].members.append(member)
+
+    def _propose_by_samples(self) -> None:
+        """For missing files of the size of a new one, where no other clue was unique."""
+        if not self.rolls or not self.pairing.new:
+            return
+        new_by_size: dict[int, list[str]] = defaultdict(list)
+        for name in self.pairing.new:
+            new_by_size[self.tree.files[name].size].append(name)
+        tries_left = _MAX_SAMPLE_TRIES
+        for group, members in self.rolls:
+            wanted = [each for each in members if not each.name and each.entry.size in new_by_size]
+            if not wanted or not tries_left:
+                continue
+            for member, samples in samples_of(wanted, group, self.store, self.manifest.redundancy):
+                candidates = new_by_size[member.entry.size]
+                for name in candidates[:tries_left]:
+                    tries_left -= 1
+                    if has_any(self.tree.path_of(name), samples):
+                        self.pairing.propose(member, name)
+                        candidates.remove(name)
+                        break
 
     def _settle_tentative_pairs(self) -> None:
         rejected = []

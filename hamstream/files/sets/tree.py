@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hamstream.files.container.encoding import stamp_of
@@ -22,11 +22,14 @@ class Found(NamedTuple):
     mtime_ns: int
     mode: int
     owner: int
+    ctime_ns: int
+    inode: tuple[int, int] | None  # Its device and number, if it has other hard links.
 
     @classmethod
     def of(cls, status: os.stat_result) -> Found:
         mode, mtime_ns = stamp_of(status)
-        return cls(status.st_size, mtime_ns, mode, status.st_uid)
+        inode = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
+        return cls(status.st_size, mtime_ns, mode, status.st_uid, status.st_ctime_ns, inode)
 
 
 def normal(name: str) -> str:
@@ -50,6 +53,9 @@ class Scope:
         self._hidden: set[str] = set()
         self.has_root = "" in self._tops
         self._has_everything = self.has_root and not excludes
+
+    def widen(self, names: Iterable[str]) -> None:
+        self._tops.update(map(normal, names))
 
     def hide(self, name: str) -> None:
         """Leave out a folder that cannot be read: its files are not known to be gone."""
@@ -89,7 +95,7 @@ class Tree:
     def path_of(self, name: str) -> str:
         return self.location.path_of(name)
 
-    def list(self, top: str = "") -> None:
+    def add_listing(self, top: str = "") -> None:
         start = self.path_of(top)
         if not os.path.isdir(start):
             self._add_file(top, start)
@@ -119,6 +125,12 @@ class Tree:
                 sidecars = [sidecar for _, sidecar in item.files if sidecar] + item.orphans
                 for path in sidecars:
                     self._add_skipped(name_of(path), SkipReason.SIDECAR)
+
+    def other_links_of_scope(self) -> list[str]:
+        """Names outside the scope, of files that have a name within it."""
+        linked = {name: found.inode for name, found in self.files.items() if found.inode}
+        inside = {inode for name, inode in linked.items() if self._scope.has(name)}
+        return [name for name in linked if linked[name] in inside and not self._scope.has(name)]
 
     def is_left_out(self, name: str) -> bool:
         """Whether a file of this name would not have been listed."""

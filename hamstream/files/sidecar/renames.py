@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
+from functools import cache
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from hamstream.errors import FormatError, HamstreamError
-from hamstream.files.container.reading import reader_for
+from hamstream.files.container.reading import reader_for, take_samples
 from hamstream.files.container.scan import scanned
 from hamstream.files.names import Subject, original_of, sidecar_of
 from hamstream.files.policy import same_file
@@ -23,7 +24,6 @@ from hamstream.files.policy.findings import Evidence
 from hamstream.files.policy.same_file import Label, Match
 from hamstream.files.walk import Folder, with_sidecars
 from hamstream.format import Sample, first_identity
-from hamstream.frame.checks import crc32
 from hamstream.storage.access import open_regular
 from hamstream.storage.reading import FileSource
 
@@ -33,6 +33,10 @@ _MAX_PER_CLUE = 64
 _MAX_COMPARISONS = 3
 # A script that names one file after another must not list a larger folder each time.
 MAX_NEIGHBOURS = 2000
+
+
+_Stamp: TypeAlias = tuple[int, int]
+"""A size and a modification time."""
 
 
 class _Place(NamedTuple):
@@ -75,9 +79,17 @@ class RenameFinder:
         for sidecar in folder.orphans:
             with suppress(HamstreamError, OSError):
                 self._add(_read_loose(sidecar, occupant=None))
+
+        @cache  # It is seldom needed.
+        def stamps() -> Counter[_Stamp]:
+            return Counter(_stamp_of(os.stat(path)) for path, _ in folder.files)
+
+        def has_lookalike(stamp: _Stamp) -> bool:
+            return stamps()[stamp] > 1
+
         for path, own in folder.files:
             with suppress(HamstreamError, OSError):
-                if own and (loose := _loose_if_misfit(path, own)):
+                if own and (loose := _loose_if_misfit(path, own, has_lookalike)):
                     self._add(loose)
                     self.misfits[path] = loose.label
 
@@ -120,7 +132,7 @@ class RenameFinder:
 
     def _candidates(self, path: str, label: Label) -> Iterator[_Loose]:
         """Those that share the most clues with the file come first."""
-        samples = _sample(path, self._places_by_size.get(label.size, ()))
+        samples = take_samples(path, self._places_by_size.get(label.size, ()))
         found: dict[str, _Loose] = {}
         votes = Counter[str]()
         for clue in _clues(label, samples):
@@ -134,7 +146,9 @@ class RenameFinder:
 def may_be_stray(path: str) -> bool:
     sidecar = sidecar_of(path)
     with suppress(HamstreamError, OSError):
-        return not os.path.lexists(sidecar) or _loose_if_misfit(path, sidecar) is not None
+        if not os.path.lexists(sidecar):
+            return True
+        return _loose_if_misfit(path, sidecar, has_lookalike=lambda stamp: True) is not None
     return False
 
 
@@ -168,8 +182,18 @@ def _read_loose(sidecar: str, *, occupant: str | None) -> _Loose:
         return _Loose(sidecar, label, reader.samples(), occupant)
 
 
-def _loose_if_misfit(path: str, sidecar: str) -> _Loose | None:
-    """A file with another size or time, and with at most half of the samples, may be another."""
+def _stamp_of(status: os.stat_result) -> _Stamp:
+    return status.st_size, status.st_mtime_ns
+
+
+def _loose_if_misfit(
+    path: str, sidecar: str, has_lookalike: Callable[[_Stamp], bool]
+) -> _Loose | None:
+    """The sidecar, if the file that has its name may be another.
+
+    That takes another size or time, and at most half of the samples. Among files that have one size
+    and time, it takes samples of which none is there.
+    """
     status = os.stat(path)
     # Renaming sets a file's ctime, so most sidecars need not even be opened.
     if os.name == "posix" and status.st_ctime_ns < os.stat(sidecar).st_mtime_ns:
@@ -178,22 +202,18 @@ def _loose_if_misfit(path: str, sidecar: str) -> _Loose | None:
         identity = first_identity(FileSource(file))
     if identity is None or identity.stamp is None:
         return None
-    if identity.size == status.st_size and identity.stamp.mtime_ns == status.st_mtime_ns:
+    looks_unchanged = _stamp_of(status) == (identity.size, identity.stamp.mtime_ns)
+    if looks_unchanged and not has_lookalike(_stamp_of(status)):
         return None
     loose = _read_loose(sidecar, occupant=path)
-    return loose if _samples_found(loose, path) <= len(loose.samples) / 2 else None
-
-
-def _sample(path: str, places: Iterable[_Place]) -> list[Sample]:
-    if not places:
-        return []
-    with open_regular(path) as file:
-        source = FileSource(file)
-        return [Sample(start, size, crc32(source.peek(start, size))) for start, size in places]
+    found = _samples_found(loose, path)
+    if looks_unchanged:
+        return loose if loose.samples and not found else None
+    return loose if found <= len(loose.samples) / 2 else None
 
 
 def _samples_found(loose: _Loose, path: str) -> int:
-    return len(set(_sample(path, loose.places)) & set(loose.samples))
+    return len(set(take_samples(path, loose.places)) & set(loose.samples))
 
 
 def _was_made_for(loose: _Loose, path: str, match: Match) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from hamstream.errors import DamageError
 from hamstream.format.heads import HEAD_SIZE
@@ -13,6 +13,7 @@ from hamstream.format.v1.layout import COPIES, stripe_lengths
 from hamstream.format.v1.locate import Locator
 from hamstream.format.v1.stripe import StripeDecoder
 from hamstream.format.v1.window import SLACK
+from hamstream.ranges import Span
 from hamstream.source import Source
 
 
@@ -58,6 +59,10 @@ class Decoder:
 
     def is_own(self, position: int, found: bytes) -> bool:
         return any(found in bytes(chunk) for _, chunk in self._stored)
+
+    def samples_within(self, spans: Iterable[Span]) -> Iterator[list[Sample]]:
+        """Only sets ask this, and they are never in this format."""
+        return ([] for _ in spans)
 
     def samples(self) -> list[Sample]:
         located = self._locator.locate(0, in_order=False)

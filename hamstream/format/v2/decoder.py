@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
+from hamstream.buffers import ceiling
 from hamstream.format.heads import MAX_SIZE
 from hamstream.format.interface import Sample, Segment
 from hamstream.format.v2.chunks import ChunkReader
@@ -12,6 +13,7 @@ from hamstream.format.v2.header import Group, Head, Identity
 from hamstream.format.v2.layout import COPIES
 from hamstream.format.v2.locate import SLACK, Hit, Locator
 from hamstream.format.v2.section import SectionReader
+from hamstream.ranges import Span
 from hamstream.source import Scratch, Source
 
 
@@ -67,11 +69,21 @@ class Decoder:
         return False
 
     def samples(self) -> list[Sample]:
-        found = GroupInput(self._identity.group(0, self.size or 0), self._context, self._shift, 0)
-        size, (_, crcs) = found.geometry.sector, found.table.entries[0]
-        whole = found.group.length // size
-        sectors = sorted({0, whole // 2, whole - 1}) if whole else []
-        return [Sample(sector * size, size, crcs[sector]) for sector in sectors]
+        return next(self.samples_within([(0, self.size or 0)]))
+
+    def samples_within(self, spans: Iterable[Span]) -> Iterator[list[Sample]]:
+        """The first, middle and last whole sector of each, in the group in which it starts."""
+        found = None
+        for start, end in spans:
+            group = self._identity.group(start // self._identity.full, self.size or 0)
+            if found is None or found.group != group:
+                found = GroupInput(group, self._context, self._shift, 0)
+            size = found.geometry.sector
+            _, crcs = found.table.entries[0]
+            first = ceiling(start - group.start, size)
+            past_last = min(end - group.start, group.length) // size
+            sectors = {first, (first + past_last) // 2, past_last - 1} if first < past_last else ()
+            yield [Sample(group.start + each * size, size, crcs[each]) for each in sorted(sectors)]
 
     def _segments(self) -> Iterator[Segment]:
         number = 0

@@ -118,10 +118,13 @@ def protect(
     ] = False,
     max_missing: Annotated[
         str | None,
-        option("SHARE|N", "Stop if more files are gone [default: 40%].", "--max-missing"),
+        option(
+            "SHARE|N", "Stop if more files, or bytes, are gone [default: 40%].", "--max-missing"
+        ),
     ] = None,
     max_changed: Annotated[
-        str | None, option("SHARE|N", "Stop if more files have changed.", "--max-changed")
+        str | None,
+        option("SHARE|N", "Stop if more files, or bytes, have changed.", "--max-changed"),
     ] = None,
     dry_run: DryRun = False,
     redundancy: Redundancy = None,

@@ -148,7 +148,8 @@ def info(path: str, as_json: bool) -> int:
     if as_json:
         print_json(fields_of(Report(path, "protected")) | {"damaged_ranges": []} | facts)
         return exits.OK
-    length, dimension = 2**summary.r - 1 + summary.extended, 2**summary.r - 1 - summary.r
+    length = 2**summary.r - 1 + summary.extended
+    dimension = 2**summary.r - 1 - summary.r
     layers = (
         f"{summary.redundancy * 100:g}% redundancy in two layers, " if summary.redundancy else ""
     )

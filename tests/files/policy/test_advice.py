@@ -49,6 +49,30 @@ def test_a_lost_folder_gets_one_line_that_gives_nothing_up(here):
     assert (hamstream.verify("t").status, contents()) == ("clean", right)
 
 
+def test_the_advice_on_large_lost_files_gets_past_the_guard(here):
+    plant_library("t/videos", folders=1, each=2, size=900_000)
+    protected_library(folders=1, each=40)
+    shutil.rmtree("t/videos")
+    follow(advice_in(run("verify", "t", code=3)))
+    os.unlink("t/a00/1.jpg")
+    assert list(statuses(hamstream.repair("t")).values()) == ["lost", "lost", "repaired"]
+
+
+def test_no_command_deletes_the_sidecar_of_a_file_that_has_moved_out_of_sight(here):
+    protected_library(as_set=False, **SMALL)
+    os.rename("t/a00/1.jpg", "t/a01/moved.jpg")
+    flip("t/a01/moved.jpg")
+    follow(advice_in(run("verify", "t/a00", code=3)))
+    assert statuses(hamstream.repair("t")) == {"t/a01/moved.jpg": "repaired"}
+
+
+def test_a_mistyped_parity_folder_points_to_the_real_one(here):
+    plant_library(**SMALL)
+    hamstream.protect("t", parity="parity")
+    message = run("verify", "t", "--parity", "partiy", code=4).said.splitlines()[0]
+    assert message.endswith(f"its set is in {here / 'parity'}")
+
+
 def test_the_advice_on_a_lost_file_gives_the_others_their_margin_back(here):
     put("t/video", Random(1).randbytes(2 << 20))
     protected_library()

@@ -126,6 +126,21 @@ def test_force_passes_every_guard(here, as_set):
     assert report.status == "protected"
 
 
+@either_kind
+def test_the_advice_passes_both_guards_at_once(here, as_set):
+    protected_library(as_set, **SMALL)
+    delete_folders(5)
+    edit_folders(8)
+    [line] = advice_in(run("protect", "--update", "--max-changed", "1", "t", code=4))
+    assert line.startswith("hamstream protect --update --max-missing 10 --max-changed 6 t  # ")
+
+
+def test_plain_protect_goes_on_beside_sidecars_whose_files_are_gone(here):
+    protected_library(as_set=False, **SMALL)
+    delete_folders(6)
+    assert "t/a00: 2 files gone" in run("protect", "t").said
+
+
 def test_an_unmounted_disk_is_given_up_only_on_purpose(here):
     protected_library(**SMALL)
     delete_folders(10)

@@ -1,11 +1,13 @@
 """Whether a file is a protected one under a new name has one answer, whatever protects it."""
 
 import os
+import time
 from pathlib import Path
 
 import pytest
 
 import hamstream
+from hamstream.storage.access import wait_for_next_tick
 from tests.files.trees import LONG_AGO, either_kind, put
 from tests.support import flip, noise_bytes, overwrite
 
@@ -38,8 +40,8 @@ CASES = {
 }
 
 
-def protect_as_old(data, time, as_set):
-    put("t/old", data, time)
+def protect_as_old(data, mtime_ns, as_set):
+    put("t/old", data, mtime_ns)
     put("t/rest", noise_bytes(20_000, 2))
     hamstream.protect("t", set=as_set)
 
@@ -102,3 +104,29 @@ def test_a_file_named_alone_is_not_judged_by_the_parity_of_one_it_swapped_with(h
     assert hamstream.protect("t/a", update=True).status == "repairable"
     hamstream.repair("t")
     assert (Path("t/a").read_bytes(), Path("t/b").read_bytes()) == (OTHER, PHOTO)
+
+
+@pytest.fixture
+def lookalikes(here, as_set):
+    """Four photos of one size and time, as an archive leaves them."""
+    for number in range(1, 5):
+        put(f"t/{number}", noise_bytes(20_000, number), WHOLE_SECOND)
+    hamstream.protect("t", set=as_set)
+    wait_for_next_tick(time.time_ns())
+
+
+@either_kind
+def test_lookalikes_that_are_numbered_anew(lookalikes):
+    for number in (4, 3, 2, 1):
+        os.rename(f"t/{number}", f"t/{number + 1}")
+    assert renames() == {f"t/{number + 1}": f"t/{number}" for number in range(1, 5)}
+    assert hamstream.protect("t", update=True).message == "4 renamed"
+    assert hamstream.verify("t").files == []
+
+
+@either_kind
+def test_a_lookalike_that_has_moved_and_rotted_while_others_went(lookalikes):
+    os.unlink("t/1")
+    os.rename("t/3", "t/moved")
+    flip("t/moved", 10_000)
+    assert renames() == {"t/moved": "t/3"}

@@ -43,6 +43,27 @@ def test_twins_with_the_same_half_gone_are_lost(twins):
     assert statuses(hamstream.repair("t")) == {"t/a-video": "lost", "t/z-video": "lost"}
 
 
+@pytest.mark.parametrize("harm", [lambda path: zero(path, MIB), os.unlink], ids=["half", "all"])
+@pytest.mark.parametrize("change", ["edited", "excluded"])
+def test_a_twin_stays_in_the_set_while_another_needs_it(twins, harm, change):
+    harm("t/a-video")
+    if change == "edited":
+        put("t/z-video", VIDEO + b"a caption", time=1)
+    patterns = ["z-video"] if change == "excluded" else []
+    report = hamstream.protect("t/z-video", update=True, exclude=patterns)
+    assert "`hamstream repair t/a-video` first" in str(report)
+    hamstream.repair("t")
+    assert Path("t/a-video").read_bytes() == VIDEO
+    assert hamstream.protect("t", update=True).status == "protected"
+
+
+def test_a_twin_that_the_parity_can_do_without_is_updated(twins):
+    flip("t/a-video")
+    put("t/z-video", b"another video")
+    hamstream.protect("t", update=True)
+    assert statuses(hamstream.verify("t")) == {"t/a-video": "repairable"}
+
+
 def test_a_twin_need_not_be_in_the_set(here):
     put("t/video", VIDEO)
     hamstream.protect("t", set=True)
@@ -82,3 +103,10 @@ def test_a_missing_hard_link_comes_back_as_a_file_of_its_own(here):
     os.unlink("t/link.jpg")
     assert (hamstream.repair("t").status, contents()) == ("repaired", right)
     assert os.stat("t/link.jpg").st_nlink == 1
+
+
+def test_a_set_accepts_a_change_under_every_name_of_the_file(here):
+    linked(as_set=True)
+    flip("t/link.jpg")
+    hamstream.protect("t/link.jpg", update=True, force=True)
+    assert hamstream.verify("t").files == []

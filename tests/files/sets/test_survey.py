@@ -81,7 +81,7 @@ def test_the_outer_set_holds_the_files_of_an_inner_one(nested):
 
 def test_a_command_reaches_only_the_nearest_set(nested):
     put("t/a00/1.jpg", b"edited")
-    hamstream.protect("t/a00/1.jpg", update=True)
+    assert "the set of t lies around it" in run("protect", "--update", "t/a00/1.jpg").said
     assert hamstream.verify("t/a00").status == "clean"
     assert statuses(hamstream.verify("t")) == {"t/a00/1.jpg": "modified"}
 
