@@ -37,6 +37,10 @@ class Subject(NamedTuple):
         return self.container if self.original else None
 
 
+def has_manifest(folder: str) -> bool:
+    return any(os.path.lexists(os.path.join(folder, name)) for name in MANIFESTS)
+
+
 def sidecar_of(path: str) -> str:
     """A name too long to take the suffix gives its beginning, and a hash of all of it."""
     folder, name = os.path.split(path)

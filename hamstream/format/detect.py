@@ -143,7 +143,8 @@ def _is_head(raw: bytes, identity: Identity, place: int) -> bool:
 
 def _has_foreign_descriptor(head: bytes, identity: Identity) -> bool:
     """Whether another file's descriptor lies where only this one's should."""
-    for after_magic in head.split(MAGIC)[1:]:
+    # The five repeats are nearly always the same, and need parsing only once.
+    for after_magic in set(head.split(MAGIC)[1:]):
         descriptor = (MAGIC + after_magic)[:DESCRIPTOR_SIZE]
         other = head_or_none(read_head(descriptor))
         if other and other.identity != identity:

@@ -10,11 +10,13 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from io import FileIO
 from typing import BinaryIO
 
 from hamstream.errors import FileError, adopt
 
 _WRITEBACK = 120.0  # seconds within which a system has put a change on the disk by itself
+_NONBLOCKING_AND_BINARY = getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 _CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
 
 
@@ -32,13 +34,17 @@ def file_errors(path: str | None = None) -> Iterator[None]:
 
 def open_regular(path: str) -> BinaryIO:
     """Open a regular file or a block device. A FIFO is refused, not waited on."""
-    flags = getattr(os, "O_NONBLOCK", 0)
-    file = open(path, "rb", 0, opener=lambda name, usual: os.open(name, usual | flags))  # noqa: SIM115
+    file = FileIO(path, opener=open_without_waiting)
     mode = os.fstat(file.fileno()).st_mode
     if not (stat.S_ISREG(mode) or stat.S_ISBLK(mode)):
         file.close()
         raise FileError(errno.EINVAL, "not a regular file", path)
     return file
+
+
+def open_without_waiting(path: str, flags: int = os.O_RDONLY) -> int:
+    """A descriptor, even if the path has become a FIFO that nobody writes to."""
+    return os.open(path, flags | _NONBLOCKING_AND_BINARY)
 
 
 def open_to_write(path: str) -> BinaryIO:

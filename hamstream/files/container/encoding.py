@@ -20,9 +20,9 @@ _EARLIEST_NS = -(2**63)
 _LATEST_NS = 2**63 - 1
 
 
-def stamp_of(status: os.stat_result) -> Stamp:
-    mtime_ns = max(_EARLIEST_NS, min(_LATEST_NS, status.st_mtime_ns))
-    return Stamp(mode=status.st_mode & 0o777, mtime_ns=mtime_ns)
+def time_of(status: os.stat_result) -> int:
+    """The modification time, as it is recorded."""
+    return max(_EARLIEST_NS, min(_LATEST_NS, status.st_mtime_ns))
 
 
 def new_file_id() -> int:
@@ -48,7 +48,7 @@ def encode(
     size = None
     if status and (sidecar or _has_true_size(status)):
         size = status.st_size - source.tell()
-    stamp = stamp_of(status) if status else None
+    stamp = Stamp(status.st_mode & 0o777, time_of(status)) if status else None
     identity = settings.identity(new_file_id(), size, stamp, sidecar)
 
     workers = _worker_count(identity) if may_fork else 0

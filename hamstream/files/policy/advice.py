@@ -13,7 +13,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from enum import Enum, auto
 from operator import attrgetter
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from typing import NamedTuple
 from hamstream.files.policy.bundles import Bundle, by_folder, lies_in
 from hamstream.files.policy.commands import Protection, command, quoted, quoted_path
 from hamstream.files.policy.describe import flags_to_pass
-from hamstream.files.policy.guards import Limits
+from hamstream.files.policy.guards import DEFAULT_LIMITS, Limits
 from hamstream.files.policy.outcomes import Result, Stopped
 from hamstream.files.policy.summary import Rename, bundle_renames
 from hamstream.files.policy.update_plan import Consent
@@ -30,14 +29,13 @@ from hamstream.files.report import Report
 _RESTORE = "restore it from a backup, or use repair --from"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Invocation:
+class Invocation(NamedTuple):
     """The command that was run."""
 
     paths: Sequence[str]
     excludes: Sequence[str] = ()
     consent: Consent | None = None  # None unless it was `protect`.
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits = DEFAULT_LIMITS
     flags: Sequence[str] = ()  # The others of `protect`, but never --force.
 
 

@@ -8,8 +8,7 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 T = TypeVar("T")
 _Parts: TypeAlias = tuple[str, ...]
@@ -22,8 +21,7 @@ _FEW_FOLDERS = 20
 _SEPARATOR = "\\" if sys.platform == "win32" else "/"
 
 
-@dataclass(frozen=True)
-class Bundle(Generic[T]):
+class Bundle(NamedTuple, Generic[T]):
     path: str  # Of the one file, or of the folder that has them all.
     items: list[T]
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from hamstream.files.policy.symptoms import Symptom
 from hamstream.files.report import Report, Status, describe_loss
@@ -100,8 +101,7 @@ class Difference:
         return self.known_symptoms | self.lost_symptoms
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """All that is known of a file that has a sidecar, or is in a set."""
 
     findings: Findings

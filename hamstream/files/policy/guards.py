@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from hamstream.errors import UsageError
@@ -21,14 +20,16 @@ _USUAL_ORPHANS = 3
 _ROUNDING = 1e-9
 
 
-@dataclass(frozen=True, kw_only=True)
-class Limits:
+class Limits(NamedTuple):
     max_missing: Limit | None = None
     max_changed: Limit | None = None
 
-    def __post_init__(self) -> None:
+    def validate(self) -> None:
         _check_limit("--max-missing", self.max_missing)
         _check_limit("--max-changed", self.max_changed)
+
+
+DEFAULT_LIMITS = Limits()
 
 
 class Stop(NamedTuple):

@@ -4,7 +4,7 @@
 read, `policy` decides, and these modules do what it says:
 
                       wrapped files and sidecars      sets
-    finding files     tasks                           dispatch
+    finding files     tasks                           set_run
     verify, repair    examine, repair                 set_check
     protect           sidecar_update                  set_review, set_update
     repair --undo     undo                            undo

@@ -11,7 +11,7 @@ from typing import ClassVar
 from hamstream.errors import UsageError
 from hamstream.files.policy.advice import Invocation
 from hamstream.files.policy.excludes import Excludes
-from hamstream.files.policy.guards import Limits
+from hamstream.files.policy.guards import DEFAULT_LIMITS, Limits
 from hamstream.files.policy.update_plan import Consent
 from hamstream.format import Identity, Settings, choose_settings
 
@@ -26,6 +26,11 @@ class Request:
 
     def __post_init__(self) -> None:
         Excludes(self.exclude)  # A bad pattern is refused before any file is touched.
+
+    @property
+    def wants_set(self) -> bool:
+        """Whether a set is to be made where there is none."""
+        return False
 
     def invocation(self, paths: Sequence[str]) -> Invocation:
         return Invocation(paths=paths, excludes=self.exclude)
@@ -65,10 +70,11 @@ class ProtectRequest(Request):
     as_set: bool = False
     redundancy: float | None = None
     version: int | None = None
-    limits: Limits = field(default_factory=Limits)
+    limits: Limits = DEFAULT_LIMITS
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.limits.validate()
         self.settings()  # What is out of range is refused before any file is touched.
         if self.force and not self.update:
             raise UsageError("--force goes with --update: it accepts a change that looks like rot")

@@ -7,7 +7,6 @@ any of its files needs looking at, all of them are read.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Container
 from contextlib import ExitStack
 
@@ -180,7 +179,7 @@ class SetReview(ExitStack):
         if name in held:
             return _failed(state, "its name is still another file's in the set: use --update")
         # Found only when writing, this would cost its group a second pass.
-        if not os.access(path, os.R_OK):
+        if not survey.tree.seems_readable(name):
             survey.tree.digest(name)
             if refusal := survey.tree.refusal(name):
                 return _failed(state, refusal.message)
@@ -199,7 +198,7 @@ class SetReview(ExitStack):
             and self._consent is not Consent.FORCE
             and not survey.scope.names_itself(member.name)
             and not survey.tree.has_been_read(member.name)
-            and os.access(state.path, os.R_OK)
+            and survey.tree.seems_readable(member.name)
         )
         return not is_taken_on_trust and not self._pairing.is_intact(member)
 

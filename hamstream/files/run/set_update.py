@@ -55,16 +55,17 @@ class SetUpdate:
 
     def outcomes(self, paths: Sequence[str]) -> Iterator[Outcome]:
         # Names alone show a disk that is not mounted. But a stop must name every guard at once.
-        if self._request.limits.max_changed is None and (stop := self._guard(paths)):
+        may_stop_early = self._old.files and self._request.limits.max_changed is None
+        if may_stop_early and (stop := self._guard(self._plan(), paths)):
             yield stop
             return
         with self._review:
             self._read()
-            if stop := self._guard(paths):
+            plan = self._plan()
+            if stop := self._guard(plan, paths):
                 yield stop
                 return
             new_layout = self._lay_out()
-            plan = self._plan()
             failures = {} if self._request.dry_run else self._write(new_layout)
         yield from self._results(plan, failures)
         for outcome in self._survey.left_out():
@@ -78,11 +79,8 @@ class SetUpdate:
         files = [*self._review.states.values(), *self._review.new_files.values()]
         return plan_update(files, self._request.consent)
 
-    def _guard(self, paths: Sequence[str]) -> Stopped | None:
+    def _guard(self, plan: Sequence[Decision], paths: Sequence[str]) -> Stopped | None:
         request = self._request
-        if not self._old.files:
-            return None
-        plan = self._plan()
         stop = check_guards(plan, request.limits, request.consent)
         if stop is None:
             return None
@@ -95,13 +93,12 @@ class SetUpdate:
         review.read_what_may_have_changed()
         review.keep_needed_twins()
         if self._changes_redundancy:
-            more = list(rolls)
-        elif layout.writes_fresh_parity(self._old_groups(), self._additions()):
-            more = [roll for roll in rolls if layout.is_small(roll.group)]
-        else:
-            more = []
-        for roll in more:
-            review.read_group(roll)
+            for roll in rolls:
+                review.read_group(roll)
+        small = [roll for roll in rolls if layout.is_small(roll.group)]
+        if small and layout.writes_fresh_parity(self._old_groups(), self._additions()):
+            for roll in small:
+                review.read_group(roll)
 
     @property
     def _changes_redundancy(self) -> bool:
@@ -231,8 +228,12 @@ class SetUpdate:
             file = decision.file
             if file.path in failures:
                 yield Result(failures[file.path], file.protection)
-            elif result := result_of(decision, dry_run=self._request.dry_run):
+                continue
+            result = result_of(decision, dry_run=self._request.dry_run)
+            if result and file.renamed_from:
                 yield result._replace(report=with_rename(result.report, file.renamed_from))
+            elif result:
+                yield result
 
     def _remark(self) -> Remark:
         survey = self._survey

@@ -11,8 +11,7 @@ from typing import NamedTuple
 from xxhash import xxh3_128_hexdigest
 
 from hamstream.errors import FileError, HamstreamError
-from hamstream.files.names import SET_FOLDER
-from hamstream.files.sets.store import SetStore, has_manifest
+from hamstream.files.names import SET_FOLDER, has_manifest
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import NewFile
 
@@ -42,6 +41,14 @@ class Location(NamedTuple):
         name = os.path.relpath(os.path.realpath(path), os.path.realpath(self.root))
         parts = name.split(os.sep)
         return "" if parts[0] in (os.curdir, SET_FOLDER) else "/".join(parts)
+
+
+class SetRun(NamedTuple):
+    """The paths of a request that one set covers."""
+
+    location: Location
+    paths: list[str]
+    copy: str | None = None  # What --from means for them.
 
 
 def path_in(root: str, name: str) -> str:
@@ -103,6 +110,9 @@ class SetFinder:
 
 def locate_tree(folder: str, path: str) -> Location:
     """The tree of the set in `folder`: of `path` and those above it, the one that has its files."""
+    # Every command looks for a set, and most have no need to load the code that reads one.
+    from hamstream.files.sets.store import SetStore
+
     candidates = [Location(root, folder) for root in _upwards(path)]
     for candidate in candidates:
         if candidate.is_inside:

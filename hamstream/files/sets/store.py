@@ -49,10 +49,6 @@ def identity_of(group: Group, redundancy: float) -> Identity:
     return settings.identity(group.id, group.size, Stamp(mode=0, mtime_ns=0), sidecar=True)
 
 
-def has_manifest(folder: str) -> bool:
-    return any(os.path.lexists(os.path.join(folder, name)) for name in MANIFESTS)
-
-
 class SetStore:
     def __init__(self, folder: str) -> None:
         self.folder = folder

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from hamstream.files.container.encoding import stamp_of
+from hamstream.files.container.encoding import time_of
 from hamstream.files.policy.excludes import Excludes
 from hamstream.files.policy.outcomes import Skipped, SkipReason
 from hamstream.files.report import Progress, Report, failure
@@ -27,9 +27,9 @@ class Found(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> Found:
-        mode, mtime_ns = stamp_of(status)
+        mode = status.st_mode & 0o777
         inode = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
-        return cls(status.st_size, mtime_ns, mode, status.st_uid, status.st_ctime_ns, inode)
+        return cls(status.st_size, time_of(status), mode, status.st_uid, status.st_ctime_ns, inode)
 
 
 def normal(name: str) -> str:
@@ -86,6 +86,8 @@ class Tree:
         # These two hold only what is within the scope.
         self.skipped: dict[str, Skipped] = {}
         self.errors: dict[str, Report] = {}
+        self._prefix = "" if location.root == os.curdir else os.path.join(location.root, "")
+        self._user = os.geteuid() if hasattr(os, "geteuid") else None
         self._scope = scope
         self._progress = progress
         self._skipped_names: set[str] = set()
@@ -93,7 +95,8 @@ class Tree:
         self._refusals: dict[str, Report] = {}
 
     def path_of(self, name: str) -> str:
-        return self.location.path_of(name)
+        """As `Location.path_of`, whose joining would take a tenth of the time for small files."""
+        return self._prefix + name.replace("/", os.sep) if name else self.location.root
 
     def add_listing(self, top: str = "") -> None:
         start = self.path_of(top)
@@ -159,6 +162,12 @@ class Tree:
                 self._digests[name] = b""
                 self._refusals[name] = failure(path, error)
         return self._digests[name]
+
+    def seems_readable(self, name: str) -> bool:
+        """Without opening it. The system need not be asked about a file of the user's own."""
+        found = self.files[name]
+        is_own = found.owner == self._user and bool(found.mode & stat.S_IRUSR)
+        return is_own or os.access(self.path_of(name), os.R_OK)
 
     def has_been_read(self, name: str) -> bool:
         return name in self._digests

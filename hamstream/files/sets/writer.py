@@ -9,14 +9,14 @@ from xxhash import xxh3_128
 
 from hamstream.buffers import MIB, Chunk
 from hamstream.errors import FileError, explain
-from hamstream.files.container.encoding import new_file_id, stamp_of
+from hamstream.files.container.encoding import new_file_id, time_of
 from hamstream.files.report import Progress, Report, failure
 from hamstream.files.sets.layout import Item, Placed
 from hamstream.files.sets.manifest import Entry, Group
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.tree import Tree
-from hamstream.storage.access import changed, open_regular
+from hamstream.storage.access import changed, open_without_waiting
 from hamstream.storage.change import windows
 
 # Each try leaves out the files that failed in the last. More failures mean a tree in heavy use.
@@ -94,18 +94,22 @@ class GroupWriter:
 
 
 def _read(path: str, entry: Entry) -> Iterator[bytes]:
-    with open_regular(path) as file:
+    # For a small file, making a file object would take as long as reading it.
+    descriptor = open_without_waiting(path)
+    try:
         remaining = entry.size
-        while remaining and (chunk := file.read(min(MIB, remaining))):
+        while remaining and (chunk := os.read(descriptor, min(MIB, remaining))):
             remaining -= len(chunk)
             yield chunk
         # Without a digest, only its size and time show that it held still.
-        if remaining or not (entry.digest or _is_as_listed(os.fstat(file.fileno()), entry)):
+        if remaining or not (entry.digest or _is_as_listed(os.fstat(descriptor), entry)):
             raise changed()
+    finally:
+        os.close(descriptor)
 
 
 def _is_as_listed(status: os.stat_result, entry: Entry) -> bool:
-    return status.st_size == entry.size and stamp_of(status).mtime_ns == entry.mtime_ns
+    return status.st_size == entry.size and time_of(status) == entry.mtime_ns
 
 
 def _zeros(count: int) -> Iterator[bytes]:

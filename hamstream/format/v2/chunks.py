@@ -86,11 +86,7 @@ class ChunkReader:
         else:
             right = chunk_head(self._group, number, digest, head[HEAD_SIZE:])
             sound = bytes(head) == right and not any(padding)
-        return (
-            replace(self._segment(block, data, [(block.start, stored)]), clean=True)
-            if sound
-            else None
-        )
+        return self._segment(block, data, [(block.start, stored)], clean=True) if sound else None
 
     def data_of(self, number: int) -> memoryview:
         """With the corrections made, but not confirmed."""
@@ -163,12 +159,15 @@ class ChunkReader:
         clipped = ((max(low, block.body), min(high, block.body_end)) for low, high in spans)
         return Ranges((low + shift, high + shift) for low, high in clipped if low < high).spans
 
-    def _segment(self, block: Block, data: memoryview, pieces: Sequence[Piece]) -> Segment:
+    def _segment(
+        self, block: Block, data: memoryview, pieces: Sequence[Piece], *, clean: bool = False
+    ) -> Segment:
         start = block.number * self._geometry.chunk
         segment = self._input.segment(start, start + len(data), self._input.shifts(block), True)
         stored = [] if self._geometry.sidecar else pieces
         place = self._group.place
-        return replace(segment, data=[data], stored=[(place + at, part) for at, part in stored])
+        in_place = [(place + at, part) for at, part in stored]
+        return replace(segment, data=[data], stored=in_place, clean=clean)
 
 
 def _parts(block: Block, start: int, stored: memoryview) -> tuple[memoryview, ...]:

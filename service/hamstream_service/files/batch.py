@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 from collections.abc import Iterator, Sequence
 
@@ -16,9 +17,14 @@ from hamstream_service.files.progress import Bar
 from hamstream_service.files.tally import Tally
 from hamstream_service.text import say
 
+# A tree makes a few objects for each file, which all live to the end. At Python's usual 700, the
+# collector spends a tenth of the run in looking through them.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def run(request: Request, paths: Sequence[str], options: DisplayOptions, *, jobs: int = 1) -> int:
     _check_paths(request, paths)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     is_one_file = len(paths) == 1 and not os.path.isdir(paths[0])
     display = Display(request, options, is_one_file=is_one_file)
     tally = Tally(request, paths)

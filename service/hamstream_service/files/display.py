@@ -7,8 +7,8 @@ their lines are held back, and one then speaks for each folder.
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from operator import attrgetter
+from typing import NamedTuple
 
 from hamstream import files
 from hamstream.files import (
@@ -40,8 +40,7 @@ _OF_MANY = {
 }
 
 
-@dataclass(frozen=True, kw_only=True)
-class DisplayOptions:
+class DisplayOptions(NamedTuple):
     as_json: bool = False
     draw_map: bool = False
     quiet: bool = False  # Say nothing of what is well.

@@ -1,0 +1,104 @@
+"""Opens a set, locks it and surveys its tree, for one request.
+
+As in `dispatch`, only the verb that is needed is imported.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from itertools import chain
+
+from hamstream.errors import FileError
+from hamstream.files.names import (
+    SET_FOLDER,
+    has_manifest,
+)
+from hamstream.files.policy.outcomes import Outcome, Result
+from hamstream.files.report import Progress, Report, no_progress
+from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
+from hamstream.files.sets.location import SetFinder, SetRun
+from hamstream.files.sets.manifest import Manifest
+from hamstream.files.sets.store import SetStore
+from hamstream.files.sets.survey import Survey
+from hamstream.files.sets.tree import Scope, Tree, normal
+
+
+def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterator[Outcome]:
+    location = set_run.location
+    store = SetStore(location.folder)
+    writes = isinstance(request, ProtectRequest | RepairRequest) and not request.dry_run
+    if not request.wants_set and not has_manifest(location.folder):
+        raise SetFinder().absent(location)
+    if os.path.basename(location.folder) == SET_FOLDER and os.path.islink(location.folder):
+        raise FileError(f"{location.folder} is a link: use --parity to keep a set elsewhere")
+    if writes:
+        store.create()
+    with store.locked(exclusive=writes):
+        manifest = store.load() if has_manifest(location.folder) else Manifest()
+        if isinstance(request, ProtectRequest):
+            yield from _update_set(request, set_run, store, manifest, progress)
+        else:
+            yield from _check_set(request, set_run, store, manifest, progress)
+
+
+def _update_set(
+    request: ProtectRequest,
+    set_run: SetRun,
+    store: SetStore,
+    manifest: Manifest,
+    progress: Progress,
+) -> Iterator[Outcome]:
+    from hamstream.files.run.set_update import SetUpdate
+
+    location = set_run.location
+    scope = Scope([location.name_of(path) for path in set_run.paths])
+    # The last pattern to match decides, so one that is given again moves to the end.
+    excludes = [each for each in manifest.excludes if each not in request.exclude]
+    excludes += request.exclude
+    # Otherwise most of the reading is for groups that are then written, and counted.
+    tree = Tree(location, excludes, scope, progress if request.force else no_progress)
+    survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
+    survey.list_whole_tree()
+    # A change accepted under one name only would be "repaired" through the others.
+    scope.widen(tree.other_links_of_scope())
+    yield from _unknown_paths(survey, set_run)
+    yield from SetUpdate(survey, request, excludes, progress).outcomes(set_run.paths)
+    if request.parity and not request.dry_run and not location.is_inside:
+        SetFinder().remember(location)
+
+
+def _check_set(
+    request: Request, set_run: SetRun, store: SetStore, manifest: Manifest, progress: Progress
+) -> Iterator[Outcome]:
+    from hamstream.files.run.set_check import SetCheck
+
+    location = set_run.location
+    scope = Scope([location.name_of(path) for path in set_run.paths], request.exclude)
+    tree = Tree(location, manifest.excludes, scope, progress)
+    copy = _root_of_copy(set_run.copy, scope.names[0]) if set_run.copy else None
+    survey = Survey(store, manifest, tree, scope, parity_flag=request.parity, copy=copy)
+    survey.list_scope_if_all_is_well()
+    repair = request if isinstance(request, RepairRequest) else None
+    return chain(_unknown_paths(survey, set_run), SetCheck(survey, repair).outcomes())
+
+
+def _unknown_paths(survey: Survey, set_run: SetRun) -> list[Result]:
+    """A path that does not exist is a mistake, unless the set remembers it."""
+    absent = [path for path in set_run.paths if not os.path.lexists(path)]
+    known = survey.known_names() if absent else set()
+    return [
+        Result(Report(path, "error", message="No such file or directory"), survey.protection)
+        for path in absent
+        if normal(set_run.location.name_of(path)) not in known
+    ]
+
+
+def _root_of_copy(copy: str, name: str) -> str:
+    """The other tree. For the file or subfolder `name`, its own copy may have been named."""
+    suffix = os.sep + os.path.normpath(name)
+    if name and os.path.abspath(copy).endswith(suffix):
+        return os.path.abspath(copy).removesuffix(suffix) or os.sep
+    if not os.path.isdir(copy):
+        raise FileError(f"--from {copy}: for a set, name a copy of the tree")
+    return copy
