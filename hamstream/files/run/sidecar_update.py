@@ -174,7 +174,7 @@ def _step_for(
 
 def _write(writing: _Writing, progress: Progress, *, may_fork: bool) -> Result:
     subject = writing.subject
-    if subject.sidecar not in (None, sidecar_of(subject.path)):
+    if subject.sidecar and subject.sidecar != sidecar_of(subject.path):
         # What lies in its place is another file's, and must not be replaced.
         raise FileError(f"its sidecar, {subject.sidecar}, cannot be moved to its side")
     size = write_sidecar(

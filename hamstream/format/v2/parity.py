@@ -25,8 +25,8 @@ class ParitySum:
         # Short rows go in batches, so that the loop over them runs in C.
         self._batch = _BATCH_ROWS if slices == 1 else 1
         self._waiting = memoryview(bytearray(self._batch * self._row_size))
-        waiting = [_bits(row) for row in split(self._waiting, self._row_size)]
-        registers = [*map(_bits, self._sums), *waiting * (len(code.places) // self._batch + 1)]
+        waiting = _bits_of_rows(split(self._waiting, self._row_size))
+        registers = [*_bits_of_rows(self._sums), *waiting * (len(code.places) // self._batch + 1)]
         self._register = registers.__getitem__
         self._rows_added = self.position = 0
 
@@ -57,7 +57,7 @@ class ParitySum:
     def syndrome(self, index: int) -> list[bitarray]:
         """One slice of each check."""
         self._add()
-        return [_bits(row[index * self._cell :][: self._cell]) for row in self._sums]
+        return _bits_of_rows([row[index * self._cell :][: self._cell] for row in self._sums])
 
     def _add(self) -> None:
         (targets, sources, ends), rows = self._code.program, self.position // self._row_size
@@ -67,5 +67,6 @@ class ParitySum:
             deque(map(ixor, map(register, targets[steps]), map(register, sources[steps])), 0)
 
 
-def _bits(view: memoryview) -> bitarray:
-    return bitarray(buffer=view, endian="big")
+def _bits_of_rows(rows: list[memoryview]) -> list[bitarray]:
+    """All in one call: even a tiny file has hundreds of rows."""
+    return [bitarray(buffer=row, endian="big") for row in rows]
