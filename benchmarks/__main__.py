@@ -2,10 +2,10 @@
 
 import sys
 
-from benchmarks import files, lines, links, noise, picture, sets
+from benchmarks import files, lines, links, noise, picture, release, sets
 from benchmarks.results import machine, publish
 
-EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets]
+EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets, release.release]
 EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
 EVERY += [picture.picture]
 

@@ -11,7 +11,7 @@ from benchmarks.results import markdown, par2, publish, timed
 from tests.support import HAMSTREAM, MIB, peak_memory
 
 
-def _plant(count):
+def plant(count):
     for number in range(count):
         Path(f"t/{number // 100}").mkdir(parents=True, exist_ok=True)
         Path(f"t/{number // 100}/{number}").write_bytes(os.urandom(4000))
@@ -29,7 +29,7 @@ def _small_files(count, rounds):
         f"{HAMSTREAM} protect t --update",
     ]
     with workspace("/dev/shm"):
-        _plant(count)
+        plant(count)
         runs = [[peak_memory("sh", "-c", each) for each in commands] for _ in range(rounds)]
     tar, *ours = (median(took for took, _ in each) for each in zip(*runs, strict=True))
     peak = max(peak for run in runs for _, peak in run)
