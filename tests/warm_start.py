@@ -80,6 +80,7 @@ def _warm_up():
         importlib.import_module(f"hamstream_service.files.{module}")
     for module in "sidecar_update", "set_run", "set_check", "set_update", "undo":
         importlib.import_module(f"hamstream.files.run.{module}")
+    importlib.import_module("hamstream.format.v1")
     # Typer imports pydantic when it first converts a value, and builds all commands on each call.
     typer.main.get_command = cache(typer.main.get_command)
     typer.main.get_command(importlib.import_module("hamstream_service.cli.app").app)

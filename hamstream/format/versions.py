@@ -1,11 +1,14 @@
-"""The one place that knows which versions of the format there are."""
+"""The one place that knows which versions of the format there are.
+
+Format 1 is imported only where it is met, since most runs never do and it takes time to load.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 from hamstream.errors import FormatError, UsageError
-from hamstream.format import v1, v2
+from hamstream.format import v2
 from hamstream.format.heads import HEAD_SIZE, is_newer, newer, read_head
 from hamstream.format.interface import (
     Decoder,
@@ -38,6 +41,8 @@ def choose_settings(
                 "-r, --code hamming, --sector and --burst belong to format 1, and --redundancy to "
                 "format 2: choose one or the other"
             )
+        from hamstream.format import v1
+
         return v1.choose_settings(
             7 if r is None else r, extended, 4096 if sector is None else sector, burst
         )
@@ -48,7 +53,11 @@ def parse_head(descriptor: bytes) -> Head:
     """Raises FormatError for a sound descriptor that cannot be honoured."""
     if is_newer(descriptor):
         raise newer(descriptor)
-    return v1.parse_head(descriptor) if descriptor[8] == 1 else v2.parse_head(descriptor)
+    if descriptor[8] == 2:
+        return v2.parse_head(descriptor)
+    from hamstream.format import v1
+
+    return v1.parse_head(descriptor)
 
 
 def head_or_none(descriptor: bytes | None) -> Head | None:
@@ -69,6 +78,8 @@ def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> E
     """`store` is the output that `emit` writes to. The encoder may use it instead."""
     if isinstance(identity, v2.Identity):
         return v2.encoder_for(identity, emit, store)
+    from hamstream.format import v1
+
     assert isinstance(identity, v1.Identity)
     return v1.Encoder(identity, emit)
 
@@ -76,6 +87,8 @@ def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> E
 def part_encoder_for(identity: Identity) -> PartEncoder:
     if isinstance(identity, v2.Identity):
         return v2.PartEncoder(identity)
+    from hamstream.format import v1
+
     assert isinstance(identity, v1.Identity)
     return v1.PartEncoder(identity)
 
@@ -91,5 +104,7 @@ def decoder_for(
     """`origin` is where the container starts. `lasting` may spend memory on `Segment.lasting`."""
     if isinstance(identity, v2.Identity):
         return v2.Decoder(identity, source, origin, original, scratch)
+    from hamstream.format import v1
+
     assert isinstance(identity, v1.Identity)
     return v1.Decoder(identity, source, origin, original, lasting)
