@@ -365,6 +365,15 @@ def test_a_manifest_cannot_lead_outside_the_tree(tree, name):
     assert os.listdir() == ["t"]
 
 
+def test_a_manifest_that_would_be_refused_is_never_saved(tree):
+    store = SetStore("t/.hamstream")
+    old = store.load()
+    twice = old.files[-1]._replace(name=old.files[0].name)
+    with pytest.raises(hamstream.FormatError, match="nothing was changed"):
+        store.save(old._replace(files=[*old.files[:-1], twice]))
+    assert hamstream.verify("t").status == "clean"
+
+
 def test_a_newer_manifest_is_newer():
     with pytest.raises(hamstream.NewerFormatError):
         manifest.decode(overwrite(manifest.encode(manifest.Manifest()), 7, b"\2"))

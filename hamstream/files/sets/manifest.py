@@ -92,6 +92,9 @@ def as_recorded(redundancy: float) -> float:
 
 
 def encode(manifest: Manifest) -> bytes:
+    # No reader would take it, and it would have replaced one that they did.
+    if not _is_consistent(manifest):
+        raise RefusedManifestError("its new manifest would make no sense, so nothing was changed")
     parts = [
         _COUNTS.pack(
             round(manifest.redundancy * _REDUNDANCY_UNITS),
