@@ -39,7 +39,6 @@ _NO_ROOM = {errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, 
 class Applied(NamedTuple):
     written: int
     notes: list[str]
-    can_be_undone: bool = True  # False if it has changed bytes of which no record was kept.
 
 
 class CannotReplaceError(FileError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from hamstream.errors import FileError, explain
 from hamstream.files.names import SUFFIX
@@ -22,13 +23,19 @@ from hamstream.files.run.tasks import Task
 from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import set_time
-from hamstream.storage.apply import Applied, CannotReplaceError, apply
+from hamstream.storage.apply import CannotReplaceError, apply
 from hamstream.storage.compare import change_between
 from hamstream.storage.reading import Target
 
 
 class _NoRecordError(Exception):
     """A repair that needs a record cannot have one. Nothing has been written."""
+
+
+class _Done(NamedTuple):
+    written: int
+    notes: list[str]
+    can_be_undone: bool = True  # False if it has changed bytes of which no record was kept.
 
 
 def repair_file(request: RepairRequest, task: Task, progress: Progress) -> Result:
@@ -110,17 +117,17 @@ def finish_interrupted(path: str, digest: bytes) -> None:
         record.mark("done")
 
 
-def _apply_step(target: Target, step: Step, request: RepairRequest) -> Applied:
+def _apply_step(target: Target, step: Step, request: RepairRequest) -> _Done:
     earlier = journal.unfinished_repair(target.path, target.source)
     if earlier and earlier.digest == step.change.digest and step.change.in_place:
         # Its record still holds the file as it was before either run.
         applied = apply(target, step.change, earlier.terms.new_mtime_ns, lambda: None)
         earlier.mark("done")
-        return applied
+        return _Done(*applied)
     if step.change.is_empty:
         if target.status is None or target.status.st_mtime_ns == step.mtime_ns:
-            return Applied(written=0, notes=[])
-        return apply(target, step.change, step.mtime_ns, lambda: None)
+            return _Done(written=0, notes=[])
+        return _Done(*apply(target, step.change, step.mtime_ns, lambda: None))
     try:
         return _apply_with_record(target, step, request, must_record=False)
     except _NoRecordError as error:
@@ -133,7 +140,7 @@ def _apply_step(target: Target, step: Step, request: RepairRequest) -> Applied:
     return _shift_in_place(target, step, request, obstacle)
 
 
-def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle: str) -> Applied:
+def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle: str) -> _Done:
     """This destroys bytes as it goes, so only a record can make it safe."""
     if target.status is None:
         raise FileError(
@@ -156,7 +163,7 @@ def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle
 
 def _apply_with_record(
     target: Target, step: Step, request: RepairRequest, *, must_record: bool
-) -> Applied:
+) -> _Done:
     record: journal.Record | None = None
 
     def keep_record() -> None:
@@ -179,7 +186,6 @@ def _apply_with_record(
                 raise _NoRecordError(f"no record can be kept in {folder}: {cause}") from None
 
     applied = apply(target, step.change, step.mtime_ns, keep_record)
-    if record is None:
-        return applied._replace(can_be_undone=False)
-    record.mark("done")
-    return applied
+    if record:
+        record.mark("done")
+    return _Done(*applied, can_be_undone=record is not None)

@@ -62,20 +62,19 @@ def test_files_moved_away_from_their_sidecars_get_one_line(here):
 
 
 @pytest.mark.parametrize("verb", ["protect", "verify", "repair"])
-@pytest.mark.parametrize(
-    "path", ["t/cache", "t/x.tmp", "t/link", "t/.git", "t/x.hamtmp", "t/other-parity"]
-)
 @either_kind
-def test_nothing_is_left_out_without_a_word(here, as_set, verb, path):
+def test_nothing_is_left_out_without_a_word(here, as_set, verb):
     for name in ("t/a", "t/cache/a", "t/x.tmp", "t/.git/a", "t/x.hamtmp", "other/a"):
         put(name, b"some data")
     os.symlink("a", "t/link")
     hamstream.protect("other", parity="t/other-parity")
     hamstream.protect("t", set=as_set, exclude=["cache/", "*.tmp"])
-    said = run(verb, "t", "--exclude", "cache/", "--exclude", "*.tmp", code=0).said
-    if as_set and verb != "protect" and path in ("t/cache", "t/x.tmp"):
-        said = run(verb, "t").said  # The set remembers them.
-    assert any(path in line and "skipped" in line for line in said.splitlines())
+    # A set remembers its patterns.
+    flags = [] if as_set else ["--exclude", "cache/", "--exclude", "*.tmp"]
+    lines = run(verb, "t", *flags).said.splitlines()
+    skipped = ", ".join(line.partition(": ")[0] for line in lines if ": skipped: " in line)
+    left_out = {"t/cache", "t/x.tmp", "t/link", "t/.git", "t/x.hamtmp", "t/other-parity"}
+    assert set(skipped.split(", ")) == left_out
 
 
 def test_a_set_says_that_it_holds_no_sidecars(here):
