@@ -109,9 +109,9 @@ def advise(
 
 def _repair(invocation: Invocation, results: Sequence[Result]) -> Iterator[Suggestion]:
     # `protect` does not read every file, so it cannot know what else a folder's repair would do.
-    may_bundle = invocation.consent is None
+    has_unread_files = invocation.consent is not None
     files = [result for result in results if result.is_file]
-    for bundle in _bundles(invocation, files, may_bundle=may_bundle):
+    for bundle in _bundles(invocation, files, unread_files_matter=has_unread_files):
         is_missing = all(result.report.missing for result in bundle.items)
         what = "missing" if is_missing else "damaged"
         yield Suggestion(_command_for("repair", bundle), _counted(bundle, what))
@@ -212,7 +212,8 @@ def _protect(
         comment = "its set was never finished; add any other flags that you gave then"
         yield Suggestion(command(words, root, Protection()), comment)
         elsewhere = [result for result in elsewhere if not lies_in(result.report.path, root)]
-    for bundle in _bundles(invocation, elsewhere, may_bundle=True):
+    # Plain `protect` accepts nothing, so it does not matter what else is in a folder.
+    for bundle in _bundles(invocation, elsewhere, unread_files_matter=False):
         yield Suggestion(_command_for("protect", bundle), _counted(bundle, "not protected"))
 
 
@@ -262,12 +263,13 @@ def _limit_flags(limits: Limits) -> list[str]:
 
 
 def _bundles(
-    invocation: Invocation, results: Sequence[Result], *, may_bundle: bool
+    invocation: Invocation, results: Sequence[Result], *, unread_files_matter: bool
 ) -> Iterator[Bundle[Result]]:
     """By folder where the run saw all of the folder, and otherwise file by file."""
     for bundle in _by_protection_and_folder(results):
         was_named = any(lies_in(bundle.path, top) for top in invocation.paths)
-        if may_bundle and was_named and not invocation.excludes:
+        is_gone = bundle.items[0].gone_folder is not None  # So it has no file that went unread.
+        if (is_gone or not unread_files_matter) and was_named and not invocation.excludes:
             yield bundle
         else:
             yield from (Bundle(result.report.path, [result]) for result in bundle.items)

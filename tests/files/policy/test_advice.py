@@ -49,6 +49,17 @@ def test_a_lost_folder_gets_one_line_that_gives_nothing_up(here):
     assert (hamstream.verify("t").status, contents()) == ("clean", right)
 
 
+@pytest.mark.parametrize("verb", ["verify", "protect"])
+def test_a_folder_that_can_come_back_gets_one_command(here, verb):
+    plant_library("t/notes", folders=2, each=2, size=99)
+    right = protected_library(**SMALL)
+    shutil.rmtree("t/notes")
+    advice = advice_in(run(verb, "t", code=None))
+    assert advice == ["hamstream repair t/notes  # 4 files missing"]
+    follow(advice)
+    assert contents() == right
+
+
 def test_the_advice_on_large_lost_files_gets_past_the_guard(here):
     plant_library("t/videos", folders=1, each=2, size=900_000)
     protected_library(folders=1, each=40)
