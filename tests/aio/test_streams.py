@@ -44,8 +44,13 @@ def place(server):
 
 @on_both_loops
 async def test_through_noise_with_a_key(folder):
+    async def serve(reader, writer):
+        await reverse(reader, writer)
+        served.set()
+
+    served = asyncio.Event()
     (folder / "key").write_bytes(new_key())
-    async with await hamstream.start_server(reverse, port=0, key_file=folder / "key") as server:
+    async with await hamstream.start_server(serve, port=0, key_file=folder / "key") as server:
         assert place(server)[0] == "127.0.0.1"
         with NoisyLink(*place(server), ber=1e-5, lose=1e-6) as link:
             reader, writer = await hamstream.open_connection(*link.address, key_file=folder / "key")
@@ -56,6 +61,7 @@ async def test_through_noise_with_a_key(folder):
             assert await reader.read() == DATA[::-1]
             writer.close()
             await writer.wait_closed()
+            await served.wait()  # Or the relay may go before the last ack has crossed it.
         with pytest.raises(hamstream.LinkError, match="key mismatch"):
             await hamstream.open_connection(*place(server))
 
