@@ -33,9 +33,6 @@ class Location(NamedTuple):
         usual = Location.inside(self.root).folder
         return os.path.realpath(self.folder) == os.path.realpath(usual)
 
-    def path_of(self, name: str) -> str:
-        return path_in(self.root, name)
-
     def name_of(self, path: str) -> str:
         """As the manifest would have it. It is empty for the root, and for the set's own folder."""
         name = os.path.relpath(os.path.realpath(path), os.path.realpath(self.root))
@@ -124,7 +121,7 @@ def locate_tree(folder: str, path: str) -> Location:
         names = [entry.name for entry in files[::step]]
 
     def files_found(candidate: Location) -> int:
-        return sum(os.path.lexists(candidate.path_of(name)) for name in names)
+        return sum(os.path.lexists(path_in(candidate.root, name)) for name in names)
 
     return max(candidates, key=files_found)
 

@@ -95,7 +95,7 @@ class Tree:
         self._refusals: dict[str, Report] = {}
 
     def path_of(self, name: str) -> str:
-        """As `Location.path_of`, whose joining would take a tenth of the time for small files."""
+        """As `location.path_in`, whose joining would take a tenth of the time for small files."""
         return self._prefix + name.replace("/", os.sep) if name else self.location.root
 
     def add_listing(self, top: str = "") -> None:
