@@ -6,7 +6,7 @@ The invariant is that no command can harm a file other than the one that it is a
 - `--force` and `--update` give something up, and so are only ever suggested for one file. The one
   exception repeats the user's own update, with the limit that it needs.
 - A command for a folder is plain `repair` or `protect`, and only if the run saw all of that folder.
-- Giving up what is missing is only ever a comment: it may have been moved out of the run's sight.
+- Otherwise, giving up what is missing is only a comment: it may have moved out of the run's sight.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Puts verdicts and decisions into words.
 
-A command in a message always names its file. Given a whole tree, the same flags would accept rot
+A command with `--force` always names its file. Given a whole tree, that flag would accept rot
 elsewhere, or revert edits.
 """
 
