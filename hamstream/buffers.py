@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import TypeAlias
 
+KIB = 1 << 10
 MIB = 1 << 20
 
 Chunk: TypeAlias = bytes | bytearray | memoryview

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from hamstream.faults import Flips
-from tests.files.trees import protected_library, zero
+from tests.files.trees import everything, plant_library, protected_library, zero
 from tests.support import (
     MIB,
     ROOT,
@@ -21,6 +21,7 @@ from tests.support import (
     overwrite,
     rot,
     run,
+    run_json,
     serving,
     tool,
 )
@@ -121,7 +122,7 @@ def test_its_sets_repair_and_update_and_it_still_reads_them(old, here):
 
 @only(RELEASE)
 def test_it_repairs_and_updates_a_set_that_we_updated_around_damage(old, here):
-    right = protected_library(folders=2)
+    right = protected_library(version=1, folders=2)
     for number in range(1, 4):
         zero(f"t/a00/{number}.jpg", 50_000)
     flip("t/a00/4.jpg")
@@ -132,6 +133,27 @@ def test_it_repairs_and_updates_a_set_that_we_updated_around_damage(old, here):
     assert all(Path(name).read_bytes() == right[name] for name in ("t/a00/4.jpg", "t/a01/2.jpg"))
     call(old, "protect", "--update", "--force", "t")
     run("verify", "t")
+
+
+@only(RELEASE)
+@pytest.mark.parametrize("verb", ["verify", "repair", "protect --update --force"])
+def test_it_calls_a_set_of_version_2_newer_and_leaves_it_alone(old, here, verb):
+    protected_library(folders=1, each=3)
+    flip("t/a00/1.jpg")
+    before = everything("t")
+    assert b"newer" in call(old, *verb.split(), "t", code=4).stderr
+    assert everything("t") == before
+
+
+@only(RELEASE)
+def test_its_set_is_rebuilt_as_version_2(old, here):
+    plant_library(folders=2)
+    call(old, "protect", "t", "--set")
+    assert run("verify", "t").said.count("--rebuild") == 1
+    run("protect", "--rebuild", "t")
+    assert run_json("info", "t")[0]["format_version"] == 2
+    Path("t/a00/1.jpg").unlink()
+    assert "1 repaired" in run("repair", "t").said
 
 
 def chain(processes, old, role, target, faults, *both):

@@ -76,10 +76,11 @@ def _warm_up():
     """Does once what every start would repeat."""
     import typer
 
-    for module in "batch", "convert":
+    for module in "batch", "convert", "info":
         importlib.import_module(f"hamstream_service.files.{module}")
-    for module in "sidecar_update", "set_run", "set_check", "set_update", "undo":
+    for module in "sidecar_update", "set_run", "set_check", "set_update", "undo", "copy_out":
         importlib.import_module(f"hamstream.files.run.{module}")
+    importlib.import_module("hamstream.files.sets.info")
     importlib.import_module("hamstream.format.v1")
     # Typer imports pydantic when it first converts a value, and builds all commands on each call.
     typer.main.get_command = cache(typer.main.get_command)

@@ -22,14 +22,17 @@ from hamstream.files.policy.outcomes import (
     Outcome,
     Remark,
     Result,
+    Scrubbed,
+    SetInfo,
     Skipped,
     SkipReason,
     Stopped,
+    Strength,
     Updated,
 )
 from hamstream.files.policy.summary import Rename, bundle_renames, describe_renames, summarise
 from hamstream.files.report import Report, failure, is_routine
-from hamstream.files.run.dispatch import perform, total_size
+from hamstream.files.run.dispatch import describe_set, perform, total_size
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request, VerifyRequest
 from hamstream.files.run.workers import Workers
 from hamstream.files.wrapped.unwrap import decode, verify_stream
@@ -45,9 +48,12 @@ __all__ = [
     "Report",
     "Request",
     "Result",
+    "Scrubbed",
+    "SetInfo",
     "SkipReason",
     "Skipped",
     "Stopped",
+    "Strength",
     "Updated",
     "VerifyRequest",
     "Workers",
@@ -56,6 +62,7 @@ __all__ = [
     "by_folder",
     "decode",
     "describe_renames",
+    "describe_set",
     "dropped_reports",
     "encode",
     "failure",

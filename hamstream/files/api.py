@@ -84,12 +84,13 @@ def protect(
     dry_run: bool = False,
     max_missing: int | float | None = None,
     max_changed: int | float | None = None,
+    rebuild: bool = False,
 ) -> Report:
     """Write the sidecar `path` + ".hampar", or one for each file in a folder.
 
     `update` renews a sidecar after an edit, or to change its `redundancy` or `format`, but only
     with `force` over what looks like rot. `set` makes one recovery set for a folder instead, and
-    `parity` keeps that in another folder.
+    `parity` keeps that in another folder. `rebuild` verifies a set's files and deals them anew.
 
     An update changes nothing if more files are gone than `max_missing`, or have changed than
     `max_changed`: an int counts files, and a float is a share. `dry_run` only reports the plan.
@@ -101,6 +102,7 @@ def protect(
         redundancy=redundancy,
         version=format,
         as_set=set,
+        rebuild=rebuild,
         parity=_name(parity),
         dry_run=dry_run,
         limits=Limits(max_missing=max_missing, max_changed=max_changed),
@@ -108,9 +110,19 @@ def protect(
     return _perform(request, path)
 
 
-def verify(path: Path, *, exclude: Iterable[str] = (), parity: Path | None = None) -> Report:
-    """Check a wrapped file, a protected file, a sidecar or a folder, writing nothing."""
-    return _perform(VerifyRequest(exclude=_patterns(exclude), parity=_name(parity)), path)
+def verify(
+    path: Path,
+    *,
+    exclude: Iterable[str] = (),
+    parity: Path | None = None,
+    scrub: float | None = None,
+) -> Report:
+    """Check a wrapped file, a protected file, a sidecar or a folder, changing none of them.
+
+    `scrub` checks only this share of a set: the part that has gone longest unchecked.
+    """
+    request = VerifyRequest(exclude=_patterns(exclude), parity=_name(parity), scrub=scrub)
+    return _perform(request, path)
 
 
 def repair(
@@ -123,12 +135,13 @@ def repair(
     parity: Path | None = None,
     from_: Path | None = None,
     dry_run: bool = False,
+    output: Path | None = None,
 ) -> Report:
     """Put a wrapped file, a protected file or a folder right. Only `force` reverts an edit.
 
     `undo` takes the last repair back, and `no_undo` repairs without keeping a record for that.
     `from_` is a second copy, to take from where the parity is not enough. `dry_run` only reports
-    what would be repaired.
+    what would be repaired. `output` is a folder for a repaired copy, and leaves the original alone.
     """
     request = RepairRequest(
         force=force,
@@ -137,6 +150,7 @@ def repair(
         exclude=_patterns(exclude),
         parity=_name(parity),
         copy=_name(from_),
+        output=_name(output),
         dry_run=dry_run,
     )
     return _perform(request, path)

@@ -44,6 +44,7 @@ class Summary(NamedTuple):
     stripe_length: int
     longest_hole: int  # in each of them
     redundancy: float | None = None  # where that is what was chosen
+    parity_rows: int = 0  # in each stripe, where any of them can stand in for any row
 
 
 @dataclass(frozen=True)

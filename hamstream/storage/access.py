@@ -117,8 +117,8 @@ def _is_local(file: BinaryIO) -> bool:
     return True
 
 
-def drop_cache(file: BinaryIO) -> None:
-    """Make the next reads come from the medium, where the system allows it."""
+def drop_cache(file: BinaryIO, start: int = 0, length: int = 0) -> None:
+    """Make the next reads come from the medium, where the system allows it. By default, all."""
     if not hasattr(os, "posix_fadvise"):
         return
     descriptor = file.fileno()
@@ -127,7 +127,15 @@ def drop_cache(file: BinaryIO) -> None:
         if time.time() - os.fstat(descriptor).st_ctime < _WRITEBACK:
             os.fdatasync(descriptor)
     with suppress(OSError):
-        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
+
+
+def read_ahead(descriptor: int, start: int, length: int) -> None:
+    """Have the disk begin on these bytes, and on none after them, where the system allows it."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+            os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_WILLNEED)
 
 
 def set_time(path: str, mtime_ns: int) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import IO
 
 from hamstream.buffers import MIB, Chunk, allocate
@@ -14,8 +15,11 @@ _BLOCK = MIB
 class Spool(Scratch):
     """Grows at its end, and can be released from its start."""
 
-    def __init__(self, budget: int, ceiling: int = 0) -> None:
-        """Up to `ceiling` bytes stay in memory if no temporary file can be had."""
+    def __init__(self, budget: int, ceiling: int = 0, *, folder: str | None = None) -> None:
+        """Up to `ceiling` bytes stay in memory if no temporary file can be had.
+
+        That file goes in `folder` if it may, and otherwise where the system keeps such files.
+        """
         super().__init__(0)
         self.length = 0
         self._budget, self._ceiling = budget, ceiling
@@ -23,6 +27,7 @@ class Spool(Scratch):
         self._first = self._allocated = self._slots = 0
         self._free_memory: list[memoryview] = []
         self._free_slots: list[int] = []
+        self._folder = folder
         self._file: IO[bytes] | None = None
 
     def space(self) -> memoryview:
@@ -89,18 +94,19 @@ class Spool(Scratch):
                 return latest
             except OSError as error:
                 if self._allocated >= self._ceiling:
+                    remedy = "set TMPDIR to a folder with room"
+                    if self._folder:
+                        remedy = f"make room in {self._folder}, or name fewer files at a time"
                     raise FileError(
                         f"a temporary file is needed, and cannot be written ({error.strerror}): "
-                        "set TMPDIR to a folder with room"
+                        f"{remedy}"
                     ) from None
         self._allocated += _BLOCK
         return memoryview(allocate(_BLOCK))
 
     def _write_out(self, block: memoryview) -> int:
         if self._file is None:
-            import tempfile
-
-            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            self._file = _temporary_file(self._folder)
         if not self._free_slots:
             self._free_slots.append(self._slots)
             self._slots += 1
@@ -108,6 +114,15 @@ class Spool(Scratch):
         while block:
             block = block[self._file.write(block) :]
         return self._free_slots.pop()
+
+
+def _temporary_file(folder: str | None) -> IO[bytes]:
+    import tempfile
+
+    if folder is not None:
+        with suppress(OSError):
+            return tempfile.TemporaryFile(buffering=0, dir=folder)
+    return tempfile.TemporaryFile(buffering=0)
 
 
 def scratch() -> Spool:

@@ -3,7 +3,7 @@ import os
 import pytest
 
 import hamstream
-from hamstream.files.sets import layout
+from hamstream.files.sets import capacity, in_order
 from tests.files.trees import LONG_AGO
 from tests.support import KIB, MIB, noise_bytes
 
@@ -22,5 +22,10 @@ def photo(tmp_path):
 @pytest.fixture
 def small_groups(monkeypatch):
     """Sets that this process writes get a group for each MiB or so."""
-    monkeypatch.setattr(layout, "MAX_GROUP", MIB)
-    monkeypatch.setattr(layout, "SMALL_GROUP", 64 * KIB)
+    monkeypatch.setattr(capacity, "MAX_GROUP", MIB)
+    monkeypatch.setattr(in_order, "SMALL_GROUP", 64 * KIB)
+
+
+@pytest.fixture(params=[1, 2], ids=["version 1", "version 2"])
+def set_version(request):
+    return request.param

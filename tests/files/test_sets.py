@@ -13,10 +13,11 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files.sets import layout, manifest
+from hamstream.files.sets import capacity, codec, in_order, manifest
+from hamstream.files.sets.revision import revise
 from hamstream.files.sets.store import SetStore
 from tests.files.crash import killed_at
-from tests.files.trees import LONG_AGO, statuses
+from tests.files.trees import LONG_AGO, begin_version_1, statuses
 from tests.support import HAMSTREAM, KIB, MIB, flip, noise_bytes, overwrite, rot, run, run_json
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
@@ -163,10 +164,11 @@ def test_one_file_or_folder_is_checked_alone(tree, monkeypatch):
     assert statuses(hamstream.verify("..")) == {"../big": "repairable", "../d1/f3": "repairable"}
 
 
-def test_an_update_reads_only_what_it_must(here, monkeypatch):
-    monkeypatch.setattr(layout, "MAX_GROUP", 100 * KIB)
-    monkeypatch.setattr(layout, "SMALL_GROUP", 20 * KIB)
+def test_an_update_of_version_1_reads_only_what_it_must(here, monkeypatch):
+    monkeypatch.setattr(capacity, "MAX_GROUP", 100 * KIB)
+    monkeypatch.setattr(in_order, "SMALL_GROUP", 20 * KIB)
     plant("t", size=lambda _: 5 * KIB)
+    begin_version_1()
     hamstream.protect("t", set=True)
     for act, expected in [
         (lambda: None, set()),
@@ -357,8 +359,11 @@ def test_odd_names(here):
 def test_a_manifest_cannot_lead_outside_the_tree(tree, name):
     store = SetStore("t/.hamstream")
     old = store.load()
-    store.save(old._replace(files=[*old.files[:-1], old.files[-1]._replace(name=name)]))
-    os.unlink(f"t/{old.files[-1].name}")
+    *others, last = old.files
+    revision = revise(old, [*others, last._replace(name=name)], [], old.extents.size)
+    groups = list(map(revision.what_stays_of, old.groups))
+    store.save(old._replace(files=revision.files, extents=revision.extents, groups=groups))
+    os.unlink(f"t/{last.name}")
     os.symlink("..", "t/link")
     said = run("repair", "t", code=4).said
     assert ("no longer a folder" if name == "link/out" else "refused") in said
@@ -376,7 +381,7 @@ def test_a_manifest_that_would_be_refused_is_never_saved(tree):
 
 def test_a_newer_manifest_is_newer():
     with pytest.raises(hamstream.NewerFormatError):
-        manifest.decode(overwrite(manifest.encode(manifest.Manifest()), 7, b"\2"))
+        codec.decode(overwrite(codec.encode(manifest.Manifest(version=1)), 7, b"\3"))
 
 
 def test_two_ruined_trees_make_one_good_one(tree):

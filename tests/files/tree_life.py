@@ -11,6 +11,7 @@ what would come back. Two things are asked of that:
 
 import os
 import shutil
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -45,6 +46,12 @@ class Record:
         if self.is_deleted or self.content != self.protected:
             return len(self.protected)
         return self.rot and self.rot + 2 * SECTOR
+
+
+def digest_of(content, manifest):
+    size = manifest.extents.size
+    starts = range(0, max(1, len(content)), size)
+    return b"".join(xxh3_128_digest(content[start : start + size]) for start in starts)
 
 
 def lies_in(path, top):
@@ -106,22 +113,21 @@ class TreeLife:
         store = SetStore("t/.hamstream")
         manifest = store.load()
         known = {
-            xxh3_128_digest(record.protected): record.damage
+            digest_of(record.protected, manifest): record.damage
             for record in sorted(self.protected(), key=lambda record: record.damage)
         }
-        damage = [0] * len(manifest.groups)
-        for entry in manifest.files:
-            damage[entry.group] += known.get(entry.digest, entry.size)
-        unsafe_groups = {
-            number
-            for number, group in enumerate(manifest.groups)
-            if group.size < MIN_GROUP
-            or damage[number] > MARGIN * group.size
-            or store.has_roster(group)
-        }
+        unsafe = set()
+        for group in manifest.groups:
+            held = Counter()
+            for extent in group.extents:
+                held[manifest.extents.files[extent]] += manifest.extents.lengths[extent]
+            files = {manifest.files[number]: size for number, size in held.items()}
+            damage = sum(min(size, known.get(entry.digest, size)) for entry, size in files.items())
+            is_weak = group.size < MIN_GROUP or store.has_roster(group) or group.is_aside
+            if is_weak or damage + group.size - held.total() > MARGIN * group.size:
+                unsafe.update(entry.digest for entry in files)
         # Content that the manifest has forgotten is in no unsafe group, and so must come back.
-        unsafe = {entry.digest for entry in manifest.files if entry.group in unsafe_groups}
-        return lambda record: xxh3_128_digest(record.protected) not in unsafe
+        return lambda record: digest_of(record.protected, manifest) not in unsafe
 
     # Choosing.
 

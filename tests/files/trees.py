@@ -10,6 +10,8 @@ from random import Random
 import pytest
 
 import hamstream
+from hamstream.files.sets.manifest import Manifest
+from hamstream.files.sets.store import SetStore
 from tests.support import overwrite, rot, run
 
 LONG_AGO = 1_000_000_000_123_456_789
@@ -36,8 +38,21 @@ def plant_library(top="t", folders=10, each=20, size=PHOTO_SIZE):
             put(f"{top}/a{folder:02}/{number}.jpg", random.randbytes(size))
 
 
-def protected_library(as_set=True, **shape):
+def begin_version_1(folder="t/.hamstream"):
+    """An empty set, which stays of version 1 as it is filled."""
+    store = SetStore(str(folder))
+    store.create()
+    store.save(Manifest(version=1))
+
+
+def manifest_of(top="t"):
+    return SetStore(f"{top}/.hamstream").load()
+
+
+def protected_library(as_set=True, version=2, **shape):
     plant_library(**shape)
+    if version == 1:
+        begin_version_1()
     assert hamstream.protect("t", set=as_set).status == "protected"
     return contents()
 

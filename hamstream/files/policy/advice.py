@@ -230,7 +230,7 @@ def _pass_guard(invocation: Invocation, stopped: Stopped) -> Suggestion:
     stop = stopped.stop
     consent = invocation.consent or Consent.ADD_ONLY
     untripped = Limits(
-        max_missing=None if stop.gone else invocation.limits.max_missing,
+        max_missing=None if stop.gone or stop.unmounted else invocation.limits.max_missing,
         max_changed=None if stop.changed else invocation.limits.max_changed,
     )
     words = [*_protect_words(invocation), *_limit_flags(untripped), *flags_to_pass(stop, consent)]
@@ -238,8 +238,10 @@ def _pass_guard(invocation: Invocation, stopped: Stopped) -> Suggestion:
     otherwise = "first mount or restore the files" if stop.missing else "restore the files"
     if stop.excluded:
         otherwise = "take the pattern back with --exclude '!PATTERN'"
-    # Nobody asked to give anything up, or there would be nothing left.
-    if consent is Consent.ADD_ONLY or stop.gone == stop.protected:
+    if stop.unmounted:
+        otherwise = f"first mount {' and '.join(map(quoted_path, stop.unmounted))}"
+    # Nobody asked to give anything up, or there would be nothing left, or it is surely a mistake.
+    if consent is Consent.ADD_ONLY or stop.gone == stop.protected or stop.unmounted:
         return Suggestion(None, f"{otherwise}; or, if that was meant: {again}")
     return Suggestion(again, f"only if that was meant: if not, {otherwise}")
 

@@ -200,15 +200,26 @@ def stopped(
         f"nothing was changed, since of {stop.protected:,} protected files {' and '.join(causes)}"
         f", with {share:.0%} of the bytes.{question} If that was meant, add {flags}"
     )
+    if stop.unmounted:
+        message = (
+            f"nothing was changed, since {describe_unmounted(stop.unmounted)}. If its files are "
+            f"gone for good, add {flags}"
+        )
     report = Report(protection.set_root or paths[0], "error", message=message)
     return Stopped(report, stop, plan, paths, protection)
+
+
+def describe_unmounted(folders: Sequence[str]) -> str:
+    return f"the disk that was mounted at {' and at '.join(folders)} is not mounted now"
 
 
 def flags_to_pass(stop: Stop, consent: Consent) -> list[str]:
     """The narrowest flags that let this plan through. Neither limit accepts rot."""
     flags = ["--update"] if consent is Consent.ADD_ONLY else []
-    if stop.gone:
-        flags += ["--max-missing", "100%" if stop.gone == stop.protected else str(stop.gone)]
+    if stop.unmounted or 0 < stop.gone == stop.protected:
+        flags += ["--max-missing", "100%"]
+    elif stop.gone:
+        flags += ["--max-missing", str(stop.gone)]
     if stop.changed:
         flags += ["--max-changed", str(stop.changed)]
     return flags

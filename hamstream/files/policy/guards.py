@@ -41,13 +41,16 @@ class Stop(NamedTuple):
     excluded: int
     changed: int
     size: int  # Of the files that those three count.
+    unmounted: Sequence[str] = ()  # Folders in a set's tree whose disks are not mounted.
 
     @property
     def gone(self) -> int:
         return self.missing + self.excluded
 
 
-def check_guards(plan: Sequence[Decision], limits: Limits, consent: Consent) -> Stop | None:
+def check_guards(
+    plan: Sequence[Decision], limits: Limits, consent: Consent, unmounted: Sequence[str] = ()
+) -> Stop | None:
     if consent is Consent.FORCE:
         return None
     protected = [file for file, _ in plan if file.condition is not Condition.NEW]
@@ -58,6 +61,9 @@ def check_guards(plan: Sequence[Decision], limits: Limits, consent: Consent) -> 
         too_many_gone = _is_large_part(gone, protected) and not _is_harmless(gone, consent)
     else:
         too_many_gone = _is_past(limits.max_missing, gone, protected)
+    if isinstance(limits.max_missing, float) and limits.max_missing == 1:
+        unmounted = ()
+    too_many_gone = too_many_gone or bool(unmounted)
     too_many_changed = limits.max_changed is not None and _is_past(
         limits.max_changed, changed, protected
     )
@@ -74,6 +80,7 @@ def check_guards(plan: Sequence[Decision], limits: Limits, consent: Consent) -> 
         excluded=excluded,
         changed=len(changed),
         size=_size_of(gone) + _size_of(changed),
+        unmounted=unmounted,
     )
 
 

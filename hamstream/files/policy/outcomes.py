@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple, TypeAlias
 
@@ -47,6 +47,47 @@ class Remark(NamedTuple):
     text: str
 
 
+class Strength(NamedTuple):
+    """How much more a set could take."""
+
+    path: str  # Of its tree.
+    margin: float
+    survives: int  # Any one file or folder of up to this size is sure to come back.
+    promised: int  # A set of the newest version keeps `survives` above this, while it is undamaged.
+    has_lost_files: bool  # They are left out of the reckoning.
+    rebuild: str | None  # For a set of an older version, the command that brings it up to date.
+
+
+class FileInfo(NamedTuple):
+    path: str
+    size: int
+    mtime_ns: int
+
+
+class SetInfo(NamedTuple):
+    """What a set's manifest says."""
+
+    root: str
+    folder: str
+    version: int
+    file_count: int
+    size: int
+    stored_size: int
+    group_count: int
+    redundancy: float
+    excludes: list[str]
+    updated_ns: int
+    oldest_check_ns: int | None
+    strength: Strength
+    files: Iterator[FileInfo]  # Those at or below the path that was named.
+
+
+class Scrubbed(NamedTuple):
+    path: str  # Of the tree.
+    share: float  # Of its bytes, that were checked.
+    oldest_check_ns: int | None
+
+
 class Updated(NamedTuple):
     """The plan of an update that was carried out, or would be but for --dry-run."""
 
@@ -63,4 +104,4 @@ class Stopped(NamedTuple):
     protection: Protection
 
 
-Outcome: TypeAlias = Result | Skipped | Remark | Updated | Stopped
+Outcome: TypeAlias = Result | Skipped | Remark | Strength | Scrubbed | Updated | Stopped

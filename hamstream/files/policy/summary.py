@@ -14,7 +14,7 @@ from hamstream.files.policy.bundles import (
     common_folder,
     renamed_folder,
 )
-from hamstream.files.policy.outcomes import Outcome, Remark, Result, Stopped, Updated
+from hamstream.files.policy.outcomes import Outcome, Remark, Result, Stopped, Strength, Updated
 from hamstream.files.policy.update_plan import Action, Condition, Decision, FileState
 from hamstream.files.report import Report, Status, is_routine
 
@@ -66,10 +66,13 @@ def folder_report(path: str, outcomes: Iterable[Outcome], *, is_protecting: bool
     notable = []
     count = 0
     size = 0
+    margin = 1.0
     changes = Counter[str]()
     for outcome in outcomes:
         if isinstance(outcome, Updated):
             changes += _count_changes(outcome.plan)
+        elif isinstance(outcome, Strength):
+            margin = min(margin, outcome.margin)
         elif isinstance(outcome, Result | Stopped):
             report = outcome.report
             status = max(status, report.status, key=_WORST_LAST.index)
@@ -86,7 +89,7 @@ def folder_report(path: str, outcomes: Iterable[Outcome], *, is_protecting: bool
         double_errors=sum(each.double_errors for each in notable),
         rebuilt_rows=sum(each.rebuilt_rows for each in notable),
         size=size,
-        margin=min((each.margin for each in notable), default=1.0),
+        margin=min([margin, *(each.margin for each in notable)]),
         message=", ".join(f"{number:,} {change}" for change, number in changes.items()),
         written_bytes=sum(each.written_bytes for each in notable),
         files=notable,

@@ -20,10 +20,10 @@ from hamstream.files.names import (
 )
 from hamstream.files.policy.commands import Protection
 from hamstream.files.policy.excludes import Excludes
-from hamstream.files.policy.outcomes import Outcome, Result
+from hamstream.files.policy.outcomes import Outcome, Result, SetInfo
 from hamstream.files.report import Report, failure
 from hamstream.files.run.examine import verify_file
-from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
+from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request, VerifyRequest
 from hamstream.files.run.tasks import Listing, Task
 from hamstream.files.run.workers import Workers, size_of
 from hamstream.files.sets.location import Location, SetFinder, SetRun, locate_tree
@@ -39,6 +39,18 @@ def perform(request: Request, paths: Sequence[str], workers: Workers) -> Iterato
         yield from workers.map(partial(undo_file, request), undo_tasks(request, paths))
         return
     set_runs, other_paths = _route(request, paths)
+    _refuse_what_needs_a_whole_set(request, set_runs, other_paths)
+    if isinstance(request, RepairRequest) and request.output and not request.dry_run:
+        yield from _repair_copies(request, set_runs, other_paths, workers)
+        return
+    yield from _in_place(request, set_runs, other_paths, workers)
+    if isinstance(request, RepairRequest) and not request.dry_run:
+        journal.prune(request.run)
+
+
+def _in_place(
+    request: Request, set_runs: Sequence[SetRun], other_paths: Sequence[str], workers: Workers
+) -> Iterator[Outcome]:
     for set_run in set_runs:
         yield from _on_set(request, set_run, workers)
     if other_paths:
@@ -48,8 +60,39 @@ def perform(request: Request, paths: Sequence[str], workers: Workers) -> Iterato
             if location := SetFinder().at(root):
                 set_run = SetRun(location, [root], _copy_of_subtree(request, root, top))
                 yield from _on_set(request, set_run, workers)
-    if isinstance(request, RepairRequest) and not request.dry_run:
-        journal.prune(request.run)
+
+
+def _repair_copies(
+    request: RepairRequest, set_runs: Sequence[SetRun], other_paths: Sequence[str], workers: Workers
+) -> Iterator[Outcome]:
+    from hamstream.files.run.copy_out import CopyOut
+
+    with CopyOut(request, workers.progress) as copying:
+        copied_runs, copied_paths = copying.copy(set_runs, other_paths)
+        yield from copying.with_read_errors(_in_place(request, copied_runs, copied_paths, workers))
+
+
+def _refuse_what_needs_a_whole_set(
+    request: Request, set_runs: Sequence[SetRun], other_paths: Sequence[str]
+) -> None:
+    if isinstance(request, VerifyRequest) and request.scrub is not None:
+        flag = "--scrub"
+    elif isinstance(request, ProtectRequest) and request.rebuild:
+        flag = "--rebuild"
+    else:
+        return
+    for path in other_paths:
+        raise UsageError(f"{flag} is for a tree with a set, and {path} has none: see --set")
+    for location, paths, *_ in set_runs:
+        for path in filter(location.name_of, paths):
+            raise UsageError(f"{flag} is for a whole set: name {location.root} instead of {path}")
+
+
+def describe_set(path: str, parity: str | None) -> SetInfo | None:
+    """None if no set covers the path, or it has parity of its own."""
+    from hamstream.files.sets.info import read_set_info
+
+    return read_set_info(path, parity)
 
 
 def total_size(request: Request, paths: Sequence[str]) -> int:
@@ -60,6 +103,8 @@ def total_size(request: Request, paths: Sequence[str]) -> int:
         for item in walk(top, excludes):
             if isinstance(item, Folder):
                 size += sum(size_of(path) for path, _ in item.files)
+    if isinstance(request, VerifyRequest) and request.scrub:
+        return int(size * request.scrub)
     return size
 
 

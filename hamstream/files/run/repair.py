@@ -20,6 +20,7 @@ from hamstream.files.report import Progress, Report, noting
 from hamstream.files.run.examine import Examination, examined
 from hamstream.files.run.requests import RepairRequest
 from hamstream.files.run.tasks import Task
+from hamstream.files.sets.digests import digest_of
 from hamstream.files.sidecar import old_note
 from hamstream.storage import journal
 from hamstream.storage.access import set_time
@@ -97,10 +98,8 @@ def carry_out(
     if not changes_anything:
         return noting(report, *notes)
 
-    if not all(each.can_be_undone for each in applied):
-        notes.append("no record was kept, so this cannot be undone")
-    elif any(step.discards for step in planned):
-        notes.append("if that was no damage, `hamstream repair --undo` takes it back")
+    if request.output is None:
+        notes += _on_undoing(planned, applied)
     if report.lost_ranges:
         return noting(report, f"{written:,} bytes were written to repair the rest", *notes)
     last = planned[-1].change
@@ -109,10 +108,18 @@ def carry_out(
     return noting(report._replace(status="repaired", message=message), *notes)
 
 
-def finish_interrupted(path: str, digest: bytes) -> None:
+def _on_undoing(planned: Sequence[Step], applied: Sequence[_Done]) -> list[str]:
+    if not all(each.can_be_undone for each in applied):
+        return ["no record was kept, so this cannot be undone"]
+    if any(step.discards for step in planned):
+        return ["if that was no damage, `hamstream repair --undo` takes it back"]
+    return []
+
+
+def finish_interrupted(path: str) -> None:
     """For a file that is right: give it back its time, if a repair got no further than that."""
     record = journal.latest_record(path)
-    if record and record.state == "open" and record.digest == digest:
+    if record and record.state == "open" and record.digest == digest_of(path):
         set_time(path, record.terms.new_mtime_ns)
         record.mark("done")
 
@@ -168,7 +175,7 @@ def _apply_with_record(
 
     def keep_record() -> None:
         nonlocal record
-        if request.no_undo and not must_record:
+        if not request.keeps_records and not must_record:
             return
         terms = journal.Terms(
             os.path.realpath(target.path),

@@ -40,6 +40,16 @@ class Request:
 class VerifyRequest(Request):
     verb = "verify"
 
+    scrub: float | None = None  # The share of each set that is to be checked.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        share = self.scrub
+        is_number = isinstance(share, int | float) and not isinstance(share, bool)
+        if share is not None and not (is_number and 0 < share <= 1):
+            given = f"{100 * share:g}%" if is_number else repr(share)
+            raise UsageError(f"--scrub must be above 0% and at most 100% (1.0), not {given}")
+
 
 @dataclass(frozen=True, kw_only=True)
 class RepairRequest(Request):
@@ -49,6 +59,7 @@ class RepairRequest(Request):
     undo: bool = False
     no_undo: bool = False
     copy: str | None = None
+    output: str | None = None  # The folder for a repaired copy.
     run: int = field(default_factory=time.time_ns)  # It ties together the records of one command.
 
     def __post_init__(self) -> None:
@@ -59,6 +70,13 @@ class RepairRequest(Request):
             raise UsageError(
                 "--undo takes a repair back, and goes with neither --force nor --no-undo"
             )
+        if self.output is not None and (self.undo or not self.output):
+            raise UsageError("-o must name a folder, and does not go with --undo")
+
+    @property
+    def keeps_records(self) -> bool:
+        """A copy needs none: the original is still there."""
+        return not self.no_undo and self.output is None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +86,7 @@ class ProtectRequest(Request):
     update: bool = False
     force: bool = False
     as_set: bool = False
+    rebuild: bool = False
     redundancy: float | None = None
     version: int | None = None
     limits: Limits = DEFAULT_LIMITS
@@ -78,7 +97,7 @@ class ProtectRequest(Request):
         self.settings()  # What is out of range is refused before any file is touched.
         if self.force and not self.update:
             raise UsageError("--force goes with --update: it accepts a change that looks like rot")
-        if self.wants_set and self.version == 1:
+        if (self.wants_set or self.rebuild) and self.version == 1:
             raise UsageError("a set is always in format 2: leave out --format")
 
     @property
@@ -101,6 +120,8 @@ class ProtectRequest(Request):
         flags = []
         if self.as_set:
             flags.append("--set")
+        if self.rebuild:
+            flags.append("--rebuild")
         if self.redundancy is not None:
             flags.append(f"--redundancy {100 * self.redundancy:g}%")
         if self.version is not None:

@@ -3,55 +3,121 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 
-from hamstream.errors import HamstreamError
-from hamstream.files.policy.commands import command
-from hamstream.files.policy.describe import describe, describe_missing, with_rename
-from hamstream.files.policy.outcomes import Outcome, Remark, Result
+from hamstream.errors import FileError, HamstreamError
+from hamstream.files.policy.describe import (
+    describe,
+    describe_missing,
+    describe_unmounted,
+    with_rename,
+)
+from hamstream.files.policy.outcomes import Outcome, Remark, Result, Scrubbed
 from hamstream.files.policy.repair_plan import Refusal, may_repair, plan_original
 from hamstream.files.policy.verdict import Verdict, classify
 from hamstream.files.report import Report, failure, noting
 from hamstream.files.run.repair import carry_out, finish_interrupted
-from hamstream.files.run.requests import RepairRequest
+from hamstream.files.run.requests import RepairRequest, Request, VerifyRequest
+from hamstream.files.run.set_upkeep import SetUpkeep
+from hamstream.files.sets.checks import Checks, Portion
 from hamstream.files.sets.pairing import Member
-from hamstream.files.sets.recovery import Recovery
+from hamstream.files.sets.recovery import FileContent, Recovery
 from hamstream.files.sets.restore import Restorer
-from hamstream.files.sets.survey import Roll, Survey
-from hamstream.storage.change import windows
+from hamstream.files.sets.survey import Survey
 
 
 class SetCheck:
-    def __init__(self, survey: Survey, repair: RepairRequest | None) -> None:
-        """Without `repair` it only verifies."""
+    def __init__(self, survey: Survey, request: Request) -> None:
+        repair = request if isinstance(request, RepairRequest) else None
         self._survey = survey
         self._pairing = survey.pairing
+        self._request = request
         self._repair = repair
         self._writes = repair is not None and not repair.dry_run
-        keeps_records = repair is not None and not repair.no_undo
-        self._restorer = Restorer(survey, run=repair.run if repair and keeps_records else None)
-        self._margins: list[float] = []  # Of each group that is not just lost files.
-        self._written = 0
-        self._damaged_groups = 0
-        self._groups_past_repair = 0
+        self._restorer = Restorer(
+            survey,
+            run=repair.run if repair and repair.keeps_records else None,
+            unmounted=() if repair and (repair.force or repair.output) else survey.unmounted,
+        )
+        self._checks = Checks(survey.store.folder, survey.manifest)
+        self._portion: Portion | None = None  # All that is checked, if this is a scrub.
+        if isinstance(request, VerifyRequest) and request.scrub:
+            self._portion = self._checks.most_overdue(request.scrub)
 
     def outcomes(self) -> Iterator[Outcome]:
         survey = self._survey
-        try:
-            for roll in survey.rolls:
-                yield from self._check_group(roll)
-            yield from self._check_empty_folders()
-        finally:
-            self._restorer.finish()
+        restoring_in = None
+        if self._repair and self._writes:
+            restoring_in = self._repair.output or survey.store.folder
+        with survey.recovery(self._is_asked_for, restoring_in=restoring_in) as recovery:
+            may_write = self._writes and not survey.tree.is_turned_to_copy
+            upkeep = SetUpkeep(survey, recovery, writes=may_write)
+            try:
+                yield from self._check_files(recovery, upkeep)
+                yield from self._check_empty_folders()
+            finally:
+                self._restorer.finish()
+            yield from self._on_what_was_not_checked()
+            if survey.scope.has_root:
+                yield from upkeep.check_own_files(self._portion.groups if self._portion else None)
+                yield from self._note_progress()
+
+    def _check_files(self, recovery: Recovery, upkeep: SetUpkeep) -> Iterator[Result]:
+        """Damage is looked into last, when it is known which files can stand in for others."""
+        troubled = []
+        for member in filter(self._is_asked_for, self._pairing.members):
+            due = self._due_in_part(member)
+            if due is not None and all(map(self._survey.donors.is_in_place, due)):
+                if due:
+                    yield self._result(member, self._report_on_part(member))
+            elif self._pairing.is_intact(member):
+                yield self._result(member, self._report_on_intact(member))
+            elif member.name and (refusal := self._survey.tree.refusal(member.name)):
+                yield self._result(member, refusal)
+            else:
+                troubled.append(member)
+        for member in troubled:
+            result = self._result(member, self._report_on_troubled(member, recovery))
+            exposes_others = upkeep.note(member, result.report.status)
+            yield result._replace(exposes_others=exposes_others)
+            if member.name and result.report.written_bytes:
+                self._survey.tree.look_again(member.name)
+
+    def _due_in_part(self, member: Member) -> Sequence[int] | None:
+        """The extents that a scrub is to check of this file. None if all of it is to be checked.
+
+        That a file is gone or has changed costs nothing to see, and should not wait for its turn.
+        """
+        if self._portion is None or not self._pairing.looks_unchanged(member):
+            return None
+        extents = self._survey.manifest.extents.of_file(member.number)
+        due = list(filter(self._portion.extents.__contains__, extents))
+        return None if len(due) == len(extents) else due
+
+    def _on_what_was_not_checked(self) -> Iterator[Outcome]:
+        survey = self._survey
         for name in survey.new_names():
             message = "it is new: `hamstream protect` adds it to the set"
             report = Report(survey.tree.path_of(name), "unprotected", message=message)
             yield Result(report, survey.protection_of(name))
         yield from survey.left_out()
-        if survey.scope.has_root:
-            yield from self._check_own_files()
-            yield self._margin_remark()
+        if survey.scope.has_root and survey.unmounted:
+            folders = list(map(survey.tree.path_of, survey.unmounted))
+            yield Remark(survey.tree.location.root, describe_unmounted(folders))
+
+    def _note_progress(self) -> Iterator[Scrubbed]:
+        checks = self._checks
+        if self._portion:
+            checks.note(self._portion)
+            extents = self._survey.manifest.extents
+            size = sum(extents.lengths)
+            share = extents.total(self._portion.extents) / size if size else 1.0
+            yield Scrubbed(self._survey.tree.location.root, share, checks.oldest_ns)
+        elif checks.has_note and not self._request.exclude and not self._request.dry_run:
+            # Until a set has been scrubbed, to verify it writes nothing anywhere.
+            with suppress(FileError):
+                checks.note(None)
 
     def _is_asked_for(self, member: Member) -> bool:
         """A file answers to its old name too, unless another has that now."""
@@ -60,50 +126,6 @@ class SetCheck:
             return True
         old_name = member.entry.name
         return survey.scope.has(old_name) and old_name not in survey.tree.files
-
-    def _check_group(self, roll: Roll) -> Iterator[Result]:
-        survey = self._survey
-        troubled = []
-        for member in filter(self._is_asked_for, roll.members):
-            if self._pairing.is_intact(member):
-                yield self._result(member, self._report_on_intact(member))
-            elif member.name and (refusal := survey.tree.refusal(member.name)):
-                yield self._result(member, refusal)
-            else:
-                troubled.append(member)
-
-        is_whole_set = survey.scope.has_root
-        parity_is_damaged = is_whole_set and not survey.store.is_intact(roll.group)
-        # Gaps may use up margin, which only decoding can measure.
-        if not (troubled or parity_is_damaged or (is_whole_set and roll.has_gaps)):
-            self._margins.append(1.0)
-            return
-        with survey.recover(roll) as recovery:
-            yield from self._check_troubled(roll, troubled, recovery)
-            if parity_is_damaged:
-                self._check_parity(roll, recovery)
-
-    def _check_troubled(
-        self, roll: Roll, troubled: list[Member], recovery: Recovery
-    ) -> Iterator[Result]:
-        has_intact_files = any(map(self._pairing.is_intact, roll.members))
-        lost = 0
-        unrepaired = 0
-        for member in troubled:
-            result = self._result(member, self._report_on_troubled(member, recovery))
-            unrepaired += result.report.status not in ("repaired", "clean")
-            if result.report.status == "lost":
-                lost += 1
-                result = result._replace(exposes_others=has_intact_files)
-            yield result
-
-        if lost and has_intact_files and self._writes:
-            # An update reads only what looks changed. This tells it where else to look.
-            with suppress(OSError):
-                self._survey.store.keep_roster(roll.group, (each.entry for each in roll.members))
-        if lost < len(roll.members):
-            is_put_right = bool(troubled) and not unrepaired and not recovery.lost
-            self._margins.append(1.0 if is_put_right else recovery.margin)
 
     def _result(self, member: Member, report: Report) -> Result:
         survey = self._survey
@@ -117,13 +139,20 @@ class SetCheck:
     def _report_on_intact(self, member: Member) -> Report:
         path = self._survey.path_of(member)
         if self._writes and not self._pairing.looks_unchanged(member):
-            finish_interrupted(path, member.entry.digest)
+            finish_interrupted(path)
         return Report(path, "clean", size=member.entry.size)
+
+    def _report_on_part(self, member: Member) -> Report:
+        message = "only a part of it was due to be checked"
+        return Report(
+            self._survey.path_of(member), "clean", size=member.entry.size, message=message
+        )
 
     def _report_on_troubled(self, member: Member, recovery: Recovery) -> Report:
         try:
             if member.name is None:
-                return self._report_on_missing(member, recovery)
+                with closing(recovery.content_of(member)) as content:
+                    return self._report_on_missing(member, content)
             return self._report_on_changed(member, member.name, recovery)
         except (HamstreamError, OSError) as error:
             return failure(self._survey.path_of(member), error)
@@ -131,7 +160,7 @@ class SetCheck:
     def _report_on_changed(self, member: Member, name: str, recovery: Recovery) -> Report:
         repair = self._repair
         path = self._survey.path_of(member)
-        with recovery.compared(member.entry, path, with_change=bool(repair)) as (evidence, target):
+        with recovery.compared(member, path, with_change=bool(repair)) as (evidence, target):
             verdict = classify(evidence)
             if verdict is Verdict.INTACT:
                 return self._report_on_healed(member, target.status)
@@ -153,28 +182,29 @@ class SetCheck:
             return report._replace(status="repaired", message="through another of its hard links")
         return report
 
-    def _report_on_missing(self, member: Member, recovery: Recovery) -> Report:
+    def _report_on_missing(self, member: Member, content: FileContent) -> Report:
         entry = member.entry
+        digest = content.confirm() if self._writes and not content.lost else b""
         place = self._pairing.place_of(member)
         report = describe_missing(
             self._survey.path_of(member),
             size=entry.size,
-            lost=recovery.lost_of(entry),
-            margin=recovery.margin,
+            lost=content.lost,
+            margin=content.margin,
         )
         if report.status == "lost":
             return report
         if obstacle := self._restorer.obstacle(place):
             message = (
-                f"it is missing, and cannot be brought back while {obstacle}: move that aside, or "
-                "give this up with `protect --update`"
+                f"it is missing, and cannot be brought back while {obstacle}, or give this up with "
+                "`protect --update`"
             )
             return report._replace(status="error", message=message)
         if self._repair is None:
             return report
         if not self._writes:
             return report._replace(message="it is missing, and would be brought back")
-        applied = self._restorer.restore_file(place, entry, recovery.content_of(entry))
+        applied = self._restorer.restore_file(place, entry, content, digest)
         report = report._replace(
             status="repaired", written_bytes=applied.written, message="it was missing, and is back"
         )
@@ -193,55 +223,3 @@ class SetCheck:
                 message = "this empty folder is missing"
                 report = Report(path, "repairable", missing=True, message=message)
             yield Result(report, survey.protection_of(name), is_file=False)
-
-    def _check_parity(self, roll: Roll, recovery: Recovery) -> None:
-        """Damaged parity can be made again only if all of its stream is known."""
-        self._damaged_groups += 1
-        damaged = (each for each in roll.members if not self._pairing.is_intact(each))
-        has_lost_files = any(recovery.lost_of(member.entry) for member in damaged)
-        if recovery.lost and (roll.has_gaps or has_lost_files):
-            self._groups_past_repair += 1
-        elif self._writes:
-            store = self._survey.store
-            stream = (window for _, window in windows(recovery.right, 0, roll.group.size))
-            store.write_group(roll.group, self._survey.manifest.redundancy, stream)
-            self._written += os.path.getsize(store.path_of(roll.group))
-
-    def _check_own_files(self) -> Iterator[Result]:
-        survey = self._survey
-        store = survey.store
-        damaged = self._damaged_groups + len(store.damaged_copies)
-        needs_saving = store.damaged_copies or store.is_behind
-        if self._writes and needs_saving and os.access(store.folder, os.W_OK):
-            self._written += store.save(survey.manifest)
-        if not damaged:
-            return
-        is_repaired = self._writes and not store.damaged_copies
-        report = Report(
-            store.folder,
-            "repaired" if is_repaired else "repairable",
-            margin=self._margin,
-            written_bytes=self._written,
-            message=f"the damage is in {damaged} of the set's own files",
-        )
-        if self._groups_past_repair:
-            renew = command("protect", survey.tree.location.root, survey.protection)
-            message = (
-                "some of the set's parity is damaged, and so are files that it would be made "
-                f"from: `{renew}` gives the others fresh parity"
-            )
-            report = report._replace(status="lost", margin=0.0, message=message)
-        # A set outside its tree is no path that `repair` could be given.
-        location = survey.tree.location
-        named = location.folder if location.is_inside else location.root
-        yield Result(report, survey.protection, is_file=False, command_paths=[named])
-
-    @property
-    def _margin(self) -> float:
-        return min(self._margins, default=0.0 if self._survey.rolls else 1.0)
-
-    def _margin_remark(self) -> Remark:
-        text = f"its set has {int(100 * self._margin)}% of its margin left"
-        if 0 < len(self._margins) < len(self._survey.rolls):
-            text += ", for the files that are not lost"
-        return Remark(self._survey.tree.location.root, text)

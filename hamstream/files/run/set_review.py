@@ -1,13 +1,14 @@
 """Finds the state of each file in a set, for `protect`, reading as little as it can.
 
 A file whose size and time are as recorded is taken to be intact, unless it was named or `--force`
-would accept its rot. But a group is renewed only from content that is known to be right, so once
-any of its files needs looking at, all of them are read.
+would accept its rot. That is safe because the writer checks each extent that it moves to a new
+group, and has the file looked at here if one is wrong.
 """
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections import deque
+from collections.abc import Container, Iterable
 from contextlib import ExitStack
 
 from hamstream.files.policy.describe import describe, describe_missing, describe_needed
@@ -24,99 +25,114 @@ from hamstream.files.report import Report, failure
 from hamstream.files.sets.layout import Content
 from hamstream.files.sets.manifest import Group, is_safe
 from hamstream.files.sets.pairing import Member
-from hamstream.files.sets.recovery import Recovery
-from hamstream.files.sets.survey import Roll, Survey
+from hamstream.files.sets.survey import Survey
 
 
 class SetReview(ExitStack):
-    """It holds open the recoveries of damaged groups, from which stand-ins may be written."""
-
     def __init__(self, survey: Survey, consent: Consent) -> None:
         super().__init__()
         self._survey = survey
         self._pairing = survey.pairing
         self._consent = consent
-        self.states = {member: self._at_a_glance(member) for member in self._pairing.members}
-        self.contents: dict[Member, Content] = {}  # Of the members that are not intact.
-        self.recoveries: dict[Group, Recovery] = {}
-        self.groups_read: set[Group] = set()
-
-        self.names = {member: self._pairing.place_of(member) for member in self.states}
-        """What each member is to be called. Two entries cannot have the same name."""
+        self.states = list(map(self._at_a_glance, self._pairing.members))  # By member's number.
+        self.troubled: dict[Member, None] = {}  # Those that were read, and are not intact.
+        self.contents: dict[int, Content] = {}  # Of their extents that are not intact.
+        self.groups_read: set[int] = set()
+        self._groups_decoded: set[int] = set()
+        self._held_names: dict[Member, str] = {}
         held = self._hold_back_names()
         self.new_files = {name: self._new_file(name, held) for name in survey.new_names()}
+        self.recovery = self.enter_context(survey.recovery(self._is_still_wanted))
+
+    def name_of(self, member: Member) -> str:
+        """What it is to be called. Two entries cannot have the same name."""
+        return self._held_names.get(member) or self._pairing.place_of(member)
+
+    def action_for(self, member: Member) -> Action:
+        return action_for(self.states[member.number], self._consent)
 
     def read_what_may_have_changed(self) -> None:
-        for roll in self._survey.rolls:
-            in_scope = [member for member in roll.members if self.states[member].in_scope]
-            if any(map(self._needs_a_look, in_scope)) or (in_scope and self._is_worn(roll)):
-                self.read_group(roll)
+        survey = self._survey
+        self.examine(filter(self._needs_a_look, self._pairing.members))
+        for number, group in enumerate(survey.manifest.groups):
+            if self._is_worn(group) and any(map(self._is_in_scope, survey.members_in(group))):
+                self.read_group(number)
+
+    def read_group(self, number: int) -> None:
+        self.examine(self._damaged_in(number))
+
+    def look_again(self, names: Container[str]) -> None:
+        """At the members with these names, which have not read as they should."""
+        members = [member for member in self._pairing.members if member.name in names]
+        for member in members:
+            self._survey.tree.look_again(member.name or "")
+            self.troubled.pop(member, None)
+        self.examine(members)
+
+    def examine(self, members: Iterable[Member]) -> None:
+        """These, and then any other damage that shows in the groups that had to be decoded."""
+        pending = deque(filter(self._is_troubled, members))
+        while pending:
+            member = pending.popleft()
+            if member not in self.troubled:
+                self._examine(member)
+            if len(self.recovery.groups) > len(self._groups_decoded):
+                for number in self.recovery.groups.keys() - self._groups_decoded:
+                    self._groups_decoded.add(number)
+                    pending.extend(filter(self._is_troubled, self._damaged_in(number)))
 
     def keep_needed_twins(self) -> None:
         """A file may not leave the set while a damaged twin that stays can be had only from it."""
         leaving = {
             member: None
-            for member in self.states
+            for member in self._pairing.members
             if member.name and member.entry.size and self.action_for(member).gives_up_content
         }
         for first in {member.entry.digest: member for member in leaving}.values():
-            twins = self._survey.twins_of(first)
+            twins = list(self._survey.donors.twins_of(first))
             dependent = next((each for each in twins if self._depends_on(each, leaving)), None)
             if dependent:
                 for member in filter(leaving.__contains__, twins):
-                    self._mark_needed(member, self.states[dependent])
+                    self._mark_needed(member, self.states[dependent.number])
 
     def _depends_on(self, twin: Member, leaving: Container[Member]) -> bool:
         if self.action_for(twin).gives_up_content or self._pairing.is_intact(twin):
             return False
-        roll = self._survey.rolls[twin.entry.group]
-        self.read_group(roll)
+        self.examine([twin])
         # An edit is meant, and two edited twins must not each wait for the other.
-        is_edited = self.states[twin].condition is Condition.EDITED
-        if is_edited or self.contents[twin] is not Content.RECOVERABLE:
+        is_edited = self.states[twin.number].condition is Condition.EDITED
+        if is_edited or self.recovery.lost_of(twin):
             return False
-        with self._survey.recover(roll, without=leaving) as recovery:
-            return bool(recovery.lost_of(twin.entry))
+        with self._survey.recovery(lambda member: False, without=leaving) as recovery:
+            return bool(recovery.lost_of(twin))
 
     def _mark_needed(self, member: Member, dependent: FileState) -> None:
-        state = self.states[member]
+        state = self.states[member.number]
         report = describe_needed(state, dependent)
-        self.states[member] = state._replace(condition=Condition.NEEDED, report=report)
-        # Its group was read on the assumption that it would leave.
-        roll = self._survey.rolls[member.entry.group]
+        self.states[member.number] = state._replace(condition=Condition.NEEDED, report=report)
+        # It was taken to be leaving, and so may not have been read.
         if not self._pairing.is_intact(member):
-            recovery = self.recoveries.get(roll.group)
-            recovery = recovery or self.enter_context(self._survey.recover(roll))
-            self.recoveries[roll.group] = recovery
-            is_lost = bool(recovery.lost_of(member.entry))
-            self.contents[member] = Content.LOST if is_lost else Content.RECOVERABLE
+            self.troubled[member] = None
+            self._note_contents(member, if_lost=Content.LOST)
 
-    def action_for(self, member: Member) -> Action:
-        return action_for(self.states[member], self._consent)
+    def _damaged_in(self, number: int) -> list[Member]:
+        """This reads all that stays of the group, but no more of its files than that."""
+        survey = self._survey
+        self.groups_read.add(number)
+        extents = survey.manifest.groups[number].extents
+        staying = (each for each in extents if self._is_still_wanted(survey.member_with(each)))
+        damaged = (each for each in staying if not survey.donors.is_in_place(each))
+        return list(dict.fromkeys(map(survey.member_with, damaged)))
 
-    def read_group(self, roll: Roll) -> None:
-        if roll.group in self.groups_read:
-            return
-        self.groups_read.add(roll.group)
-        troubled = [
-            member
-            for member in roll.members
-            if self.action_for(member) is not Action.DROP and not self._pairing.is_intact(member)
-        ]
-        if not troubled:
-            return
-        recovery = self.enter_context(self._survey.recover(roll))
-        for member in troubled:
-            self._examine(member, recovery)
-        stays_damaged = any(
-            self.contents[member] is Content.RECOVERABLE
-            and not self.action_for(member).accepts_a_change
-            for member in troubled
-        )
-        if stays_damaged:
-            self.recoveries[roll.group] = recovery
-        else:
-            recovery.close()
+    def _is_in_scope(self, member: Member) -> bool:
+        return self.states[member.number].in_scope
+
+    def _is_still_wanted(self, member: Member) -> bool:
+        return self.action_for(member) is not Action.DROP
+
+    def _is_troubled(self, member: Member) -> bool:
+        """This reads the file, unless it is to be dropped."""
+        return self._is_still_wanted(member) and not self._pairing.is_intact(member)
 
     def _at_a_glance(self, member: Member) -> FileState:
         """By its name, size and time. One that looks changed is only OUTDATED until it is read."""
@@ -148,23 +164,24 @@ class SetReview(ExitStack):
         That one stays under its old name, which may hold back another in turn. Returns those names.
         """
         tree = self._survey.tree
+        members = self._pairing.members
+        missing = [each for each in members if each.name is None and self._is_still_wanted(each)]
         held: set[str] = set()
-        old_names = {member.entry.name for member in self.states}
-        for member, state in self.states.items():
-            if member.name is None and action_for(state, self._consent) is not Action.DROP:
-                place = self.names[member]
-                if place in old_names or place in held or place in tree.files:
-                    self.names[member] = member.entry.name
-                held.add(self.names[member])
+        old_names = {member.entry.name for member in members} if missing else set()
+        for member in missing:
+            place = self._pairing.place_of(member)
+            if place in old_names or place in held or place in tree.files:
+                self._held_names[member] = member.entry.name
+            held.add(self.name_of(member))
 
-        by_name = {member.name: member for member in self.states if member.is_renamed}
+        by_name = {member.name: member for member in members if held and member.is_renamed}
         pending = list(held)
         while pending:
             if renamed := by_name.get(pending.pop()):
                 old_name = renamed.entry.name
-                self.names[renamed] = old_name
-                state = self.states[renamed]
-                self.states[renamed] = state._replace(in_scope=False, renamed_from=None)
+                self._held_names[renamed] = old_name
+                state = self.states[renamed.number]
+                self.states[renamed.number] = state._replace(in_scope=False, renamed_from=None)
                 held.add(old_name)
                 pending.append(old_name)
         return held
@@ -186,52 +203,57 @@ class SetReview(ExitStack):
         return state
 
     def _needs_a_look(self, member: Member) -> bool:
-        """This reads the file, if it may have changed."""
         survey = self._survey
-        state = self.states[member]
-        if state.condition is Condition.EXCLUDED:
-            return self._consent is not Consent.ADD_ONLY
-        if member.name is None:
-            return True
+        state = self.states[member.number]
+        if not state.in_scope or state.condition is Condition.EXCLUDED:
+            return False
         is_taken_on_trust = (
-            self._pairing.looks_unchanged(member)
+            member.name is not None
+            and self._pairing.looks_unchanged(member)
             and self._consent is not Consent.FORCE
             and not survey.scope.names_itself(member.name)
             and not survey.tree.has_been_read(member.name)
             and survey.tree.seems_readable(member.name)
         )
-        return not is_taken_on_trust and not self._pairing.is_intact(member)
+        return not is_taken_on_trust
 
-    def _is_worn(self, roll: Roll) -> bool:
+    def _is_worn(self, group: Group) -> bool:
         store = self._survey.store
-        return roll.has_gaps or store.has_roster(roll.group) or not store.has_parity(roll.group)
+        return group.is_aside or store.has_roster(group) or not store.has_parity(group)
 
-    def _examine(self, member: Member, recovery: Recovery) -> None:
-        state = self.states[member]
-        entry = member.entry
-        lost = recovery.lost_of(entry)
-        self.contents[member] = Content.LOST if lost else Content.RECOVERABLE
-        if state.condition is Condition.EXCLUDED:
-            return
+    def _examine(self, member: Member) -> None:
+        self.troubled[member] = None
+        self._note_contents(member, if_lost=Content.LOST)
+        state = self.states[member.number]
+        if state.condition is not Condition.EXCLUDED:
+            self.states[member.number] = self._state_of_troubled(member, state)
+
+    def _state_of_troubled(self, member: Member, state: FileState) -> FileState:
         if member.name is None:
+            content = self.recovery.content_of(member)
+            size = member.entry.size
             report = describe_missing(
-                state.path, size=entry.size, lost=lost, margin=recovery.margin
+                state.path, size=size, lost=content.lost, margin=content.margin
             )
-            self.states[member] = state._replace(report=report)
-            return
+            return state._replace(report=report)
         try:
-            evidence = recovery.evidence_on(entry, state.path)
+            evidence = self.recovery.evidence_on(member, state.path)
         except OSError as error:
+            self._note_contents(member, if_lost=Content.UNREAD)
             cause = failure(state.path, error).message
-            self.states[member] = _failed(state, f"{cause}; it stays protected as it was")
-            if lost:
-                self.contents[member] = Content.UNREAD
-            return
-        if not evidence.is_intact:  # It may have read differently the first time.
-            verdict = classify(evidence)
-            report = describe(state.path, evidence.findings, verdict, state.protection)
-            condition = condition_of(evidence, verdict)
-            self.states[member] = state._replace(condition=condition, report=report)
+            return _failed(state, f"{cause}; it stays protected as it was")
+        if evidence.is_intact:  # It may have read differently the first time.
+            return state
+        verdict = classify(evidence)
+        report = describe(state.path, evidence.findings, verdict, state.protection)
+        return state._replace(condition=condition_of(evidence, verdict), report=report)
+
+    def _note_contents(self, member: Member, *, if_lost: Content) -> None:
+        survey = self._survey
+        for extent in survey.manifest.extents.of_file(member.number):
+            if not survey.donors.is_in_place(extent):
+                is_lost = bool(self.recovery.lost_of_extent(extent))
+                self.contents[extent] = if_lost if is_lost else Content.RECOVERABLE
 
 
 def _failed(state: FileState, reason: str) -> FileState:

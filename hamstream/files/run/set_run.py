@@ -19,6 +19,7 @@ from hamstream.files.report import Progress, Report, no_progress
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
 from hamstream.files.sets.location import SetFinder, SetRun
 from hamstream.files.sets.manifest import Manifest
+from hamstream.files.sets.owner import require_own_tree
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.tree import Scope, Tree, normal
@@ -27,7 +28,9 @@ from hamstream.files.sets.tree import Scope, Tree, normal
 def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterator[Outcome]:
     location = set_run.location
     store = SetStore(location.folder)
-    writes = isinstance(request, ProtectRequest | RepairRequest) and not request.dry_run
+    is_updating = isinstance(request, ProtectRequest)
+    is_repairing = isinstance(request, RepairRequest) and set_run.copy_of_paths is None
+    writes = (is_updating or is_repairing) and not request.dry_run
     if not request.wants_set and not has_manifest(location.folder):
         raise SetFinder().absent(location)
     if os.path.basename(location.folder) == SET_FOLDER and os.path.islink(location.folder):
@@ -36,6 +39,8 @@ def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterato
         store.create()
     with store.locked(exclusive=writes):
         manifest = store.load() if has_manifest(location.folder) else Manifest()
+        if set_run.copy is None:  # A tree may be filled from another copy, however little it has.
+            require_own_tree(manifest, location, is_updating=is_updating)
         if isinstance(request, ProtectRequest):
             yield from _update_set(request, set_run, store, manifest, progress)
         else:
@@ -57,7 +62,8 @@ def _update_set(
     excludes = [each for each in manifest.excludes if each not in request.exclude]
     excludes += request.exclude
     # Otherwise most of the reading is for groups that are then written, and counted.
-    tree = Tree(location, excludes, scope, progress if request.force else no_progress)
+    reading = progress if request.force else no_progress
+    tree = Tree(location, excludes, scope, reading, manifest.extents.size)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()
     # A change accepted under one name only would be "repaired" through the others.
@@ -75,12 +81,15 @@ def _check_set(
 
     location = set_run.location
     scope = Scope([location.name_of(path) for path in set_run.paths], request.exclude)
-    tree = Tree(location, manifest.excludes, scope, progress)
+    tree = Tree(location, manifest.excludes, scope, progress, manifest.extents.size)
     copy = _root_of_copy(set_run.copy, scope.names[0]) if set_run.copy else None
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity, copy=copy)
-    survey.list_scope_if_all_is_well()
-    repair = request if isinstance(request, RepairRequest) else None
-    return chain(_unknown_paths(survey, set_run), SetCheck(survey, repair).outcomes())
+    if set_run.copy_of_paths:
+        survey.list_whole_tree()
+        tree.turn_to_copy(set_run.copy_of_paths)
+    else:
+        survey.list_scope_if_all_is_well()
+    return chain(_unknown_paths(survey, set_run), SetCheck(survey, request).outcomes())
 
 
 def _unknown_paths(survey: Survey, set_run: SetRun) -> list[Result]:

@@ -1,101 +1,176 @@
-"""Finds the best file to read for each place in a group's stream.
+"""Finds the best place from which to read each extent.
 
-That is usually the member's own. But a damaged member may have a *donor*: a twin with the same
-content anywhere in the tree, or its counterpart in a second copy of the tree. And a file that has
-left the group can still fill its old place, if it turns up.
+That is usually its own. But it may have slipped along its file, or have a *donor*: a twin with the
+same content anywhere in the tree, or its counterpart in a second copy of the tree. And an extent
+that has left a group can still fill its old place there, if it turns up.
 """
 
 from __future__ import annotations
 
+import copy as copying
 import os
+from array import array
+from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
+from typing import NamedTuple
 
+from hamstream.files.sets.codec.roster import Listed
+from hamstream.files.sets.digests import digest_of_range
+from hamstream.files.sets.extents import count_extents, digest_at
 from hamstream.files.sets.location import path_in
-from hamstream.files.sets.manifest import Entry
+from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.pairing import Member, Pairing
-from hamstream.files.sets.stream import Part, digest_of
 from hamstream.files.sets.tree import Tree
 
 # Of the twins of one file, this many are tried. Rot does not take them all, and there may be many.
 _MAX_TWINS = 8
+_HALF_WORD_BITS = 32
+_HALF_WORD = (1 << _HALF_WORD_BITS) - 1
+
+
+class Place(NamedTuple):
+    path: str
+    start: int
 
 
 class Donors:
-    def __init__(self, tree: Tree, pairing: Pairing, copy: str | None) -> None:
+    def __init__(self, manifest: Manifest, tree: Tree, pairing: Pairing, copy: str | None) -> None:
         """`copy` is the root of a second copy of the tree."""
+        self.members = pairing.members
+        self._extents = manifest.extents
         self._tree = tree
         self._pairing = pairing
         self._copy = copy
-        self._new_by_digest: dict[bytes, str] = {}
+        self._barred: Container[Member] = ()
+        self._in_new_files: dict[bytes, Place] = {}  # By digest.
 
-    def parts_for(
-        self, members: Sequence[Member], without: Container[Member]
-    ) -> tuple[list[Part], list[Part]]:
-        """The best files for these members, and the next best, which may be damaged elsewhere."""
-        best = []
-        next_best = []
-        for member in members:
-            entry = member.entry
-            if not entry.size:
-                continue
-            if path := self._intact_file(member, self._twins_at_hand(member, without)):
-                best.append(Part(entry.offset, entry.size, path, is_intact=True))
-                next_best.append(best[-1])
-            elif paths := self._damaged_files(member, self._twins_at_hand(member, without)):
-                first, *others = paths
-                second = others[0] if others else first
-                best.append(Part(entry.offset, entry.size, first, is_intact=False))
-                next_best.append(Part(entry.offset, entry.size, second, is_intact=False))
-        return best, next_best
+    def without(self, members: Container[Member]) -> Donors:
+        """The same, but that none of these serves as a twin."""
+        others = copying.copy(self)
+        others._barred = members
+        return others
 
-    def former_member(self, entry: Entry) -> Member:
-        """A file that has left its group. What has its name now may be an edited version."""
-        return Member(entry, entry.name if entry.name in self._tree.files else None)
+    def listing_of(self, extent: int, offset: int = 0) -> Listed:
+        entry = self._member_with(extent).entry
+        return Listed(
+            name=entry.name,
+            file_size=entry.size,
+            ctime_ns=0,
+            start=self._extents.start_of(extent),
+            length=self._extents.lengths[extent],
+            offset=offset,
+            digest=digest_at(entry.digest, self._extents.index_of(extent)),
+        )
 
-    def twins_of(self, member: Member) -> list[Member]:
+    def is_in_place(self, extent: int) -> bool:
+        """Whether its own file has it where it belongs. This reads it, but only once."""
+        return self._has(self._member_with(extent).name, self.listing_of(extent))
+
+    def own_place(self, extent: int) -> Place | None:
+        """Where it belongs, unless its file is missing."""
+        name = self._member_with(extent).name
+        return Place(self._tree.path_of(name), self._extents.start_of(extent)) if name else None
+
+    def intact_place(self, extent: int) -> Place | None:
+        member = self._member_with(extent)
+        wanted = self.listing_of(extent)
+        if place := self._found_in(member.name, wanted):
+            return place
+        for twin in self._twins_at_hand(member):
+            if place := self._found_in(twin.name, wanted):
+                return place
+        return self._found_outside_the_set(
+            wanted, self._paths_in_copy(member.entry.name, member.name)
+        )
+
+    def damaged_places(self, extent: int) -> list[Place]:
+        """For one that is intact nowhere. Each may be damaged elsewhere than the others."""
+        member = self._member_with(extent)
+        wanted = self.listing_of(extent)
+        own = [self._tree.path_of(member.name)] if member.name else []
+        twins = [self._tree.path_of(twin.name) for twin in self._twins_at_hand(member) if twin.name]
+        paths = [*own, *self._paths_in_copy(member.entry.name, member.name), *twins]
+        places = [Place(path, wanted.start) for path in paths]
+        if member.name:
+            places.append(Place(own[0], self._start_from_the_end(member.name, wanted)))
+        return list(dict.fromkeys(places))
+
+    def intact_place_of_former(self, wanted: Listed) -> Place | None:
+        """For an extent that has left its group. It may be in another by now, under any name."""
+        if place := self._found_in(
+            wanted.name if wanted.name in self._tree.files else None, wanted
+        ):
+            return place
+        for extent in islice(self._extents_by_digest.find(wanted.digest), _MAX_TWINS):
+            is_same = self.listing_of(extent).digest == wanted.digest
+            is_barred = self._member_with(extent) in self._barred
+            if is_same and not is_barred and self.is_in_place(extent):
+                return self.own_place(extent)
+        return self._found_outside_the_set(wanted, self._paths_in_copy(wanted.name))
+
+    def damaged_places_of_former(self, wanted: Listed) -> list[Place]:
+        """What has its name now may be an edited version."""
+        own = [self._tree.path_of(wanted.name)] if wanted.name in self._tree.files else []
+        return [Place(path, wanted.start) for path in [*own, *self._paths_in_copy(wanted.name)]]
+
+    def twins_of(self, member: Member) -> Iterator[Member]:
         """All the members with its content, whether they are there or not. It is among them."""
-        return self._by_digest[member.entry.digest]
+        alike = map(self.members.__getitem__, self._files_by_digest.find(member.entry.digest))
+        return (each for each in alike if each.entry.digest == member.entry.digest)
 
-    def _intact_file(self, member: Member, twins: Iterable[Member]) -> str | None:
-        tree = self._tree
-        for each in chain([member], twins):
-            if each.name and self._pairing.is_intact(each):
-                return tree.path_of(each.name)
-        if name := self._new_files(member.entry.size).get(member.entry.digest):
-            return tree.path_of(name)
-        for path in self._in_copy(member):
-            if digest_of(path) == member.entry.digest:
-                return path
+    def _member_with(self, extent: int) -> Member:
+        return self.members[self._extents.files[extent]]
+
+    def _has(self, name: str | None, wanted: Listed) -> bool:
+        if name is None:
+            return False
+        return self._tree.digest_of_range(name, wanted.start, wanted.length) == wanted.digest
+
+    def _found_in(self, name: str | None, wanted: Listed) -> Place | None:
+        """After an insertion or a deletion, the rest of a file lies against its end."""
+        if name is None:
+            return None
+        if self._has(name, wanted):
+            return Place(self._tree.path_of(name), wanted.start)
+        slipped = wanted._replace(start=self._start_from_the_end(name, wanted))
+        return Place(self._tree.path_of(name), slipped.start) if self._has(name, slipped) else None
+
+    def _start_from_the_end(self, name: str, wanted: Listed) -> int:
+        return wanted.start + self._tree.files[name].size - wanted.file_size
+
+    def _found_outside_the_set(self, wanted: Listed, in_copy: Iterable[str]) -> Place | None:
+        self._read_new_files(wanted.file_size)
+        if place := self._in_new_files.get(wanted.digest):
+            return place
+        for path in in_copy:
+            with suppress(PermissionError):
+                if digest_of_range(path, wanted.start, wanted.length) == wanted.digest:
+                    return Place(path, wanted.start)
         return None
 
-    def _damaged_files(self, member: Member, twins: Iterable[Member]) -> list[str]:
-        own = [self._tree.path_of(member.name)] if member.name else []
-        others = [self._tree.path_of(twin.name) for twin in twins if twin.name]
-        return list(dict.fromkeys([*own, *self._in_copy(member), *others]))
+    def _twins_at_hand(self, member: Member) -> Iterator[Member]:
+        present = (each for each in self.twins_of(member) if each.name and each is not member)
+        return islice((each for each in present if each not in self._barred), _MAX_TWINS)
 
-    def _twins_at_hand(self, member: Member, without: Container[Member]) -> Iterator[Member]:
-        # Being a generator, this builds no index until a member proves to need a twin.
-        same_content = self._by_digest.get(member.entry.digest, [])
-        present = (each for each in same_content if each.name and each not in without)
-        yield from islice((each for each in present if each is not member), _MAX_TWINS)
-
-    def _in_copy(self, member: Member) -> list[str]:
-        """There the file may have its old name or its new."""
+    def _paths_in_copy(self, *names: str | None) -> list[str]:
+        """There a file may have its old name or its new."""
         if self._copy is None:
             return []
-        names = dict.fromkeys([member.entry.name, member.name or member.entry.name])
-        paths = [path_in(self._copy, name) for name in names]
+        paths = [path_in(self._copy, name) for name in dict.fromkeys(names) if name]
         return [path for path in paths if os.path.isfile(path)]
 
-    @cached_property
-    def _by_digest(self) -> dict[bytes, list[Member]]:
-        index: dict[bytes, list[Member]] = defaultdict(list)
-        for member in self._pairing.members:
-            index[member.entry.digest].append(member)
-        return index
+    def _read_new_files(self, size: int) -> None:
+        """Those of this size, which are in no set yet."""
+        extent_size = self._extents.size
+        for name in self._unread_new_files.pop(size, []):
+            digest = self._tree.digest(name)
+            for index in range(count_extents(size, extent_size)):
+                place = Place(self._tree.path_of(name), index * extent_size)
+                self._in_new_files[digest_at(digest, index)] = place
 
     @cached_property
     def _unread_new_files(self) -> dict[int, list[str]]:
@@ -104,8 +179,31 @@ class Donors:
             by_size[self._tree.files[name].size].append(name)
         return by_size
 
-    def _new_files(self, size: int) -> dict[bytes, str]:
-        """Files that are in no set yet, by digest. All of this size are among them."""
-        for name in self._unread_new_files.pop(size, []):
-            self._new_by_digest[self._tree.digest(name)] = name
-        return self._new_by_digest
+    @cached_property
+    def _files_by_digest(self) -> _DigestIndex:
+        return _DigestIndex(member.entry.digest for member in self.members)
+
+    @cached_property
+    def _extents_by_digest(self) -> _DigestIndex:
+        return _DigestIndex(self.listing_of(extent).digest for extent in range(len(self._extents)))
+
+
+class _DigestIndex:
+    """Finds the positions of a digest in a list, and rarely a few others.
+
+    Each takes one word: half for a hash, and half for the position. A dict would take twenty.
+    """
+
+    def __init__(self, digests: Iterable[bytes]) -> None:
+        words = (self._first_word(digest) | number for number, digest in enumerate(digests))
+        self._words = array("Q", sorted(words))
+
+    def find(self, digest: bytes) -> Iterator[int]:
+        first = self._first_word(digest)
+        start = bisect_left(self._words, first)
+        end = bisect_left(self._words, first + _HALF_WORD, start)
+        return (self._words[index] & _HALF_WORD for index in range(start, end))
+
+    @staticmethod
+    def _first_word(digest: bytes) -> int:
+        return (hash(digest) & _HALF_WORD) << _HALF_WORD_BITS

@@ -1,7 +1,10 @@
 """Says which groups of a set stay after an update, and which are made anew. It does no I/O.
 
-The invariant is that every file which stays protected is left at least as repairable as it was.
-When a group is renewed, its files therefore part ways by the state of their content:
+An extent that leaves the set usually stays in its group as *dead bytes*, which use up margin as any
+hole would. `spread` says when they weigh too much.
+
+The invariant is that every extent which stays protected is still repairable if it was. When a group
+is renewed, its extents therefore part ways by the state of their content:
 
     intact        go into fresh groups, with a full margin.
     recoverable   go into a *stand-in*, as the parity remembers them: a group of the same size, with
@@ -9,23 +12,23 @@ When a group is renewed, its files therefore part ways by the state of their con
                   that has just been decoded, where a smaller group might not have coped.
     lost          stay in the old group, which keeps a roster of all that it was made from.
 
-Either of the last two goes with the first update after its files have been put right.
+The last two are groups that are set *aside*. They take nothing new, and go with the first update
+after their files have been put right.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from array import array
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import compress
 from typing import NamedTuple
 
-from hamstream.buffers import MIB, ceiling
-from hamstream.files.sets.manifest import Entry, Group
-
-# A repair reads a whole group, and so does an update that changes any file in it.
-MAX_GROUP = 1024 * MIB
-# A smaller group brings back little, so it is merged with whatever is written next.
-SMALL_GROUP = 32 * MIB
+from hamstream.files.sets.in_order import place_in_order
+from hamstream.files.sets.load import Outline
+from hamstream.files.sets.manifest import Group, Manifest
+from hamstream.files.sets.spread import Deal, Task, spread
 
 
 class Content(Enum):
@@ -35,89 +38,141 @@ class Content(Enum):
     UNREAD = auto()  # It may not be read, and the parity cannot stand in for it.
 
 
-class Item(NamedTuple):
-    """A file that is to be in the set."""
-
-    entry: Entry  # It has no digest if whatever is there is wanted.
-    source: str  # The name under which it can be read.
-    content: Content = Content.INTACT
-
-
 class OldGroup(NamedTuple):
-    group: Group
-    staying: list[Item]
-    was_read: bool  # All of its files were. Otherwise nothing leaves it, and it stays.
-    has_gaps: bool  # Once the files that leave it have left.
-    is_spent: bool  # Files leave it, or it has a roster, or its parity is gone or of another size.
-
-    def items(self, *contents: Content) -> list[Item]:
-        return [item for item in self.staying if item.content in contents]
+    group: Group  # It lists the extents that stay in the set, by their new numbers.
+    has_shrunk: bool = False  # Others leave it in this update.
+    is_spent: bool = False  # It has a roster, or its parity is gone or of another strength.
+    was_read: bool = False  # All of it was. Otherwise it is not renewed if it is aside.
 
 
-class Placed(NamedTuple):
-    group: Group
-    items: list[Item]
+class Change(NamedTuple):
+    """What an update asks of the layout."""
+
+    manifest: Manifest  # As it is to be, but for its groups.
+    old_groups: Sequence[OldGroup]
+    new: Sequence[int]  # Extents that are in none of those.
+    contents: Mapping[int, Content]  # Of the extents that are known not to be intact.
+    has_renames: bool = False
 
 
 @dataclass
 class Layout:
-    kept: list[Placed] = field(default_factory=list)
-    rosters: list[Group] = field(default_factory=list)  # Those of the kept that need one.
-    stand_ins: list[Placed] = field(default_factory=list)  # Each with the group that it replaces.
-    fresh: list[list[Item]] = field(default_factory=list)
+    kept: list[Group] = field(default_factory=list)
+    rosters: set[int] = field(default_factory=set)  # The ids of those of the kept that need one.
+    stand_ins: list[Group] = field(default_factory=list)  # Each with the id that it replaces.
+    fresh: list[Group] = field(default_factory=list)
 
 
-def is_small(group: Group) -> bool:
-    return group.size < SMALL_GROUP
+def lay_out(change: Change, drafts: Iterable[Group] = ()) -> Layout:
+    """`drafts` were written by an update that did not finish. They are used as far as they fit."""
+    return _Planner(change).plan(drafts)
 
 
-def writes_fresh_parity(old_groups: Sequence[OldGroup], additions: Sequence[Item]) -> bool:
-    """If so, the small groups should be read, so that they can be merged with it."""
-    moving = (old.items(Content.INTACT) for old in old_groups if _needs_renewal(old))
-    return bool(additions) or any(moving)
+class _Planner:
+    def __init__(self, change: Change) -> None:
+        self._change = change
+        self._extents = change.manifest.extents
+        self._layout = Layout()
 
+    def plan(self, drafts: Iterable[Group]) -> Layout:
+        change = self._change
+        loose = array("I", change.new)
+        ordinary = []
+        for old in change.old_groups:
+            if not old.group.is_aside:
+                ordinary.append(old)
+            elif old.was_read and self._has_served(old):
+                loose.extend(self._only(old.group, Content.INTACT).extents)
+                self._set_aside_damage(old.group)
+            else:
+                self._layout.kept.append(old.group)
 
-def lay_out(old_groups: Sequence[OldGroup], additions: Sequence[Item]) -> Layout:
-    layout = Layout()
-    merges = writes_fresh_parity(old_groups, additions)
-    fresh = list(additions)
-    for old in old_groups:
-        is_merged = merges and old.was_read and is_small(old.group) and old.items(Content.INTACT)
-        if not _needs_renewal(old) and not is_merged:
-            layout.kept.append(Placed(old.group, old.staying))
-            continue
-        fresh += old.items(Content.INTACT)
-        if recoverable := old.items(Content.RECOVERABLE):
-            layout.stand_ins.append(Placed(old.group, recoverable))
-        if left_behind := old.items(Content.LOST, Content.UNREAD):
-            layout.kept.append(Placed(old.group, left_behind))
-            layout.rosters.append(old.group)
-    layout.fresh = list(_divide(fresh))
-    return layout
+        groups = [old.group for old in ordinary]
+        due = self._due(ordinary)
+        if loose or due or change.has_renames:
+            groups, fresh = self._place(Task(groups, due, loose, change.contents))
+            adopted, rest = self._adopt(drafts, fresh)
+            if adopted:
+                groups, fresh = self._place(Task(groups + adopted, (), rest, change.contents))
+            self._layout.fresh = fresh
+        self._layout.kept += groups
+        return self._layout
 
+    def _has_served(self, aside: OldGroup) -> bool:
+        movable = self._only(aside.group, Content.INTACT).extents
+        return aside.has_shrunk or bool(movable) or self._must_go(aside)
 
-def _needs_renewal(old: OldGroup) -> bool:
-    if not old.was_read:
-        return False
-    # A stand-in has gaps too, and stays until one of its files is intact again.
-    shares_with_gaps = old.has_gaps and bool(old.items(Content.INTACT))
-    return old.is_spent or shares_with_gaps or not old.staying or bool(old.items(Content.LOST))
+    def _must_go(self, old: OldGroup) -> bool:
+        if old.is_spent or not old.group.extents:
+            return True
+        return bool(self._change.contents and self._only(old.group, Content.LOST).extents)
 
+    def _due(self, ordinary: Sequence[OldGroup]) -> list[int]:
+        due = [number for number, old in enumerate(ordinary) if self._must_go(old)]
+        shrunk = [number for number, old in enumerate(ordinary) if old.has_shrunk]
+        if self._change.manifest.version == 1:  # Its readers know nothing of dead bytes.
+            return due + shrunk
+        # Tidying one group at each deletion spreads the work, and keeps a small set free of them.
+        if shrunk:
+            due.append(max(shrunk, key=lambda number: self._dead_share(ordinary[number].group)))
+        return due
 
-def _divide(items: Sequence[Item]) -> Iterator[list[Item]]:
-    """In order of name, into groups of like size. A file is never split."""
-    remaining = sum(item.entry.size for item in items)
-    target_size = remaining / max(1, ceiling(remaining, MAX_GROUP))
-    group: list[Item] = []
-    size = 0
-    for item in sorted(items, key=lambda item: item.entry.name):
-        # What would make a small group of its own stays with the one before.
-        if size >= target_size > 0 and remaining >= target_size / 2:
-            yield group
-            group = []
-            size = 0
-        group.append(item)
-        size += item.entry.size
-        remaining -= item.entry.size
-    if group:
-        yield group
+    def _dead_share(self, group: Group) -> float:
+        return 1 - self._extents.total(group.extents) / max(1, group.size)
+
+    def _place(self, task: Task) -> tuple[list[Group], list[Group]]:
+        """Returns the task's groups that stay, and the fresh ones."""
+        deal = self._deal(task)
+        for number in sorted(deal.renewed):
+            self._set_aside_damage(task.groups[number])
+        staying = [each for number, each in enumerate(task.groups) if number not in deal.renewed]
+        return staying, deal.fresh
+
+    def _deal(self, task: Task) -> Deal:
+        manifest = self._change.manifest
+        if manifest.version == 1:
+            return place_in_order(task, self._extents)
+        # Shares are of what the ordinary groups hold, or no deal could be fair.
+        aside = [*self._layout.kept, *self._layout.stand_ins]
+        without = [extent for group in aside for extent in group.extents]
+        for number in task.due:
+            without += filter(task.damaged.__contains__, task.groups[number].extents)
+        outline = Outline(manifest.files, self._extents, without=without)
+        return spread(task, outline, manifest.redundancy)
+
+    def _adopt(
+        self, drafts: Iterable[Group], fresh: Sequence[Group]
+    ) -> tuple[list[Group], Sequence[int]]:
+        """Returns the drafts that hold any of these groups' extents, and the other extents."""
+        is_left = bytearray(len(self._extents))
+        for group in fresh:
+            for extent in group.extents:
+                is_left[extent] = True
+        adopted = []
+        for draft in drafts if fresh else ():
+            group = draft.holding(place for place in draft.places() if is_left[place[0]])
+            may_have_gaps = self._change.manifest.version > 1
+            if group.extents and (may_have_gaps or not group.gaps(self._extents)):
+                adopted.append(group)
+                for extent in group.extents:
+                    is_left[extent] = False
+        return adopted, array("I", compress(range(len(is_left)), is_left)) if adopted else ()
+
+    def _set_aside_damage(self, group: Group) -> None:
+        if not self._change.contents:
+            return
+        recoverable = self._only(group, Content.RECOVERABLE)
+        if recoverable.extents:
+            self._layout.stand_ins.append(recoverable._replace(is_aside=True))
+        left_behind = self._only(group, Content.LOST, Content.UNREAD)
+        if left_behind.extents:
+            self._layout.kept.append(left_behind._replace(is_aside=True))
+            self._layout.rosters.add(group.id)
+
+    def _only(self, group: Group, *wanted: Content) -> Group:
+        contents = self._change.contents
+        return group.holding(
+            (extent, offset)
+            for extent, offset in group.places()
+            if contents.get(extent, Content.INTACT) in wanted
+        )

@@ -46,6 +46,7 @@ class SetRun(NamedTuple):
     location: Location
     paths: list[str]
     copy: str | None = None  # What --from means for them.
+    copy_of_paths: str | None = None  # A root that they were copied to, and are repaired under.
 
 
 def path_in(root: str, name: str) -> str:

@@ -1,40 +1,34 @@
-"""The list of what a set holds, and its bytes. It does no I/O, and trusts nothing that it reads."""
+"""The list of what a set holds, whatever its version, and the rules that it must keep."""
 
 from __future__ import annotations
 
-import struct
 import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
+from operator import add, le
+from typing import NamedTuple
 
-from hamstream.errors import FormatError, NewerFormatError
+from hamstream.errors import FormatError
 from hamstream.files.names import SET_FOLDER, VERSION_CONTROL
-from hamstream.format import MAX_SIZE
+from hamstream.files.sets.extents import DIGEST_SIZE, UNCUT, Extents
+from hamstream.ranges import Span, outside
+
+NEWEST_VERSION = 2
 
 # These bound the memory that a manifest can ask for.
 MAX_FILES = 2_000_000
+MAX_EXTENTS = 6_000_000
 MAX_BODY = 256 << 20
-_MAX_NAME = 4096
+MAX_NAME = 4096
 
-# docs/file-format.md gives the bytes.
-_MARK = b"hamset\0"
-_VERSION = 1
-_HEADER = struct.Struct("<7sBQ")
-_COUNTS = struct.Struct("<H4I")
-_GROUP = struct.Struct("<QQ16s")
-_FOLDER = struct.Struct("<qH")
-_FILE = struct.Struct("<QqH16sIQ")
-_REDUNDANCY_UNITS = 10_000
+REDUNDANCY_UNITS = 10_000
 _MIN_REDUNDANCY = 0.02
 _MAX_REDUNDANCY = 0.5
 _MAX_GENERATION = 1 << 63
-# Digests do not shrink, so a higher level would only take longer.
-_COMPRESSION_LEVEL = 3
 
 _FORBIDDEN_PARTS = {"", ".", "..", SET_FOLDER, *VERSION_CONTROL}
 _FORBIDDEN_ON_WINDOWS = ("\\", ":", "./", " /")
-_SHOWN_OF_NAME = 80
 
 
 class RefusedManifestError(FormatError):
@@ -42,15 +36,49 @@ class RefusedManifestError(FormatError):
 
 
 class Group(NamedTuple):
+    """Some extents, laid out in one *stream*, and the sidecar of that stream."""
+
     id: int  # The file id of its sidecar.
     size: int  # Of its stream.
     digest: bytes  # Of its sidecar.
+    extents: Sequence[int] = ()  # In the order of the stream.
+    offsets: Sequence[int] = ()  # Of those, in the stream.
+    written_ns: int = 0  # It is 0 in version 1, which does not say.
+    is_aside: bool = False  # It is kept only for damaged extents: see `layout`.
+
+    @classmethod
+    def unwritten(cls, members: Sequence[int], extents: Extents) -> Group:
+        """With these extents end to end."""
+        offsets = array("Q", accumulate(map(extents.lengths.__getitem__, members), initial=0))
+        size = offsets.pop()
+        return cls(id=0, size=size, digest=b"", extents=members, offsets=offsets)
+
+    def places(self) -> Iterator[tuple[int, int]]:
+        """Each extent, with its offset."""
+        return zip(self.extents, self.offsets, strict=True)
+
+    def holding(self, places: Iterable[tuple[int, int]]) -> Group:
+        """The same stream, with only these extents listed in it."""
+        extents = array("I")
+        offsets = array("Q")
+        for extent, offset in places:
+            extents.append(extent)
+            offsets.append(offset)
+        return self._replace(extents=extents, offsets=offsets)
+
+    def gaps(self, extents: Extents) -> list[Span]:
+        """The parts of its stream that belong to no extent."""
+        if extents.total(self.extents) == self.size:
+            return []
+        spans = ((offset, offset + extents.lengths[extent]) for extent, offset in self.places())
+        return list(outside(spans, 0, self.size))
 
 
 class FolderEntry(NamedTuple):
     name: str
     mtime_ns: int
     mode: int
+    is_mount: bool = False
 
 
 class Entry(NamedTuple):
@@ -58,22 +86,22 @@ class Entry(NamedTuple):
     size: int
     mtime_ns: int
     mode: int
-    digest: bytes
-    group: int
-    offset: int  # In the group's stream.
-
-    @property
-    def end(self) -> int:
-        return self.offset + self.size
+    digest: bytes  # Of each of its extents, end to end.
 
 
 class Manifest(NamedTuple):
+    version: int = NEWEST_VERSION
     generation: int = 0
     redundancy: float = 0.07
     excludes: Sequence[str] = ()
     groups: Sequence[Group] = ()
     folders: Sequence[FolderEntry] = ()
-    files: Sequence[Entry] = ()  # By group, and then by offset.
+    files: Sequence[Entry] = ()  # In order of name.
+    extents: Extents = Extents.cut((), UNCUT)
+    # Version 1 has none of the rest.
+    set_id: int = 0
+    updated_ns: int = 0
+    root: str = ""  # The real path of the tree, if the set lies outside it.
 
     @property
     def names(self) -> list[str]:
@@ -84,108 +112,73 @@ def is_safe(name: str) -> bool:
     """Whether this names something within a tree, and none of a set's or version control's own."""
     if sys.platform == "win32" and any(mark in name for mark in _FORBIDDEN_ON_WINDOWS):
         return False
-    return len(name) <= _MAX_NAME and _FORBIDDEN_PARTS.isdisjoint(name.split("/"))
+    return len(name) <= MAX_NAME and _FORBIDDEN_PARTS.isdisjoint(name.split("/"))
 
 
 def as_recorded(redundancy: float) -> float:
-    return round(redundancy * _REDUNDANCY_UNITS) / _REDUNDANCY_UNITS
+    return round(redundancy * REDUNDANCY_UNITS) / REDUNDANCY_UNITS
 
 
-def encode(manifest: Manifest) -> bytes:
-    # No reader would take it, and it would have replaced one that they did.
-    if not _is_consistent(manifest):
-        raise RefusedManifestError("its new manifest would make no sense, so nothing was changed")
-    parts = [
-        _COUNTS.pack(
-            round(manifest.redundancy * _REDUNDANCY_UNITS),
-            len(manifest.excludes),
-            len(manifest.groups),
-            len(manifest.folders),
-            len(manifest.files),
-        )
-    ]
-    parts += [_GROUP.pack(group.id, group.size, group.digest) for group in manifest.groups]
-    parts += [_FOLDER.pack(folder.mtime_ns, folder.mode) for folder in manifest.folders]
-    parts += [
-        _FILE.pack(file.size, file.mtime_ns, file.mode, file.digest, file.group, file.offset)
-        for file in manifest.files
-    ]
-    names = "".join(f"{name}\0" for name in [*manifest.excludes, *manifest.names])
-    parts.append(names.encode(errors="surrogateescape"))
-    body = b"".join(parts)
-    if len(manifest.files) > MAX_FILES or len(body) > MAX_BODY:
-        raise FormatError(f"a set holds at most {MAX_FILES:,} files: make one for each subfolder")
-    header = _HEADER.pack(_MARK, _VERSION, manifest.generation)
-    return header + zlib.compress(body, _COMPRESSION_LEVEL)
-
-
-def decode(raw: bytes) -> Manifest:
-    if len(raw) < _HEADER.size or not raw.startswith(_MARK):
-        raise FormatError("not the manifest of a set")
-    _, version, generation = _HEADER.unpack_from(raw)
-    if version != _VERSION:
-        raise NewerFormatError(
-            f"its set is of version {version}, which is newer: upgrade hamstream"
-        )
-    try:
-        inflater = zlib.decompressobj()
-        body = inflater.decompress(raw[_HEADER.size :], MAX_BODY)
-        manifest = _parse(generation, memoryview(body)) if inflater.eof else None
-    except (ValueError, struct.error, zlib.error):
-        manifest = None
-    if manifest is None or not _is_consistent(manifest):
-        raise RefusedManifestError("its manifest makes no sense, so it is refused")
-    for name in manifest.names:
-        if not is_safe(name):
-            raise RefusedManifestError(
-                f"its manifest names {name[:_SHOWN_OF_NAME]!r}, which no set may, so it is refused"
-            )
-    return manifest
-
-
-def _parse(generation: int, body: memoryview) -> Manifest:
-    redundancy, exclude_count, group_count, folder_count, file_count = _COUNTS.unpack_from(body)
-    groups, rest = _take_table(body[_COUNTS.size :], _GROUP, group_count)
-    folders, rest = _take_table(rest, _FOLDER, folder_count)
-    files, rest = _take_table(rest, _FILE, file_count)
-    text = str(rest, errors="surrogateescape")
-    if exclude_count > MAX_FILES or text.count("\0") != exclude_count + folder_count + file_count:
-        raise ValueError
-    names = iter(text.split("\0"))
-    return Manifest(
-        generation=generation,
-        redundancy=redundancy / _REDUNDANCY_UNITS,
-        excludes=[next(names) for _ in range(exclude_count)],
-        groups=[Group(*fields) for fields in groups],
-        folders=[FolderEntry(next(names), *fields) for fields in folders],
-        files=[Entry(next(names), *fields) for fields in files],
+def too_large() -> FormatError:
+    return FormatError(
+        f"a set holds at most {MAX_FILES:,} files, in {MAX_EXTENTS:,} extents: make one for each "
+        "subfolder"
     )
 
 
-def _take_table(
-    body: memoryview, row: struct.Struct, count: int
-) -> tuple[Iterator[tuple[Any, ...]], memoryview]:
-    """The rows at the start of `body`, and what follows them."""
-    size = count * row.size
-    if count > MAX_FILES or size > len(body):
-        raise ValueError
-    return row.iter_unpack(body[:size]), body[size:]
+def places_of(manifest: Manifest) -> tuple[array[int], array[int]]:
+    """For each extent, the number of its group, and its offset there."""
+    numbers = array("I", [0]) * len(manifest.extents)
+    offsets = array("Q", [0]) * len(manifest.extents)
+    for number, group in enumerate(manifest.groups):
+        for extent, offset in group.places():
+            numbers[extent] = number
+            offsets[extent] = offset
+    return numbers, offsets
 
 
-def _is_consistent(manifest: Manifest) -> bool:
+def filled(
+    groups: Sequence[Group], numbers: Iterable[int], offsets: Sequence[int], extents: Extents
+) -> list[Group]:
+    """The opposite of `places_of`. Raises IndexError for a group that is not there."""
+    members = [array("I") for _ in groups]
+    for extent, number in enumerate(numbers):
+        members[number].append(extent)
+    result = []
+    for group, inside in zip(groups, members, strict=True):
+        # An empty extent comes before another at the same offset.
+        ordered = sorted(inside, key=extents.lengths.__getitem__)
+        ordered.sort(key=offsets.__getitem__)
+        in_order = array("Q", map(offsets.__getitem__, ordered))
+        result.append(group._replace(extents=array("I", ordered), offsets=in_order))
+    return result
+
+
+def is_consistent(manifest: Manifest) -> bool:
     groups = manifest.groups
-    reached = (0, 0)
-    for file in manifest.files:
-        if file.group >= len(groups) or (file.group, file.offset) < reached:
-            return False
-        if file.end > groups[file.group].size:
-            return False
-        reached = (file.group, file.end)
-    names = manifest.names
+    extents = manifest.extents
+    folder_names = {folder.name for folder in manifest.folders}
     return (
         _MIN_REDUNDANCY <= manifest.redundancy <= _MAX_REDUNDANCY
         and manifest.generation < _MAX_GENERATION
-        and all(group.size <= MAX_SIZE for group in groups)
         and len({group.id for group in groups}) == len(groups)
-        and len(set(names)) == len(names)
+        and all(_has_no_overlap(group, extents) for group in groups)
+        and _places_each_extent_once(groups, len(extents))
+        and sum(len(file.digest) for file in manifest.files) == DIGEST_SIZE * len(extents)
+        and all(file.name < following.name for file, following in pairwise(manifest.files))
+        and len(folder_names) == len(manifest.folders)
+        and folder_names.isdisjoint(file.name for file in manifest.files)
     )
+
+
+def _has_no_overlap(group: Group, extents: Extents) -> bool:
+    ends = map(add, group.offsets, map(extents.lengths.__getitem__, group.extents))
+    return all(map(le, ends, [*group.offsets[1:], group.size]))
+
+
+def _places_each_extent_once(groups: Sequence[Group], count: int) -> bool:
+    is_placed = bytearray(count)
+    for group in groups:
+        for extent in group.extents:
+            is_placed[extent] = True
+    return all(is_placed) and sum(len(group.extents) for group in groups) == count

@@ -16,6 +16,7 @@ from typing import TypeVar
 from hamstream.files.policy import same_file
 from hamstream.files.policy.same_file import Label, Match
 from hamstream.files.policy.times import is_same_time
+from hamstream.files.sets.extents import digest_at
 from hamstream.files.sets.manifest import Entry, Manifest
 from hamstream.files.sets.tree import Tree, normal
 
@@ -36,6 +37,7 @@ _CLUES: tuple[Callable[[Label], Hashable], ...] = (
 class Member:
     """An entry of the manifest, and the file that is taken to be it."""
 
+    number: int
     entry: Entry
     name: str | None = None  # None if it is missing.
     is_tentative: bool = False
@@ -52,7 +54,7 @@ class Member:
 
 class Pairing:
     def __init__(self, manifest: Manifest, tree: Tree) -> None:
-        self.members = [Member(entry) for entry in manifest.files]
+        self.members = [Member(number, entry) for number, entry in enumerate(manifest.files)]
         self.new = dict.fromkeys(tree.files)  # The files that no member has, in order.
         self._tree = tree
         self._old_folders = {normal(folder.name) for folder in manifest.folders}
@@ -67,6 +69,7 @@ class Pairing:
         self._among_lookalikes(since_ns)
         self._by_stamp()
         if self.new and self._missing():
+            self._with_moved_folders(since_ns)
             self._by_content(only_if_unique=True)
             self._by_folder()
             self._by_content(only_if_unique=False)
@@ -192,6 +195,32 @@ class Pairing:
             self._pair(owner, name, tentative=True)
             if name in holders:
                 owner.namesake = holders[name].label
+
+    def _with_moved_folders(self, since_ns: int) -> None:
+        """To rename a folder touches none of its files, so they need no more reading than others.
+
+        One extent of one file shows which folder it was. The rest follow by name, size and time.
+        """
+        tree = self._tree
+        untouched = [name for name in self.new if tree.files[name].ctime_ns <= since_ns]
+        if not untouched:
+            return
+        missing = {normal(member.entry.name): member for member in self._missing()}
+        by_label = _index((member.label, member) for member in missing.values())
+        labels = Counter(map(self._label_of, untouched))
+        for name in untouched:
+            label = self._label_of(name)
+            owners = by_label.get(label, [])
+            is_unique = len(owners) == labels[label] == 1 and label.size > 0
+            if is_unique and _translated(name, self._old_name_of_folder) == name:
+                entry = owners[0].entry
+                first = tree.digest_of_range(name, 0, min(entry.size, tree.extent_size))
+                if first == digest_at(entry.digest, 0):
+                    self._learn_folders(entry.name, name)
+        for name in untouched:
+            member = missing.get(normal(_translated(name, self._old_name_of_folder)))
+            if member and member.name is None and member.label == self._label_of(name):
+                self._pair(member, name)
 
     def _by_content(self, *, only_if_unique: bool) -> None:
         missing = self._missing()

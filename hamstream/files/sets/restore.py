@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import posixpath
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property
 
@@ -26,23 +26,32 @@ _MAX_CREATED = 255
 
 
 class Restorer:
-    def __init__(self, survey: Survey, run: int | None) -> None:
-        """`run` is the number for its records, if any are to be kept."""
+    def __init__(self, survey: Survey, run: int | None, *, unmounted: Container[str]) -> None:
+        """`run` is the number for its records, if any are to be kept.
+
+        Nothing is put into the folders in `unmounted`, where their disks would hide it again.
+        """
+        self._unmounted = unmounted
         self._survey = survey
         self._path_of = survey.tree.path_of
         self._run = run
         self._made: dict[str, None] = {}  # The folders, from the top down.
 
     def obstacle(self, name: str) -> str | None:
-        """Why nothing can be put at this name."""
+        """Why nothing can be put at this name, and what to do about it."""
+        for folder in filter(self._unmounted.__contains__, folders_above(name)):
+            return f"{self._path_of(folder)} is not mounted: mount it, or use --force"
         for folder in map(self._path_of, folders_above(name)):
             if not os.path.lexists(folder):
                 return None
             if not _is_folder(folder):
-                return f"{folder} is no longer a folder"
-        return "something else has its name" if os.path.lexists(self._path_of(name)) else None
+                return f"{folder} is no longer a folder: move that aside"
+        if os.path.lexists(self._path_of(name)):
+            return "something else has its name: move that aside"
+        return None
 
-    def restore_file(self, name: str, entry: Entry, content: Source) -> Applied:
+    def restore_file(self, name: str, entry: Entry, content: Source, digest: bytes) -> Applied:
+        """`digest` is that of all of the content, uncut."""
         self._make_folders(folders_above(name))
         path = self._path_of(name)
         change = Change(
@@ -50,7 +59,7 @@ class Restorer:
             new_size=entry.size,
             moves=[],
             patches=Patches(),
-            digest=entry.digest,
+            digest=digest,
             digested=entry.size,
         )
         applied = create(path, content, change, entry.mode & _PERMISSIONS, entry.mtime_ns)

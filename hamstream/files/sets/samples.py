@@ -6,13 +6,12 @@ for each sector of the stream, and most of those still hold.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 
 from hamstream.errors import HamstreamError
 from hamstream.files.container.reading import take_samples
-from hamstream.files.sets.manifest import Group
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.store import SetStore, identity_of
 from hamstream.format import Reader, Sample
 from hamstream.storage.reading import Target
@@ -20,16 +19,18 @@ from hamstream.storage.spool import scratch
 
 
 def samples_of(
-    members: Sequence[Member], group: Group, store: SetStore, redundancy: float
-) -> Iterator[tuple[Member, list[Sample]]]:
-    """For members of this group, in order. Each sample's start is its place in the file."""
+    wanted: Container[int], group: Group, store: SetStore, manifest: Manifest
+) -> Iterator[tuple[int, list[Sample]]]:
+    """For those of these extents that are in this group. Each start is a place in the extent."""
+    places = [(extent, offset) for extent, offset in group.places() if extent in wanted]
+    if not places:
+        return
     with suppress(HamstreamError, OSError), Target(store.path_of(group)) as parity:
-        reader = Reader(parity.source, scratch, known=identity_of(group, redundancy))
-        spans = [(member.entry.offset, member.entry.end) for member in members]
-        for member, samples in zip(members, reader.samples_within(spans), strict=True):
-            offset = member.entry.offset
+        reader = Reader(parity.source, scratch, known=identity_of(group, manifest.redundancy))
+        spans = [(offset, offset + manifest.extents.lengths[extent]) for extent, offset in places]
+        for (extent, offset), samples in zip(places, reader.samples_within(spans), strict=True):
             if samples:  # A small file may hold no whole sector.
-                yield member, [each._replace(start=each.start - offset) for each in samples]
+                yield extent, [each._replace(start=each.start - offset) for each in samples]
 
 
 def has_any(path: str, samples: Sequence[Sample]) -> bool:

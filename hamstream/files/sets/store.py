@@ -3,8 +3,9 @@
 A sidecar never changes, and its name is never used again. An update writes new ones, then each
 manifest, and only then deletes the old. So a crash at any point leaves one whole set or the other.
 
-A group in which a file is lost also has a *roster*: the list of the files that it was made from.
+A group in which a file is lost also has a *roster*: the list of the extents that it was made from.
 They may then move on to fresh parity, or be dropped, and still help the lost one if they turn up.
+The same list is a *draft* for a group that no manifest has yet, so that it outlives a crash.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import io
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from xxhash import xxh3_128
@@ -23,9 +24,11 @@ from hamstream.errors import DamageError, FileError, FormatError, NewerFormatErr
 from hamstream.files.container.encoding import new_file_id
 from hamstream.files.container.reading import reader_for
 from hamstream.files.names import GROUP_NAME, MANIFESTS, SET_FOLDER
-from hamstream.files.sets import manifest as manifests
-from hamstream.files.sets.manifest import MAX_BODY, Entry, Group, Manifest, RefusedManifestError
-from hamstream.files.sets.stream import digest_of
+from hamstream.files.sets import codec
+from hamstream.files.sets.codec import roster as rosters
+from hamstream.files.sets.codec.roster import Listed, Roster
+from hamstream.files.sets.digests import digest_of
+from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest, RefusedManifestError
 from hamstream.format import Identity, Stamp, choose_settings, encoder_for, feed
 from hamstream.storage.access import give_folder_to, sync_folder
 from hamstream.storage.output import NewFile
@@ -40,7 +43,8 @@ _MANIFEST_REDUNDANCY = 0.15
 _LOCK_TIMEOUT = 30.0
 _LOCK_RETRY_INTERVAL = 0.05
 
-_ROSTER_OR_LEFTOVER = re.compile(r"roster-[0-9a-f]{16}\.ham|\.[0-9a-f]{16}\.hamtmp")
+_DRAFT = re.compile(r"draft-[0-9a-f]{16}\.ham")
+_LIST_OR_LEFTOVER = re.compile(r"(roster|draft)-[0-9a-f]{16}\.ham|\.[0-9a-f]{16}\.hamtmp")
 
 
 def identity_of(group: Group, redundancy: float) -> Identity:
@@ -96,7 +100,7 @@ class SetStore:
             try:
                 raw, is_intact = _unwrap(path)
                 if raw not in versions:
-                    versions[raw] = manifests.decode(raw)
+                    versions[raw] = codec.decode(raw)
                 self._owner = self._owner or os.stat(path)
                 self.saved_ns = self._owner.st_mtime_ns
                 readable.append(name)
@@ -124,8 +128,8 @@ class SetStore:
         """Write both copies. Returns how many bytes that took."""
         first, second = MANIFESTS
         if manifest.generation == 0:
-            self._write_wrapped(first, manifests.encode(manifest))
-        raw = manifests.encode(manifest._replace(generation=manifest.generation + 1))
+            self._write_wrapped(first, codec.encode(manifest))
+        raw = codec.encode(manifest._replace(generation=manifest.generation + 1))
         # A damaged copy goes first, so that the intact one stands until there is another.
         order = [first, second] if self.damaged_copies == [first] else [second, first]
         written = sum(self._write_wrapped(name, raw) for name in order)
@@ -161,33 +165,57 @@ class SetStore:
             self._commit(output)
         return group._replace(digest=digest.digest())
 
+    def delete_parity(self, group: Group) -> None:
+        with suppress(OSError):
+            os.unlink(self.path_of(group))
+
     def has_roster(self, group: Group) -> bool:
         return os.path.exists(os.path.join(self.folder, _roster_name(group)))
 
-    def roster_of(self, group: Group) -> Sequence[Entry]:
+    def roster_of(self, group: Group) -> Iterable[Listed]:
         """Empty if there is none that can be read: it is a help, and nothing depends on it."""
-        with suppress(DamageError, FormatError, OSError):
-            raw, _ = _unwrap(os.path.join(self.folder, _roster_name(group)))
-            roster = manifests.decode(raw)
-            if list(roster.groups) == [group]:
-                return roster.files
-        return []
+        roster = self._read_roster(_roster_name(group))
+        return roster.extents if roster and roster.group.digest == group.digest else []
 
-    def keep_roster(self, group: Group, entries: Iterable[Entry]) -> None:
-        """The first is the fullest, since files only ever leave a group."""
-        if not self.roster_of(group):
-            roster = Manifest(groups=[group], files=[each._replace(group=0) for each in entries])
-            self._write_wrapped(_roster_name(group), manifests.encode(roster))
+    def keep_roster(self, roster: Roster) -> None:
+        """The first is the fullest, since extents only ever leave a group."""
+        if not self.roster_of(roster.group):
+            self._write_wrapped(_roster_name(roster.group), rosters.encode(roster))
+
+    def keep_draft(self, draft: Roster) -> None:
+        self._write_wrapped(f"draft-{draft.group.id:016x}.ham", rosters.encode(draft))
+
+    def drafts(self) -> Iterator[Roster]:
+        """Of the groups that unfinished updates have written."""
+        names = os.listdir(self.folder) if os.path.isdir(self.folder) else []
+        for name in sorted(filter(_DRAFT.fullmatch, names)):
+            if draft := self._read_roster(name):
+                yield draft
 
     def sweep(self, manifest: Manifest) -> None:
         """Delete what belongs to no group of this manifest."""
         wanted = {*map(_group_name, manifest.groups), *map(_roster_name, manifest.groups)}
         for name in os.listdir(self.folder):
-            is_ours = GROUP_NAME.fullmatch(name) or _ROSTER_OR_LEFTOVER.fullmatch(name)
+            is_ours = GROUP_NAME.fullmatch(name) or _LIST_OR_LEFTOVER.fullmatch(name)
             if is_ours and name not in wanted:
                 with suppress(OSError):
                     os.unlink(os.path.join(self.folder, name))
         sync_folder(self.folder)
+
+    def stored_size(self, manifest: Manifest) -> int:
+        """Of the groups as they were written, and of the manifests as they are."""
+        groups = (identity_of(group, manifest.redundancy) for group in manifest.groups)
+        size = sum(identity.stored_size(identity.size or 0) for identity in groups)
+        for name in MANIFESTS:
+            with suppress(OSError):
+                size += os.path.getsize(os.path.join(self.folder, name))
+        return size
+
+    def _read_roster(self, name: str) -> Roster | None:
+        with suppress(DamageError, FormatError, OSError):
+            raw, _ = _unwrap(os.path.join(self.folder, name))
+            return rosters.decode(raw)
+        return None
 
     def _write_wrapped(self, name: str, raw: bytes) -> int:
         settings = choose_settings(redundancy=_MANIFEST_REDUNDANCY)

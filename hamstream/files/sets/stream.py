@@ -1,4 +1,4 @@
-"""The files of a group, read as one."""
+"""Pieces of files, read as one: the stream of a group, or one file from wherever it can be had."""
 
 from __future__ import annotations
 
@@ -9,45 +9,23 @@ from operator import attrgetter
 from threading import Lock
 from typing import NamedTuple
 
-from xxhash import xxh3_128
-
-from hamstream.files.report import Progress, no_progress
 from hamstream.ranges import Ranges, outside
 from hamstream.source import Source
-from hamstream.storage.access import drop_cache, open_regular
+from hamstream.storage.access import open_regular
 from hamstream.storage.reading import FileSource
-
-# Each read allocates this much, however small the file, and larger reads are no faster.
-_READ_SIZE = 128 * 1024
 
 
 class Part(NamedTuple):
-    """A file, and where it lies in a stream."""
+    """A piece of a file, and where it lies in a stream."""
 
     offset: int
     size: int
     path: str
+    start: int  # In the file.
     is_intact: bool
 
 
-def digest_of(path: str, progress: Progress = no_progress) -> bytes:
-    """Of the file as the medium has it. It is empty if the file is gone or has a bad sector."""
-    digest = xxh3_128()
-    try:
-        with open_regular(path) as file:
-            drop_cache(file)
-            while chunk := file.read(_READ_SIZE):
-                digest.update(chunk)
-                progress(len(chunk))
-    except OSError as error:
-        # Windows reports a bad sector as a refusal too, but then names no file.
-        if isinstance(error, PermissionError) and error.filename:
-            raise
-        return b""
-    return digest.digest()
-
-
-class GroupStream(Source):
+class JoinedParts(Source):
     """What no part covers, and whatever a file lacks, reads as zeros."""
 
     def __init__(self, size: int, parts: Sequence[Part]) -> None:
@@ -57,8 +35,8 @@ class GroupStream(Source):
         # This is what lets many small files go without each costing whole sectors.
         self.doubtful = Ranges(outside(intact, 0, size))
         self._lock = Lock()  # A decoder reads ahead on another thread.
-        self._open: tuple[Part, FileSource] | None = None
-        self._bad_sectors: dict[Part, Ranges] = {}
+        self._open: tuple[str, FileSource] | None = None
+        self._bad_sectors: dict[str, Ranges] = {}
 
     def read_at(self, position: int, into: memoryview) -> int:
         into = into[: max(0, (self.size or 0) - position)]
@@ -75,35 +53,21 @@ class GroupStream(Source):
                 if low < high:
                     with suppress(OSError):
                         piece = into[low - position : high - position]
-                        self._source_of(part).read_at(low - part.offset, piece)
+                        self._source_of(part.path).fill(part.start + low - part.offset, piece)
         return len(into)
 
     def close(self) -> None:
         if self._open:
-            part, source = self._open
+            path, source = self._open
             if source.unreadable.spans:  # A failing disk should not meet them again.
-                self._bad_sectors[part] = source.unreadable
+                self._bad_sectors[path] = source.unreadable
             source.file.close()
         self._open = None
 
-    def _source_of(self, part: Part) -> FileSource:
-        if self._open is None or self._open[0] is not part:
+    def _source_of(self, path: str) -> FileSource:
+        if self._open is None or self._open[0] != path:
             self.close()
-            source = FileSource(open_regular(part.path))
-            source.unreadable = self._bad_sectors.get(part, source.unreadable)
-            self._open = (part, source)
+            source = FileSource(open_regular(path))
+            source.unreadable = self._bad_sectors.get(path, source.unreadable)
+            self._open = (path, source)
         return self._open[1]
-
-
-class Window(Source):
-    """One file's worth of a stream."""
-
-    def __init__(self, stream: Source, offset: int, size: int) -> None:
-        super().__init__(size)
-        self._stream = stream
-        self._offset = offset
-
-    def read_at(self, position: int, into: memoryview) -> int:
-        into = into[: max(0, (self.size or 0) - position)]
-        self._stream.fill(self._offset + position, into)
-        return len(into)

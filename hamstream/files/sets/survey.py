@@ -3,35 +3,26 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Container, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Container
+from functools import cached_property
 
 from hamstream.files.policy import same_file
 from hamstream.files.policy.commands import Protection
 from hamstream.files.policy.outcomes import Outcome, Remark, Result
+from hamstream.files.sets.codec.roster import Roster
+from hamstream.files.sets.decoding import GroupDecoder
 from hamstream.files.sets.donors import Donors
 from hamstream.files.sets.location import Location
 from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.pairing import Member, Pairing
-from hamstream.files.sets.recovery import Material, Recovery
+from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.samples import has_any, samples_of
-from hamstream.files.sets.store import SetStore, identity_of
+from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.tree import Scope, Tree, folders_above, normal
+from hamstream.storage.mounts import MountPoints
 
 # Each missing file is tried against each new one of its size. This many tries take a few seconds.
 _MAX_SAMPLE_TRIES = 100_000
-
-
-class Roll(NamedTuple):
-    """A group, with the members that the manifest lists in it."""
-
-    group: Group
-    members: list[Member]
-
-    @property
-    def has_gaps(self) -> bool:
-        """Whether part of its stream belongs to no member."""
-        return sum(member.entry.size for member in self.members) < self.group.size
 
 
 class Survey:
@@ -51,6 +42,7 @@ class Survey:
         self.tree = tree
         self.scope = scope
         self.protection = Protection(set_root=tree.location.root, parity=parity_flag)
+        self.mounts = MountPoints()
         self._copy = copy
 
     def list_scope_if_all_is_well(self) -> None:
@@ -106,8 +98,28 @@ class Survey:
         names.update(self.pairing.place_of_folder(each.name) for each in self.manifest.folders)
         return {normal(each) for name in names for each in (name, *folders_above(name))}
 
-    def twins_of(self, member: Member) -> list[Member]:
-        return self._donors.twins_of(member)
+    def member_with(self, extent: int) -> Member:
+        return self.pairing.members[self.manifest.extents.files[extent]]
+
+    def members_in(self, group: Group) -> list[Member]:
+        return list(dict.fromkeys(map(self.member_with, group.extents)))
+
+    def roster_for(self, group: Group) -> Roster:
+        listed = (self.donors.listing_of(extent, offset) for extent, offset in group.places())
+        return Roster(group, self.manifest.redundancy, listed)
+
+    @cached_property
+    def unmounted(self) -> list[str]:
+        """Folders where a disk was mounted and is not now, and most of whose files are gone."""
+        names = []
+        for folder in self.manifest.folders:
+            place = self.pairing.place_of_folder(folder.name) if folder.is_mount else None
+            if place and not self.mounts.has(self.tree.path_of(place)):
+                prefix = f"{folder.name}/"
+                inside = [x for x in self.pairing.members if x.entry.name.startswith(prefix)]
+                if 2 * sum(member.name is None for member in inside) > len(inside):
+                    names.append(place)
+        return names
 
     def new_names(self) -> list[str]:
         return sorted(filter(self.scope.has, self.pairing.new))
@@ -124,48 +136,40 @@ class Survey:
             outcomes.append(Result(report, self.protection_of(name), is_file=False))
         return outcomes
 
-    def recover(self, roll: Roll, *, without: Container[Member] = ()) -> Recovery:
-        """This reads all of the group's files. No member in `without` serves as a twin.
-
-        The caller closes the result.
-        """
-        group = roll.group
-        offsets = {member.entry.offset for member in roll.members if member.entry.size}
-        former = [
-            self._donors.former_member(entry)
-            for entry in self.store.roster_of(group)
-            if entry.offset not in offsets
-        ]
-        best, next_best = self._donors.parts_for([*roll.members, *former], without)
-        second = None
-        if self._copy:
-            their_store = SetStore(Location.inside(self._copy).folder)
-            second = Material(their_store.path_of(group), next_best)
-        elif next_best != best:
-            second = Material(None, next_best)
-        identity = identity_of(group, self.manifest.redundancy)
-        return Recovery(identity, Material(self.store.path_of(group), best), second)
+    def recovery(
+        self,
+        wanted: Callable[[Member], bool],
+        *,
+        restoring_in: str | None = None,
+        without: Container[Member] = (),
+    ) -> Recovery:
+        """No member in `without` serves as a twin. `Recovery` explains the rest."""
+        donors = self.donors.without(without) if without else self.donors
+        decoder = GroupDecoder(self.store, self.manifest, donors, self._copy)
+        return Recovery(decoder, wanted, restoring_in=restoring_in)
 
     def _pair(self) -> None:
         self.pairing = Pairing(self.manifest, self.tree)
-        self._donors = Donors(self.tree, self.pairing, self._copy)
-        self.rolls: Sequence[Roll] = [Roll(group, []) for group in self.manifest.groups]
-        for member in self.pairing.members:
-            self.rolls[member.entry.group].members.append(member)
+        self.donors = Donors(self.manifest, self.tree, self.pairing, self._copy)
 
     def _propose_by_samples(self) -> None:
         """For missing files of the size of a new one, where no other clue was unique."""
-        if not self.rolls or not self.pairing.new:
+        if not self.manifest.groups or not self.pairing.new:
             return
         new_by_size: dict[int, list[str]] = defaultdict(list)
         for name in self.pairing.new:
             new_by_size[self.tree.files[name].size].append(name)
+        first_extents = {
+            self.manifest.extents.firsts[member.number]
+            for member in self.pairing.members
+            if not member.name and member.entry.size in new_by_size
+        }
         tries_left = _MAX_SAMPLE_TRIES
-        for group, members in self.rolls:
-            wanted = [each for each in members if not each.name and each.entry.size in new_by_size]
-            if not wanted or not tries_left:
-                continue
-            for member, samples in samples_of(wanted, group, self.store, self.manifest.redundancy):
+        for group in self.manifest.groups:
+            if not first_extents or not tries_left:
+                return
+            for extent, samples in samples_of(first_extents, group, self.store, self.manifest):
+                member = self.member_with(extent)
                 candidates = new_by_size[member.entry.size]
                 for name in candidates[:tries_left]:
                     tries_left -= 1
@@ -175,14 +179,14 @@ class Survey:
                         break
 
     def _settle_tentative_pairs(self) -> None:
-        rejected = []
-        for roll in self.rolls:
-            if doubtful := [member for member in roll.members if self._is_doubtful(member)]:
-                with self.recover(roll) as recovery:
-                    rejected += [each for each in doubtful if not self._holds(each, recovery)]
+        doubtful = dict.fromkeys(filter(self._is_doubtful, self.pairing.members))
+        if not doubtful:
+            return
+        with self.recovery(doubtful.__contains__) as recovery:
+            rejected = [member for member in doubtful if not self._holds(member, recovery)]
         if rejected:
             self.pairing.reject(rejected)
-            self._donors = Donors(self.tree, self.pairing, self._copy)
+            self.donors = Donors(self.manifest, self.tree, self.pairing, self._copy)
 
     def _is_doubtful(self, member: Member) -> bool:
         if not member.is_tentative:
@@ -198,10 +202,10 @@ class Survey:
         entry = member.entry
         try:
             if self._has_occupant(member):
-                occupant = recovery.evidence_on(entry, self.tree.path_of(entry.name))
+                occupant = recovery.evidence_on(member, self.tree.path_of(entry.name))
                 if same_file.may_still_be_original(occupant):
                     return False
-            evidence = recovery.evidence_on(entry, self.path_of(member))
+            evidence = recovery.evidence_on(member, self.path_of(member))
         except OSError:
             return False
         return same_file.holds(self.pairing.match(member, member.name), evidence)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import stat
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from hamstream.files.container.encoding import time_of
 from hamstream.files.policy.excludes import Excludes
 from hamstream.files.policy.outcomes import Skipped, SkipReason
 from hamstream.files.report import Progress, Report, failure
-from hamstream.files.sets.location import Location, SetFinder
-from hamstream.files.sets.stream import digest_of
+from hamstream.files.sets.digests import digest_of, digest_of_range, digests_of
+from hamstream.files.sets.extents import UNCUT, digest_at
+from hamstream.files.sets.location import Location, SetFinder, path_in
 from hamstream.files.walk import Folder, Unreadable, walk
+from hamstream.ranges import Span
 
 
 class Found(NamedTuple):
@@ -65,6 +68,10 @@ class Scope:
     def names_itself(self, name: str) -> bool:
         return normal(name) in self._tops
 
+    def lies_in(self, folder: str) -> bool:
+        """Whether anything that was named lies below this folder."""
+        return any(top.startswith(f"{folder}/") for top in self.names)
+
     def has(self, name: str) -> bool:
         if self._has_everything:
             return True
@@ -76,9 +83,15 @@ class Scope:
 
 class Tree:
     def __init__(
-        self, location: Location, excludes: Sequence[str], scope: Scope, progress: Progress
+        self,
+        location: Location,
+        excludes: Sequence[str],
+        scope: Scope,
+        progress: Progress,
+        extent_size: int = UNCUT,
     ) -> None:
         self.location = location
+        self.extent_size = extent_size
         self.excludes = Excludes(excludes)
         self.files: dict[str, Found] = {}
         self.folders: dict[str, Found] = {}
@@ -92,11 +105,25 @@ class Tree:
         self._progress = progress
         self._skipped_names: set[str] = set()
         self._digests: dict[str, bytes] = {}
+        self._digests_of_ranges: dict[str, dict[Span, bytes]] = defaultdict(dict)
         self._refusals: dict[str, Report] = {}
+        self._copy_of_scope: str | None = None
 
     def path_of(self, name: str) -> str:
         """As `location.path_in`, whose joining would take a tenth of the time for small files."""
+        if self._copy_of_scope and (self._scope.has(name) or self._scope.lies_in(name)):
+            return path_in(self._copy_of_scope, name)
         return self._prefix + name.replace("/", os.sep) if name else self.location.root
+
+    def turn_to_copy(self, root: str) -> None:
+        """The scope has been copied to the same places under this root. Use those from now on."""
+        self._copy_of_scope = root
+        for name in list(filter(self._scope.has, self.files)):
+            self.look_again(name)
+
+    @property
+    def is_turned_to_copy(self) -> bool:
+        return self._copy_of_scope is not None
 
     def add_listing(self, top: str = "") -> None:
         start = self.path_of(top)
@@ -155,13 +182,46 @@ class Tree:
     def digest(self, name: str) -> bytes:
         """It is read once. It is empty if the file cannot be read."""
         if name not in self._digests:
-            path = self.path_of(name)
             try:
-                self._digests[name] = digest_of(path, self._progress)
+                digest = digest_of(self.path_of(name), self.extent_size, self._progress)
             except PermissionError as error:
-                self._digests[name] = b""
-                self._refusals[name] = failure(path, error)
+                digest = self._note_refusal(name, error)
+            self._digests[name] = digest
         return self._digests[name]
+
+    def digest_when_cut(self, name: str, extent_size: int) -> bytes:
+        """With extents of another size. It is of the very bytes that `digest` then speaks for."""
+        sizes = [self.extent_size, extent_size]
+        try:
+            self._digests[name], digest = digests_of(self.path_of(name), sizes, self._progress)
+        except PermissionError as error:
+            return self._note_refusal(name, error)
+        return digest
+
+    def digest_of_range(self, name: str, start: int, length: int) -> bytes:
+        """It is read once, or not at all if it is an extent of a file that has been."""
+        file_size = self.files[name].size
+        if start < 0 or start + length > file_size:
+            return b""
+        index, misalignment = divmod(start, self.extent_size)
+        is_extent = not misalignment and length == min(self.extent_size, file_size - start)
+        if length == file_size or (is_extent and self._digests.get(name)):
+            return digest_at(self.digest(name), index)
+        known = self._digests_of_ranges[name]
+        span = (start, start + length)
+        if span not in known:
+            try:
+                known[span] = digest_of_range(self.path_of(name), start, length, self._progress)
+            except PermissionError as error:
+                known[span] = self._note_refusal(name, error)
+        return known[span]
+
+    def look_again(self, name: str) -> None:
+        """Forget what is known of a file that may have changed."""
+        self._digests.pop(name, None)
+        self._digests_of_ranges.pop(name, None)
+        self._refusals.pop(name, None)
+        self._add_file(name, self.path_of(name))
 
     def seems_readable(self, name: str) -> bool:
         """Without opening it. The system need not be asked about a file of the user's own."""
@@ -175,6 +235,11 @@ class Tree:
     def refusal(self, name: str) -> Report | None:
         """Why this file may not be read, if that has been tried."""
         return self._refusals.get(name)
+
+    def _note_refusal(self, name: str, error: PermissionError) -> bytes:
+        """Returns the digest of a file that may not be read."""
+        self._refusals[name] = failure(self.path_of(name), error)
+        return b""
 
     def _add_file(self, name: str, path: str) -> None:
         try:
@@ -194,8 +259,7 @@ class Tree:
         is_this_set = reason is SkipReason.OWN_FOLDER and (
             os.path.realpath(path) == os.path.realpath(self.location.folder)
         )
-        holds_scope = any(top.startswith(f"{name}/") for top in self._scope.names)
-        if (self._scope.has(name) or holds_scope) and not is_this_set:
+        if (self._scope.has(name) or self._scope.lies_in(name)) and not is_this_set:
             self.skipped[name] = Skipped(path, reason)
 
     def _add_error(self, name: str, error: OSError) -> None:

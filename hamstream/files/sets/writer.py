@@ -1,115 +1,235 @@
-"""Encodes new groups. Content that was protected before goes in only if its digest holds."""
+"""Encodes new groups. Content that was protected before goes in only if its digest holds.
+
+Each file is read once, as it is encoded. An extent that proves wrong is left out, and its file is
+noted, so that the update can plan again. The groups that were finished are not wasted, then or
+after a crash: each has a draft, from which a later plan can take it up.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+import time
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from itertools import islice
+from operator import attrgetter
 
 from xxhash import xxh3_128
 
 from hamstream.buffers import MIB, Chunk
-from hamstream.errors import FileError, explain
+from hamstream.errors import FileError
 from hamstream.files.container.encoding import new_file_id, time_of
-from hamstream.files.report import Progress, Report, failure
-from hamstream.files.sets.layout import Item, Placed
-from hamstream.files.sets.manifest import Entry, Group
-from hamstream.files.sets.recovery import Recovery
+from hamstream.files.report import Progress
+from hamstream.files.sets.codec.roster import Listed, Roster
+from hamstream.files.sets.extents import DIGEST_SIZE, digest_at
+from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.store import SetStore
-from hamstream.files.sets.tree import Tree
-from hamstream.storage.access import changed, open_without_waiting
+from hamstream.files.sets.tree import Found, Tree
+from hamstream.source import Source
+from hamstream.storage.access import changed, open_without_waiting, read_ahead
 from hamstream.storage.change import windows
 
-# Each try leaves out the files that failed in the last. More failures mean a tree in heavy use.
-_MAX_TRIES = 4
+# The disk works on this many extents while one is encoded. More gain nothing, and each is open.
+_EXTENTS_AHEAD = 4
+# For a shorter extent, asking ahead costs more than it saves.
+_WORTH_READING_AHEAD = 64 * 1024
 
 
 class GroupWriter:
-    def __init__(self, store: SetStore, tree: Tree, redundancy: float, progress: Progress) -> None:
-        self.failures: dict[str, Report] = {}  # By path: new files that were left out.
+    def __init__(
+        self,
+        store: SetStore,
+        tree: Tree,
+        manifest: Manifest,
+        sources: Mapping[str, str],
+        progress: Progress,
+    ) -> None:
+        """In `manifest`, a file has no digest if whatever is there is wanted.
+
+        `sources` has the names under which files are read, where those are not their entries'.
+        """
+        self.failures: dict[str, OSError] = {}  # By the name that could not be read as it should.
         self._store = store
         self._tree = tree
-        self._redundancy = redundancy
+        self._manifest = manifest
+        self._files = manifest.files
+        self._extents = manifest.extents
+        self._sources = sources
         self._progress = progress
+        self._digests = bytearray(DIGEST_SIZE * len(self._extents))  # Of the new files' extents.
 
-    def write_fresh(self, items: Sequence[Item]) -> Placed | None:
-        """A new file that cannot be read whole is left out, and the group is begun again."""
-        for _ in range(_MAX_TRIES):
-            if not items:
-                return None
-            written: list[Item] = []
-            size = sum(item.entry.size for item in items)
-            group = self._write(size, self._files(items, written))
-            if len(written) == len(items):
-                return Placed(group, written)
-            items = [each for each in items if self._tree.path_of(each.source) not in self.failures]
-        raise FileError("its files keep changing, so nothing was changed: try again later")
+    def drafts(self) -> Iterator[Group]:
+        """What unfinished updates have written, listing the extents that are still as they were."""
+        for group, redundancy, listing in self._store.drafts():
+            if redundancy != self._manifest.redundancy or not self._store.is_intact(group):
+                continue
+            places = []
+            for listed in listing:
+                if (extent := self._extent_like(listed)) is not None:
+                    self._note_digest(extent, listed.digest)
+                    places.append((extent, listed.offset))
+            yield group.holding(places)
 
-    def write_stand_in(self, old: Placed, recovery: Recovery) -> Placed:
-        group = self._write(old.group.size, self._remembered(old, recovery))
-        return Placed(group, old.items)
+    def write_fresh(self, group: Group, *, with_draft: bool) -> Group:
+        """The result lacks any extent that could not be read as it should."""
+        written: list[tuple[int, int]] = []
+        with ExitStack() as open_files:
+            group = self._write(group, self._stream(group, written, open_files))
+        if len(written) < len(group.extents):
+            group = group.holding(written)
+        if with_draft:
+            listing = (self._listing_of(extent, offset) for extent, offset in written)
+            self._store.keep_draft(Roster(group, self._manifest.redundancy, listing))
+        return group
 
-    def _write(self, size: int, stream: Iterator[Chunk]) -> Group:
-        group = Group(new_file_id(), size, digest=b"")
-        return self._store.write_group(group, self._redundancy, stream)
+    def write_stand_in(self, group: Group, remembered: Source) -> Group:
+        """`remembered` is the old group's stream, as its parity has put it right."""
+        return self._write(group, self._with_zeros_between(group, remembered))
 
-    def _files(self, items: Sequence[Item], written: list[Item]) -> Iterator[Chunk]:
-        """Exactly as many bytes as the items should have. Each that is right joins `written`."""
-        offset = 0
-        for item in items:
-            entry = item.entry
-            path = self._tree.path_of(item.source)
-            digest = xxh3_128()
-            remaining = entry.size
-            try:
-                for chunk in _read(path, entry):
-                    digest.update(chunk)
-                    remaining -= len(chunk)
-                    self._progress(len(chunk))
-                    yield chunk
-                if entry.digest and entry.digest != digest.digest():
-                    raise changed()
-                placed = entry._replace(digest=digest.digest(), offset=offset)
-                written.append(Item(placed, item.source))
-            except OSError as error:
-                if entry.digest:  # It is protected now, and must not cease to be.
-                    raise FileError(f"{path}: {explain(error, path)}") from None
-                self.failures[path] = failure(path, error)
-                yield from _zeros(remaining)
-            offset += entry.size
+    def fill_in_digests(self) -> None:
+        """Of the new files in the manifest, once all of their extents have been written."""
+        files = self._files
+        assert isinstance(files, list)
+        for number, entry in enumerate(files):
+            if not entry.digest:
+                extents = self._extents.of_file(number)
+                digest = self._digests[DIGEST_SIZE * extents.start : DIGEST_SIZE * extents.stop]
+                files[number] = entry._replace(digest=bytes(digest))
 
-    def _remembered(self, old: Placed, recovery: Recovery) -> Iterator[Chunk]:
+    def _write(self, group: Group, stream: Iterable[Chunk]) -> Group:
+        group = group._replace(id=new_file_id(), digest=b"", written_ns=time.time_ns())
+        return self._store.write_group(group, self._manifest.redundancy, stream)
+
+    def _stream(
+        self, group: Group, written: list[tuple[int, int]], open_files: ExitStack
+    ) -> Iterator[Chunk]:
+        """Exactly as many bytes as the group should have. Each right extent joins `written`."""
+        descriptors = self._opened(group.extents)
+        open_files.callback(descriptors.close)
+        for (extent, offset), descriptor in zip(group.places(), descriptors, strict=True):
+            remaining = self._extents.lengths[extent]
+            if descriptor is not None:
+                try:
+                    for chunk in self._read(extent, descriptor):
+                        remaining -= len(chunk)
+                        yield chunk
+                    written.append((extent, offset))
+                except OSError as error:
+                    self.failures[self._source_of(extent)] = error
+            yield from _zeros(remaining)
+
+    def _opened(self, extents: Iterable[int]) -> Generator[int | None, None, None]:
+        """A descriptor for each, which lasts until the next. None stands for a file that failed."""
+        ahead: deque[int | None] = deque()
+        upcoming = iter(extents)
+        try:
+            ahead.extend(map(self._open, islice(upcoming, _EXTENTS_AHEAD)))
+            while ahead:
+                yield ahead[0]
+                _close(ahead.popleft())
+                ahead.extend(map(self._open, islice(upcoming, 1)))
+        finally:
+            for descriptor in ahead:
+                _close(descriptor)
+
+    def _open(self, extent: int) -> int | None:
+        # For a small file, making a file object would take as long as reading it.
+        source = self._source_of(extent)
+        try:
+            descriptor = open_without_waiting(self._tree.path_of(source))
+        except OSError as error:
+            self.failures[source] = error
+            return None
+        length = self._extents.lengths[extent]
+        if length >= _WORTH_READING_AHEAD:
+            read_ahead(descriptor, self._extents.start_of(extent), length)
+        return descriptor
+
+    def _read(self, extent: int, descriptor: int) -> Iterator[bytes]:
+        if start := self._extents.start_of(extent):
+            os.lseek(descriptor, start, os.SEEK_SET)
+        digest = xxh3_128()
+        remaining = self._extents.lengths[extent]
+        while remaining and (chunk := os.read(descriptor, min(MIB, remaining))):
+            remaining -= len(chunk)
+            digest.update(chunk)
+            self._progress(len(chunk))
+            yield chunk
+        if expected := self._recorded_digest(extent):
+            is_right = digest.digest() == expected
+        else:
+            # Each extent was read before the file first changed, so all are of one version of it.
+            is_right = _is_as_listed(os.fstat(descriptor), self._found(extent))
+        if remaining or not is_right:
+            raise changed()
+        self._note_digest(extent, digest.digest())
+
+    def _with_zeros_between(self, group: Group, remembered: Source) -> Iterator[Chunk]:
         position = 0
-        for item in old.items:
-            entry = item.entry
-            yield from _zeros(entry.offset - position)
+        for extent, offset in group.places():
+            yield from _zeros(offset - position)
+            position = offset + self._extents.lengths[extent]
             digest = xxh3_128()
-            for _, window in windows(recovery.content_of(entry), 0, entry.size):
+            for _, window in windows(remembered, offset, position):
                 digest.update(window)
                 self._progress(len(window))
                 yield window
-            if digest.digest() != entry.digest:
-                raise FileError(f"{self._tree.path_of(item.source)}: {changed()}")
-            position = entry.end
-        yield from _zeros(old.group.size - position)
+            if digest.digest() != self._recorded_digest(extent):
+                raise FileError(f"{self._tree.path_of(self._source_of(extent))}: {changed()}")
+        yield from _zeros(group.size - position)
+
+    def _extent_like(self, listed: Listed) -> int | None:
+        """The extent that a draft means, if its content is known to be the same still."""
+        file = bisect_left(self._files, listed.name, key=attrgetter("name"))
+        if file == len(self._files) or self._files[file].name != listed.name:
+            return None
+        extent = self._extents.firsts[file] + listed.start // self._extents.size
+        if extent not in self._extents.of_file(file):
+            return None
+        now = self._listing_of(extent, listed.offset)
+        if not self._files[file].digest:
+            now = now._replace(digest=listed.digest)
+        return extent if now == listed else None
+
+    def _listing_of(self, extent: int, offset: int) -> Listed:
+        entry = self._files[self._extents.files[extent]]
+        return Listed(
+            name=entry.name,
+            file_size=entry.size,
+            ctime_ns=0 if entry.digest else self._found(extent).ctime_ns,
+            start=self._extents.start_of(extent),
+            length=self._extents.lengths[extent],
+            offset=offset,
+            digest=self._recorded_digest(extent) or digest_at(self._digests, extent),
+        )
+
+    def _note_digest(self, extent: int, digest: bytes) -> None:
+        self._digests[DIGEST_SIZE * extent : DIGEST_SIZE * (extent + 1)] = digest
+
+    def _recorded_digest(self, extent: int) -> bytes:
+        """Empty for a file that goes in as it now is."""
+        entry = self._files[self._extents.files[extent]]
+        return entry.digest and digest_at(entry.digest, self._extents.index_of(extent))
+
+    def _source_of(self, extent: int) -> str:
+        name = self._files[self._extents.files[extent]].name
+        return self._sources.get(name, name)
+
+    def _found(self, extent: int) -> Found:
+        return self._tree.files[self._source_of(extent)]
 
 
-def _read(path: str, entry: Entry) -> Iterator[bytes]:
-    # For a small file, making a file object would take as long as reading it.
-    descriptor = open_without_waiting(path)
-    try:
-        remaining = entry.size
-        while remaining and (chunk := os.read(descriptor, min(MIB, remaining))):
-            remaining -= len(chunk)
-            yield chunk
-        # Without a digest, only its size and time show that it held still.
-        if remaining or not (entry.digest or _is_as_listed(os.fstat(descriptor), entry)):
-            raise changed()
-    finally:
+def _is_as_listed(status: os.stat_result, found: Found) -> bool:
+    # A program can put the modification time back, but not the ctime.
+    now = (status.st_size, time_of(status), status.st_ctime_ns)
+    return now == (found.size, found.mtime_ns, found.ctime_ns)
+
+
+def _close(descriptor: int | None) -> None:
+    if descriptor is not None:
         os.close(descriptor)
-
-
-def _is_as_listed(status: os.stat_result, entry: Entry) -> bool:
-    return status.st_size == entry.size and time_of(status) == entry.mtime_ns
 
 
 def _zeros(count: int) -> Iterator[bytes]:

@@ -109,8 +109,14 @@ class Identity(NamedTuple):
         geometry = self.geometry(min(lengths))
         groups = None if size is None else self.last_group(size).number + 1
         return Summary(
-            *(geometry.r, True, geometry.row_size, groups),
-            *(geometry.length, geometry.longest_hole, self.redundancy / WHOLE),
+            r=geometry.r,
+            extended=True,
+            row_size=geometry.row_size,
+            stripes=groups,
+            stripe_length=geometry.length,
+            longest_hole=geometry.longest_hole,
+            redundancy=self.redundancy / WHOLE,
+            parity_rows=geometry.checks,
         )
 
     def chance_of_loss(self, size: int, ber: float) -> float:

@@ -133,6 +133,9 @@ def protect(
         bool,
         typer.Option("--set", help="Protect a folder as a whole, so that missing files come back."),
     ] = False,
+    rebuild: Annotated[
+        bool, typer.Option("--rebuild", help="Verify a set's files, and make all its parity anew.")
+    ] = False,
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
@@ -159,6 +162,7 @@ def protect(
         redundancy=_share(redundancy),
         version=version,
         as_set=as_set,
+        rebuild=rebuild,
         parity=parity,
     )
     options = DisplayOptions(as_json=as_json, quiet=quiet)
@@ -169,13 +173,17 @@ def protect(
 def verify(
     paths: Paths,
     draw: Annotated[bool, typer.Option("--map", help="Draw where the damage lies.")] = False,
+    scrub: Annotated[
+        str | None,
+        option("SHARE", "Check this much of a set: what has waited longest.", "--scrub"),
+    ] = None,
     parity: Parity = None,
     exclude: Exclude = None,
     jobs: Jobs = 1,
     quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
-    """Check wrapped and protected files on the disk, writing nothing.
+    """Check wrapped and protected files on the disk, changing none of them.
 
     It exits 0 if all is well, 1 if `repair` can mend the damage, 3 if it cannot, and 4 for files
     that were edited or are not protected.
@@ -184,7 +192,8 @@ def verify(
     from hamstream_service.files import batch
     from hamstream_service.files.display import DisplayOptions
 
-    request = VerifyRequest(exclude=exclude or (), parity=parity)
+    share = None if scrub is None else read("--scrub", units.parse_share, scrub)
+    request = VerifyRequest(exclude=exclude or (), parity=parity, scrub=share)
     options = DisplayOptions(as_json=as_json, quiet=quiet, draw_map=draw)
     raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
@@ -202,6 +211,10 @@ def repair(
     copy: Annotated[
         str | None, option("COPY", "Take what is lost from a second copy.", "--from")
     ] = None,
+    output: Annotated[
+        str | None,
+        option("FOLDER", "Write a repaired copy here; leave the original alone.", "-o", "--output"),
+    ] = None,
     dry_run: DryRun = False,
     parity: Parity = None,
     exclude: Exclude = None,
@@ -209,7 +222,7 @@ def repair(
     quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
-    """Put wrapped and protected files right, in place."""
+    """Put wrapped and protected files right, in place or in a copy."""
     from hamstream.files import RepairRequest
     from hamstream_service.files import batch
     from hamstream_service.files.display import DisplayOptions
@@ -222,17 +235,24 @@ def repair(
         exclude=exclude or (),
         parity=parity,
         copy=copy,
+        output=output,
     )
     options = DisplayOptions(as_json=as_json, quiet=quiet)
     raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
 
-@app.command(epilog=example("hamstream info photos.tar.ham"))
-def info(file: Annotated[str, typer.Argument(metavar="FILE")], as_json: Json = False) -> None:
-    """Show how a wrapped file, or one with a sidecar, is protected."""
-    from hamstream_service.files import convert
+@app.command(epilog=example("hamstream info photos.tar.ham", "hamstream info ~/Pictures"))
+def info(
+    path: Annotated[str, typer.Argument(metavar="PATH")],
+    list_files: Annotated[bool, typer.Option("--list", help="List the files of a set.")] = False,
+    parity: Parity = None,
+    as_json: Json = False,
+) -> None:
+    """Show how a wrapped file, one with a sidecar, or a tree with a set is protected."""
+    from hamstream_service.files.info import show_info
 
-    raise typer.Exit(convert.info(one_path(file), as_json))
+    code = show_info(one_path(path), parity=parity, list_files=list_files, as_json=as_json)
+    raise typer.Exit(code)
 
 
 @app.command(epilog=example("hamstream damage photos.tar.ham -o hurt.ham --ber 1e-6 --hole 256K"))

@@ -1,27 +1,25 @@
-"""`wrap`, `unwrap` and `info`: one input, at most one output."""
+"""`wrap` and `unwrap`: one input, and one output."""
 
 from __future__ import annotations
 
 import os
 from typing import BinaryIO
 
-from hamstream.errors import FileError, HamstreamError, UsageError
+from hamstream.errors import HamstreamError, UsageError
 from hamstream.files import (
     SUFFIX,
     Report,
     decode,
     encode,
     failure,
-    read_info,
     reader_for,
-    subject_of,
 )
 from hamstream.format import Settings
 from hamstream.storage import Output, create, status_of
 from hamstream_service import exits
 from hamstream_service.files.progress import Bar
-from hamstream_service.files.reporting import fields_of, line, print_report
-from hamstream_service.text import print_json, say, table
+from hamstream_service.files.reporting import line, print_report
+from hamstream_service.text import say
 from hamstream_service.units import format_size
 
 STANDARD = "-"
@@ -52,7 +50,7 @@ def _bar(label: str, source: BinaryIO, share: float = 1) -> Bar:
     return Bar(label, lambda: int(status.st_size * share) if status else None)
 
 
-def _fail(report: Report, as_json: bool) -> int:
+def fail(report: Report, as_json: bool) -> int:
     if as_json:
         print_report(report)
     say(f"hamstream: {line(report)}")
@@ -74,7 +72,7 @@ def wrap(path: str, out: str | None, force: bool, settings: Settings) -> int:
         ):
             size = encode(source, output, settings, bar, may_fork=True)
     except OSError as error:
-        return _fail(failure(path, error), False)
+        return fail(failure(path, error), False)
     if out != STANDARD:
         stored = settings.identity(0, size, None).stored_size(size)
         added = (
@@ -99,7 +97,7 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
     except UsageError:
         raise
     except (HamstreamError, OSError) as error:
-        return _fail(failure(path, error), as_json)
+        return fail(failure(path, error), as_json)
     if report.status == "lost":
         written = "the output stops before the damage" if out == STANDARD else "nothing was written"
         advice = (
@@ -107,7 +105,7 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
             if salvage
             else f"{written}; --salvage writes all that is sound"
         )
-        return _fail(report._replace(message=f"{report.message}; {advice}"), as_json)
+        return fail(report._replace(message=f"{report.message}; {advice}"), as_json)
     if as_json:
         print_report(report)
     elif out != STANDARD or report.status != "clean" or report.message:
@@ -120,56 +118,3 @@ def _unwrapped_name(path: str, source: BinaryIO) -> str:
         return path[: -len(SUFFIX)]
     reader_for(source).require_wrapped()  # not being ours at all is the better thing to say
     raise UsageError(f"{path} does not end in {SUFFIX}, so name the output with -o")
-
-
-def info(path: str, as_json: bool) -> int:
-    try:
-        if os.path.isdir(path):
-            raise FileError("it is a folder: `hamstream verify` reports on its files and its set")
-        with open_input(path if path == STANDARD else subject_of(path).container) as source:
-            identity, size, stored, members = read_info(source)
-    except UsageError:
-        raise
-    except (HamstreamError, OSError) as error:
-        return _fail(failure(path, error), as_json)
-    summary = identity.summary(size if members == 1 else identity.size)
-    facts: dict[str, object] = {
-        "kind": "sidecar" if identity.sidecar else "wrapped",
-        "format_version": identity.version,
-        "size": size,
-        "stored_size": stored,
-        "code": "extended" if summary.extended else "hamming",
-        "r": summary.r,
-        "row_size": summary.row_size,
-        "stripes": summary.stripes,
-        "burst": summary.longest_hole,
-        "redundancy": summary.redundancy,
-    }
-    if as_json:
-        print_json(fields_of(Report(path, "protected")) | {"damaged_ranges": []} | facts)
-        return exits.OK
-    length = 2**summary.r - 1 + summary.extended
-    dimension = 2**summary.r - 1 - summary.r
-    layers = (
-        f"{summary.redundancy * 100:g}% redundancy in two layers, " if summary.redundancy else ""
-    )
-    joined = f"; the first of {members:,} that are joined" if members > 1 else ""
-    rows = [
-        ("file", path),
-        ("kind", f"{facts['kind']}, format {identity.version}{joined}"),
-        (
-            "data",
-            "size unknown until it is read" if size is None else f"{format_size(size)} ({size:,})",
-        ),
-        ("stored", "unknown" if stored is None else f"{format_size(stored)} ({stored:,})"),
-        ("code", f"{layers}{facts['code']} ({length},{dimension}), r = {summary.r}"),
-        ("rows", format_size(summary.row_size)),
-        (
-            "survives",
-            f"a hole of {format_size(summary.longest_hole)} in each "
-            f"{format_size(summary.stripe_length)}",
-        ),
-        ("checked", "headers only: `hamstream verify` reads the data"),
-    ]
-    print(table(rows, left=2))
-    return exits.OK

@@ -18,12 +18,21 @@ from hamstream.files import (
     Report,
     Request,
     Result,
+    Scrubbed,
     Skipped,
     SkipReason,
     Stopped,
+    Strength,
     Updated,
 )
-from hamstream_service.files.reporting import damage_map, line, print_report
+from hamstream_service.files.reporting import (
+    damage_map,
+    line,
+    print_report,
+    scrub_line,
+    strength_line,
+    what_rebuild_gains,
+)
 from hamstream_service.text import say
 from hamstream_service.units import count_of, format_size
 
@@ -68,6 +77,10 @@ class Display:
             for remark in files.summarise(outcome.plan, is_done=False):
                 _say_remark(remark)
             self._show(outcome.report)
+        elif isinstance(outcome, Strength):
+            self._add_strength(outcome)
+        elif isinstance(outcome, Scrubbed):
+            self._remarks.append(Remark(outcome.path, scrub_line(outcome)))
         else:
             self._remarks.append(outcome)
 
@@ -119,6 +132,14 @@ class Display:
         # The report on a file that was named alone says it all.
         if not self._is_one_file or len(updated.plan) > 1:
             self._remarks += files.summarise(updated.plan, is_done=not dry_run)
+
+    def _add_strength(self, strength: Strength) -> None:
+        # `protect` does not read every file, and so does not know the margin.
+        if self._request.verb != "protect":
+            self._remarks.append(Remark(strength.path, strength_line(strength)))
+        if strength.rebuild:
+            text = f"its set is of version 1: {what_rebuild_gains(strength)}"
+            self._remarks.append(Remark(strength.path, text))
 
     def _hold(self, result: Result) -> None:
         held = self._held[result.report.status]

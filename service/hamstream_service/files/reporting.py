@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 
-from hamstream.files import Report
+from hamstream.files import Report, Scrubbed, Strength
 from hamstream_service.text import plain, print_json
 from hamstream_service.units import count_of, format_size
 
 _MAP_WIDTH = 64
 _MAP_LINES = 8
+_EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 def fields_of(report: Report) -> dict[str, object]:
@@ -42,6 +45,44 @@ def line(report: Report) -> str:
     details = "; ".join(filter(None, [*facts, report.message]))
     status = "" if report.status == "error" else f"{report.status}{': ' if details else ''}"
     return f"{report.path}: {status}{details}"
+
+
+def strength_line(strength: Strength) -> str:
+    text = f"its set has {int(100 * strength.margin)}% of its margin left"
+    if strength.has_lost_files:
+        text += ", for the files that are not lost"
+    if strength.survives:
+        text += f": enough for any one file or folder of up to {format_size(strength.survives)}"
+    return text
+
+
+def what_rebuild_gains(strength: Strength) -> str:
+    promised = format_size(strength.promised)
+    if strength.survives < strength.promised:
+        return f"`{strength.rebuild}` would make sure of any one file or folder of up to {promised}"
+    return f"`{strength.rebuild}` would keep it this strong however the tree grows"
+
+
+def scrub_line(scrubbed: Scrubbed) -> str:
+    text = f"{scrubbed.share:.0%} of its set was checked"
+    if scrubbed.oldest_check_ns is None:
+        return f"{text}; some of the rest has yet to be scrubbed"
+    return f"{text}; all of it has been checked since {local_time(scrubbed.oldest_check_ns)}"
+
+
+def iso_time(time_ns: int) -> str:
+    return _moment(time_ns).isoformat(timespec="milliseconds")
+
+
+def local_time(time_ns: int) -> str:
+    moment = _moment(time_ns)
+    with suppress(OSError, OverflowError):  # Some systems know no time zone before 1970.
+        moment = moment.astimezone()
+    return f"{moment:%Y-%m-%d %H:%M}"
+
+
+def _moment(time_ns: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=time_ns // 1000)
 
 
 def damage_map(report: Report) -> str:

@@ -66,7 +66,7 @@ def test_the_advice_on_large_lost_files_gets_past_the_guard(here):
     shutil.rmtree("t/videos")
     follow(advice_in(run("verify", "t", code=3)))
     os.unlink("t/a00/1.jpg")
-    assert list(statuses(hamstream.repair("t")).values()) == ["lost", "lost", "repaired"]
+    assert sorted(statuses(hamstream.repair("t")).values()) == ["lost", "lost", "repaired"]
 
 
 def test_no_command_deletes_the_sidecar_of_a_file_that_has_moved_out_of_sight(here):

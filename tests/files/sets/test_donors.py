@@ -6,19 +6,29 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from tests.files.trees import contents, either_kind, plant_library, put, statuses, zero
+from tests.files.trees import (
+    begin_version_1,
+    contents,
+    either_kind,
+    plant_library,
+    put,
+    statuses,
+    zero,
+)
 from tests.support import MIB, flip, noise_bytes, rot
 
 VIDEO = noise_bytes(2 * MIB)
 
 
 @pytest.fixture(params=["one group", "many groups"])
-def twins(request, here):
+def twins(request, here, set_version):
     if request.param == "many groups":
         request.getfixturevalue("small_groups")
     plant_library(folders=1)
     put("t/a-video", VIDEO)
     put("t/z-video", VIDEO)
+    if set_version == 1:
+        begin_version_1()
     hamstream.protect("t", set=True)
     return contents()
 

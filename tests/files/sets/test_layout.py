@@ -19,9 +19,9 @@ def own_files():
 
 
 @pytest.fixture
-def lost_video(here):
+def lost_video(here, set_version):
     """A library whose video was found lost, and which has been updated since."""
-    protected_library()
+    protected_library(version=set_version)
     put("t/video", VIDEO)
     hamstream.protect("t", update=True)
     zero("t/video", 1_900_000)
@@ -68,8 +68,10 @@ def test_redundancy_cannot_change_while_a_file_is_lost(lost_video):
 
 @pytest.mark.parametrize("update_first", [False, True])
 @pytest.mark.parametrize("restored_to", ["t/a03", "t/from-backup"])
-def test_a_dropped_folder_that_is_restored_still_helps(here, restored_to, update_first):
-    right = protected_library()
+def test_a_dropped_folder_that_is_restored_still_helps(
+    here, set_version, restored_to, update_first
+):
+    right = protected_library(version=set_version)
     shutil.move("t/a03", "backup")
     zero("t/a05/2.jpg", 20_000)
     assert statuses(hamstream.protect("t", update=True)) == {"t/a05/2.jpg": "lost"}
@@ -80,8 +82,8 @@ def test_a_dropped_folder_that_is_restored_still_helps(here, restored_to, update
     assert Path("t/a05/2.jpg").read_bytes() == right["t/a05/2.jpg"]
 
 
-def test_a_damaged_file_stays_repairable_while_its_group_shrinks_around_it(here):
-    right = protected_library(folders=1, each=100, size=10_000)
+def test_a_damaged_file_stays_repairable_while_its_group_shrinks_around_it(here, set_version):
+    right = protected_library(version=set_version, folders=1, each=100, size=10_000)
     zero("t/a00/0.jpg", 10_000)
     for number in range(1, 100, 3):
         for each in range(number, number + 3):
@@ -91,8 +93,8 @@ def test_a_damaged_file_stays_repairable_while_its_group_shrinks_around_it(here)
     assert contents() == {"t/a00/0.jpg": right["t/a00/0.jpg"]}
 
 
-def test_a_stand_in_is_not_written_again_by_every_update(here):
-    protected_library(folders=2)
+def test_a_stand_in_is_not_written_again_by_every_update(here, set_version):
+    protected_library(version=set_version, folders=2)
     flip("t/a01/1.jpg")
     delete_folders(1)
     hamstream.protect("t", update=True, max_missing=20)
@@ -101,8 +103,8 @@ def test_a_stand_in_is_not_written_again_by_every_update(here):
     assert sorted(os.listdir("t/.hamstream")) == before
 
 
-def test_damage_in_each_of_many_groups_is_repaired(here, small_groups):
-    right = protected_library(each=40, size=25_000)
+def test_damage_in_each_of_many_groups_is_repaired(here, set_version, small_groups):
+    right = protected_library(version=set_version, each=40, size=25_000)
     assert own_files().count("group") == 10
     for folder in range(10):
         os.unlink(f"t/a{folder:02}/20.jpg")
@@ -110,8 +112,8 @@ def test_damage_in_each_of_many_groups_is_repaired(here, small_groups):
     assert (hamstream.repair("t").status, contents()) == ("repaired", right)
 
 
-def test_a_missing_file_keeps_its_name_until_it_is_dropped(here):
-    right = protected_library(folders=1, each=40, size=10_000)
+def test_a_missing_file_keeps_its_name_until_it_is_dropped(here, set_version):
+    right = protected_library(version=set_version, folders=1, each=40, size=10_000)
     os.replace("t/a00/1.jpg", "t/a00/2.jpg")
     put("t/new", b"new")
     hamstream.protect("t")
@@ -119,8 +121,8 @@ def test_a_missing_file_keeps_its_name_until_it_is_dropped(here):
     assert (hamstream.repair("t").status, contents()) == ("repaired", right | {"t/new": b"new"})
 
 
-def test_a_missing_file_follows_its_folder_through_a_rename(here):
-    right = protected_library(folders=2, size=10_000)
+def test_a_missing_file_follows_its_folder_through_a_rename(here, set_version):
+    right = protected_library(version=set_version, folders=2, size=10_000)
     os.rename("t/a00", "t/holiday")
     os.unlink("t/holiday/1.jpg")
     hamstream.protect("t")

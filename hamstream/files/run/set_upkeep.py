@@ -1,0 +1,150 @@
+"""What `verify` and `repair` do about a set's own files, and the margin that is left."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from hamstream.files.container.encoding import new_file_id
+from hamstream.files.policy.commands import command
+from hamstream.files.policy.outcomes import Outcome, Result, Strength
+from hamstream.files.report import Report, Status
+from hamstream.files.sets.decoding import DecodedGroup
+from hamstream.files.sets.manifest import Group
+from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.recovery import Recovery
+from hamstream.files.sets.strength import strength_of
+from hamstream.files.sets.survey import Survey
+from hamstream.storage.change import windows
+
+
+class SetUpkeep:
+    def __init__(self, survey: Survey, recovery: Recovery, *, writes: bool) -> None:
+        self._survey = survey
+        self._store = survey.store
+        self._recovery = recovery
+        self._writes = writes
+        self._groups = list(survey.manifest.groups)  # Some may be replaced.
+        self._lost: set[Member] = set()
+        self._unrepaired: set[int] = set()  # Groups that still have damaged extents.
+        self._repaired: set[int] = set()  # Groups in which some were put right.
+        self._with_losses: dict[int, bool] = {}  # Whether each has intact extents too.
+        self._written = 0
+        self._damaged_groups = 0
+        self._groups_past_repair = 0
+
+    def note(self, member: Member, status: Status) -> bool:
+        """How a troubled file has fared. Says whether its loss has used up others' margin."""
+        recovery = self._recovery
+        states = recovery.rebuilt_from(member)
+        is_right = status in ("repaired", "clean")
+        (self._repaired if is_right else self._unrepaired).update(states)
+        if status != "lost":
+            return False
+        self._lost.add(member)
+        exposing = [self._exposes_others(number) for number, is_lost in states.items() if is_lost]
+        return any(exposing)
+
+    def check_own_files(self, groups: Sequence[int] | None) -> Iterator[Outcome]:
+        """`groups` are those whose parity is to be checked, if not all."""
+        for number, group in enumerate(self._groups):
+            is_due = groups is None or number in groups or not self._store.has_parity(group)
+            if is_due and not self._store.is_intact(group):
+                self._check_parity(number)
+        damaged = self._damaged_groups + len(self._store.damaged_copies)
+        strength = self._strength()
+        self._save_if_needed()
+        if damaged:
+            yield self._result(damaged, strength.margin)
+        yield strength
+
+    def _exposes_others(self, number: int) -> bool:
+        if number not in self._with_losses:
+            survey = self._survey
+            group = self._groups[number]
+            intact = filter(survey.donors.is_in_place, group.extents)
+            others = (each for each in map(survey.member_with, intact) if each not in self._lost)
+            self._with_losses[number] = any(others)
+            if self._with_losses[number] and self._writes:
+                # An update reads only what looks changed. This tells it where else to look.
+                with suppress(OSError):
+                    self._store.keep_roster(survey.roster_for(group))
+        return self._with_losses[number]
+
+    def _check_parity(self, number: int) -> None:
+        """Damaged parity can be made again only if all of its extents are known."""
+        self._damaged_groups += 1
+        group = self._groups[number]
+        with self._recovery.decoded(number) as decoded:
+            if decoded.lost and (group.is_aside or self._has_lost_extents(group, decoded)):
+                self._groups_past_repair += 1
+            elif self._writes:
+                self._write_parity(number, decoded)
+
+    def _has_lost_extents(self, group: Group, decoded: DecodedGroup) -> bool:
+        donors = self._survey.donors
+        return any(decoded.lost_of(donors.listing_of(*place)) for place in group.places())
+
+    def _write_parity(self, number: int, decoded: DecodedGroup) -> None:
+        manifest = self._survey.manifest
+        group = self._groups[number]
+        # Its dead bytes have gone with its parity, so the same stream cannot be had again.
+        if decoded.lost and group.gaps(manifest.extents):
+            group = group._replace(id=new_file_id(), digest=b"")
+        stream = (window for _, window in windows(decoded.right, 0, group.size))
+        self._groups[number] = self._store.write_group(group, manifest.redundancy, stream)
+        self._written += os.path.getsize(self._store.path_of(group))
+        self._repaired.add(number)
+
+    def _save_if_needed(self) -> None:
+        store = self._store
+        manifest = self._survey.manifest
+        has_new_groups = self._groups != list(manifest.groups)
+        needs_saving = has_new_groups or store.damaged_copies or store.is_behind
+        if self._writes and needs_saving and os.access(store.folder, os.W_OK):
+            manifest = manifest._replace(groups=self._groups)
+            self._written += store.save(manifest)
+            for old, new in zip(self._survey.manifest.groups, self._groups, strict=True):
+                if old.id != new.id:
+                    store.delete_parity(old)
+
+    def _strength(self) -> Strength:
+        measured = {}
+        for number, group in enumerate(self._groups):
+            if number in self._recovery.groups or group.is_aside:
+                measured[number] = self._margin_of(number)
+        return strength_of(self._survey.manifest, self._survey.protection, measured)
+
+    def _margin_of(self, number: int) -> float | None:
+        """None for a group that has nothing but lost files."""
+        survey = self._survey
+        if self._lost.issuperset(survey.members_in(self._groups[number])):
+            return None
+        state = self._recovery.state_of(number)
+        is_put_right = number in self._repaired and number not in self._unrepaired
+        if is_put_right and not (state.has_loss and self._groups[number].is_aside):
+            return 1.0
+        return state.margin
+
+    def _result(self, damaged: int, margin: float) -> Result:
+        survey = self._survey
+        location = survey.tree.location
+        is_repaired = self._writes and not self._store.damaged_copies
+        report = Report(
+            self._store.folder,
+            "repaired" if is_repaired else "repairable",
+            margin=margin,
+            written_bytes=self._written,
+            message=f"the damage is in {damaged} of the set's own files",
+        )
+        if self._groups_past_repair:
+            renew = command("protect", location.root, survey.protection)
+            message = (
+                "some of the set's parity is damaged, and so are files that it would be made "
+                f"from: `{renew}` gives the others fresh parity"
+            )
+            report = report._replace(status="lost", margin=0.0, message=message)
+        # A set outside its tree is no path that `repair` could be given.
+        named = location.folder if location.is_inside else location.root
+        return Result(report, survey.protection, is_file=False, command_paths=[named])

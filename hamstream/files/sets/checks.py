@@ -1,0 +1,149 @@
+"""Remembers when each stretch of a set was last checked, so that a scrub can take the oldest.
+
+The note lies in the user's state folder, since the set may be on a disk that cannot be written. It
+goes by groups, which never change: so no rename can make a file miss its turn. To write a group is
+to check all of it.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import struct
+import time
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from xxhash import xxh3_128_hexdigest
+
+from hamstream.buffers import MIB
+from hamstream.errors import FileError, explain
+from hamstream.files.sets.manifest import Manifest
+from hamstream.storage.journal import state_folder
+from hamstream.storage.output import NewFile
+
+_ROW = struct.Struct("<QQq")
+# This holds a row for each group of the largest set, several times over.
+_MAX_NOTE = 16 * MIB
+
+
+class Stretch(NamedTuple):
+    """Some neighbours among a group's extents. It goes by offset, as extents may leave."""
+
+    checked_ns: int
+    group: int  # Its number.
+    start: int
+    end: int
+
+
+class Portion(NamedTuple):
+    """What one scrub is to check."""
+
+    stretches: Sequence[Stretch]
+    extents: set[int]
+
+    @property
+    def groups(self) -> list[int]:
+        """Those whose parity is to be checked. That goes with the start of the stream."""
+        return [stretch.group for stretch in self.stretches if stretch.start == 0]
+
+
+class Checks:
+    def __init__(self, set_folder: str, manifest: Manifest) -> None:
+        # Disks that take turns at one mount point have one path, and copies of a set have one id.
+        key = xxh3_128_hexdigest(os.fsencode(os.path.realpath(set_folder)), seed=manifest.set_id)
+        self._path = os.path.join(state_folder(), "checks", key)
+        self._manifest = manifest
+        self._stretches = list(self._read())
+
+    @property
+    def has_note(self) -> bool:
+        return os.path.exists(self._path)
+
+    @property
+    def oldest_ns(self) -> int | None:
+        """None if that is not known, as in a set of version 1 until all of it has been scrubbed."""
+        return min((stretch.checked_ns for stretch in self._stretches), default=0) or None
+
+    def most_overdue(self, share: float) -> Portion:
+        """Whole extents, until they make up at least this share of the tree."""
+        lengths = self._manifest.extents.lengths
+        remaining = max(1, math.ceil(share * sum(lengths)))
+        portion = Portion([], set())
+        taken = []
+        for stretch in sorted(self._stretches):
+            for extent, offset in self._places_in(stretch):
+                if remaining <= 0 < lengths[extent]:
+                    taken.append(stretch._replace(end=offset))
+                    return portion._replace(stretches=[x for x in taken if x.start < x.end])
+                portion.extents.add(extent)
+                remaining -= lengths[extent]
+            taken.append(stretch)
+        return portion._replace(stretches=taken)
+
+    def note(self, portion: Portion | None) -> None:
+        """None stands for the whole set."""
+        # A clock that has gone back must not make these the oldest again.
+        latest = max((stretch.checked_ns for stretch in self._stretches), default=0)
+        now = max(time.time_ns(), latest + 1)
+        done = self._stretches if portion is None else portion.stretches
+        ends = {(stretch.group, stretch.start): stretch.end for stretch in done}
+        stretches = []
+        for stretch in self._stretches:
+            reached = ends.get((stretch.group, stretch.start), stretch.start)
+            stretches.append(stretch._replace(checked_ns=now, end=reached))
+            stretches.append(stretch._replace(start=reached))
+        self._stretches = _joined([each for each in stretches if each.start < each.end])
+        self._write()
+
+    def _places_in(self, stretch: Stretch) -> Iterator[tuple[int, int]]:
+        group = self._manifest.groups[stretch.group]
+        first = bisect_left(group.offsets, stretch.start)
+        past_last = bisect_left(group.offsets, stretch.end)
+        return zip(group.extents[first:past_last], group.offsets[first:past_last], strict=True)
+
+    def _read(self) -> Iterator[Stretch]:
+        """Whatever the note lacks, or makes no sense of, was last checked when it was written."""
+        rows: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        with suppress(OSError, struct.error), open(self._path, "rb") as note:
+            for group_id, end, checked_ns in _ROW.iter_unpack(note.read(_MAX_NOTE)):
+                rows[group_id].append((end, checked_ns))
+        for number, group in enumerate(self._manifest.groups):
+            # An empty extent may lie at the very end.
+            past_all = group.size + 1
+            start = 0
+            for end, checked_ns in [*rows[group.id], (past_all, group.written_ns)]:
+                if start < end <= past_all:
+                    yield Stretch(checked_ns, number, start, end)
+                    start = end
+
+    def _write(self) -> None:
+        groups = self._manifest.groups
+        rows = (_ROW.pack(groups[x.group].id, x.end, x.checked_ns) for x in self._stretches)
+        folder = os.path.dirname(self._path)
+        try:
+            os.makedirs(os.path.dirname(folder), 0o700, exist_ok=True)
+            os.makedirs(folder, 0o700, exist_ok=True)
+            with NewFile(self._path, replace=True) as note:
+                note.write([b"".join(rows)])
+                note.commit(0o600)
+        except OSError as error:
+            raise FileError(
+                f"the scrub cannot note its progress in {folder} ({explain(error, folder)}), so "
+                "the next would check the same part: set XDG_STATE_HOME to a writable folder"
+            ) from None
+
+
+def _joined(stretches: Sequence[Stretch]) -> list[Stretch]:
+    """Neighbours that were checked at one time become one."""
+    result: list[Stretch] = []
+    for stretch in stretches:
+        last = result[-1] if result else None
+        if last and (last.group, last.checked_ns) == (stretch.group, stretch.checked_ns):
+            result[-1] = last._replace(end=stretch.end)
+        else:
+            result.append(stretch)
+    return result

@@ -1,0 +1,72 @@
+"""What the formats of a set are made of: tables of fixed rows, and compressed names."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from hamstream.buffers import MIB, Chunk
+from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME
+
+# A higher level takes several times as long, and saves a few bytes for each file.
+COMPRESSION_LEVEL = 3
+# A character takes at most four bytes.
+_MAX_NAME_BYTES = 4 * MAX_NAME
+
+
+class TableReader:
+    """Takes tables from the front of some bytes. Raises ValueError if they are not all there."""
+
+    def __init__(self, body: Chunk) -> None:
+        self.rest = memoryview(body)
+
+    def take(self, size: int) -> memoryview:
+        if size > len(self.rest):
+            raise ValueError("it is cut short")
+        taken = self.rest[:size]
+        self.rest = self.rest[size:]
+        return taken
+
+    def row(self, shape: struct.Struct) -> tuple[Any, ...]:
+        return shape.unpack(self.take(shape.size))
+
+    def rows(self, shape: struct.Struct, count: int, *, most: int) -> Iterator[tuple[Any, ...]]:
+        if count > most:
+            raise ValueError("it has too many rows")
+        return shape.iter_unpack(self.take(count * shape.size))
+
+
+def spell(names: Iterable[str]) -> bytes:
+    return "".join(f"{name}\0" for name in names).encode(errors="surrogateescape")
+
+
+def inflate(compressed: Chunk) -> Iterator[bytes]:
+    """A piece at a time, so that nonsense is refused long before it has filled the memory."""
+    inflater = zlib.decompressobj()
+    size = 0
+    for start in range(0, len(compressed), MIB):
+        waiting = compressed[start : start + MIB]
+        while piece := inflater.decompress(waiting, MIB):
+            size += len(piece)
+            if size > MAX_BODY:
+                raise ValueError("it is too large")
+            yield piece
+            waiting = inflater.unconsumed_tail
+    if not inflater.eof:
+        raise ValueError("it is cut short")
+
+
+def read_names(pieces: Iterable[Chunk], count: int) -> list[str]:
+    """The opposite of `spell`, for just this many names."""
+    names: list[str] = []
+    unfinished = b""
+    for piece in pieces:
+        *finished, unfinished = (unfinished + piece).split(b"\0")
+        if len(names) + len(finished) > count or len(unfinished) > _MAX_NAME_BYTES:
+            raise ValueError("it has too many names, or one is too long")
+        names += [name.decode(errors="surrogateescape") for name in finished]
+    if len(names) < count:
+        raise ValueError("it has too few names")
+    return names

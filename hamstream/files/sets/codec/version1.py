@@ -1,0 +1,106 @@
+"""The manifest of version 1, in which each file is one extent, and so lies in one group."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from array import array
+
+from hamstream.buffers import MIB, split
+from hamstream.files.sets.codec.tables import (
+    COMPRESSION_LEVEL,
+    TableReader,
+    inflate,
+    read_names,
+    spell,
+)
+from hamstream.files.sets.extents import UNCUT, Extents
+from hamstream.files.sets.manifest import (
+    MAX_BODY,
+    MAX_FILES,
+    REDUNDANCY_UNITS,
+    Entry,
+    FolderEntry,
+    Group,
+    Manifest,
+    filled,
+    too_large,
+)
+from hamstream.format import MAX_SIZE
+
+_COUNTS = struct.Struct("<H4I")
+_GROUP = struct.Struct("<QQ16s")
+_FOLDER = struct.Struct("<qH")
+_FILE = struct.Struct("<QqH16sIQ")
+
+
+def encode(manifest: Manifest) -> bytes:
+    body = bytearray(
+        _COUNTS.pack(
+            round(manifest.redundancy * REDUNDANCY_UNITS),
+            len(manifest.excludes),
+            len(manifest.groups),
+            len(manifest.folders),
+            len(manifest.files),
+        )
+    )
+    names = [*manifest.excludes, *(folder.name for folder in manifest.folders)]
+    for group in manifest.groups:
+        body += _GROUP.pack(group.id, group.size, group.digest)
+    for folder in manifest.folders:
+        body += _FOLDER.pack(folder.mtime_ns, folder.mode)
+    for number, group in enumerate(manifest.groups):
+        for extent, offset in group.places():
+            file = manifest.files[extent]
+            body += _FILE.pack(file.size, file.mtime_ns, file.mode, file.digest, number, offset)
+            names.append(file.name)
+    body += spell(names)
+    if len(manifest.files) > MAX_FILES or len(body) > MAX_BODY:
+        raise too_large()
+    return zlib.compress(body, COMPRESSION_LEVEL)
+
+
+def decode(compressed: memoryview) -> Manifest:
+    body = bytearray()
+    for piece in inflate(compressed):
+        body += piece
+    tables = TableReader(body)
+    redundancy, exclude_count, group_count, folder_count, file_count = tables.row(_COUNTS)
+    group_rows = tables.rows(_GROUP, group_count, most=MAX_FILES)
+    folder_rows = tables.rows(_FOLDER, folder_count, most=MAX_FILES)
+    file_rows = tables.rows(_FILE, file_count, most=MAX_FILES)
+    if exclude_count > MAX_FILES:
+        raise ValueError("it has too many patterns")
+    names = iter(read_names(split(tables.rest, MIB), exclude_count + folder_count + file_count))
+
+    excludes = [next(names) for _ in range(exclude_count)]
+    folders = [FolderEntry(next(names), *row) for row in folder_rows]
+    files = []
+    numbers = array("I")
+    offsets = array("Q")
+    for size, mtime_ns, mode, digest, number, offset in file_rows:
+        files.append(Entry(next(names), size, mtime_ns, mode, digest))
+        numbers.append(number)
+        offsets.append(offset)
+
+    by_name = sorted(range(file_count), key=lambda file: files[file].name)
+    files = [files[file] for file in by_name]
+    extents = Extents.cut((file.size for file in files), UNCUT)
+    groups = filled(
+        [Group(*row) for row in group_rows],
+        numbers=map(numbers.__getitem__, by_name),
+        offsets=array("Q", map(offsets.__getitem__, by_name)),
+        extents=extents,
+    )
+    if any(group.size > MAX_SIZE for group in groups):
+        raise ValueError("a group is too large")
+    return Manifest(
+        version=1,
+        redundancy=redundancy / REDUNDANCY_UNITS,
+        excludes=excludes,
+        # This version has no dead bytes, so only a group that was set aside has gaps.
+        groups=[group._replace(is_aside=bool(group.gaps(extents))) for group in groups],
+        folders=folders,
+        files=files,
+        extents=extents,
+    )

@@ -1,0 +1,66 @@
+"""Says what a set holds and what it survives, from its manifest alone."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+from hamstream.errors import FileError
+from hamstream.files.names import SUFFIX, has_manifest, subject_of
+from hamstream.files.policy.commands import Protection
+from hamstream.files.policy.outcomes import FileInfo, SetInfo
+from hamstream.files.sets.checks import Checks
+from hamstream.files.sets.location import SetFinder, locate_tree, path_in
+from hamstream.files.sets.store import SetStore
+from hamstream.files.sets.strength import strength_of
+from hamstream.files.sets.tree import Scope
+from hamstream.format import first_identity
+from hamstream.storage.access import open_regular
+from hamstream.storage.reading import FileSource
+
+
+def read_set_info(path: str, parity: str | None) -> SetInfo | None:
+    if parity is None and _has_own_parity(path):
+        return None
+    finder = SetFinder()
+    location = locate_tree(parity, path) if parity else finder.around(path)
+    if location is None:
+        return None
+    if not has_manifest(location.folder):
+        raise finder.absent(location)
+    store = SetStore(location.folder)
+    manifest = store.load()
+    scope = Scope([location.name_of(path)])
+    if not scope.has_root and not any(map(scope.has, manifest.names)):
+        os.lstat(path)  # That it is not there at all is the better thing to say.
+        raise FileError(f"it is not in the set of {location.root}: `hamstream protect` adds it")
+    protection = Protection(set_root=location.root, parity=parity)
+    return SetInfo(
+        root=location.root,
+        folder=location.folder,
+        version=manifest.version,
+        file_count=len(manifest.files),
+        size=sum(manifest.extents.lengths),
+        stored_size=store.stored_size(manifest),
+        group_count=len(manifest.groups),
+        redundancy=manifest.redundancy,
+        excludes=list(manifest.excludes),
+        updated_ns=manifest.updated_ns or store.saved_ns,
+        oldest_check_ns=Checks(location.folder, manifest).oldest_ns,
+        strength=strength_of(manifest, protection),
+        files=(
+            FileInfo(path_in(location.root, entry.name), entry.size, entry.mtime_ns)
+            for entry in manifest.files
+            if scope.has(entry.name)
+        ),
+    )
+
+
+def _has_own_parity(path: str) -> bool:
+    if os.path.isdir(path):
+        return False
+    if subject_of(path).sidecar or (path.endswith(SUFFIX) and os.path.exists(path)):
+        return True
+    with suppress(OSError), open_regular(path) as file:
+        return first_identity(FileSource(file)) is not None
+    return False

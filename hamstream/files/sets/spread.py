@@ -1,0 +1,195 @@
+"""Deals a tree's extents over its groups like cards, so that their parity acts as one. No I/O.
+
+A group rebuilds only a small share of itself. But if every group holds a little of each file and
+folder, each rebuilds its little, and a large loss comes back.
+
+The invariant is that no group is *overloaded*. A part of the tree that is no larger than the
+promised share, together with the group's dead bytes, weighs a little less than the group's capacity.
+A larger part may weigh more in proportion, so that it is ready for the day when the tree has
+outgrown it.
+
+One step serves for a first set, an import, a deletion and a move. The new extents, and those of any
+group that must be renewed, go into a *pool*. Whole groups join the pool as *partners* until it is a
+fair sample of the tree, which at worst means all of it. The pool is then dealt, in order of name,
+into as few groups as hold it. So full groups split, and small ones merge.
+"""
+
+from __future__ import annotations
+
+import heapq
+from array import array
+from collections.abc import Container, Iterator, Sequence
+from itertools import compress
+from typing import NamedTuple
+
+from hamstream.buffers import ceiling
+from hamstream.files.sets.capacity import max_group_size, promised_share
+from hamstream.files.sets.extents import Extents
+from hamstream.files.sets.load import Load, Outline, Weights
+from hamstream.files.sets.manifest import Group
+
+# Even the largest promised loss leaves this much of each group's capacity for rot: about 5 MiB.
+_RESERVE = 0.07
+# A pool is fair if no part has more than this many times its share of it. A group is overloaded at
+# about 1.6 times, and the rest is for later deletions.
+# At 1.25 an import could read twice as much.
+_CROWDING = 1.4
+# A group of less than this share of the largest holds too few extents to be a fair sample.
+_MIN_FULLNESS = 1 / 4
+
+
+class Task(NamedTuple):
+    """What is to be placed, and where it may go."""
+
+    groups: Sequence[Group]  # Any of these may be renewed.
+    due: Sequence[int]  # The numbers of those that must be.
+    loose: Sequence[int]  # Extents that are in no group.
+    damaged: Container[int] = ()  # Extents that cannot leave their groups for fresh ones.
+
+
+class Deal(NamedTuple):
+    renewed: set[int]  # Numbers of the task's groups.
+    fresh: list[Group]  # These take their place, and are yet to be written.
+
+
+def spread(task: Task, outline: Outline, redundancy: float) -> Deal:
+    return _Dealer(task, outline, redundancy).deal()
+
+
+def overloading_part(load: Load, outline: Outline, redundancy: float) -> range | None:
+    """A file or folder for which this group breaks the invariant."""
+    promised = promised_share(redundancy)
+    allowed = max(0, load.spare - _RESERVE * load.capacity)
+    for part, weight in load.parts_over(allowed, outline):
+        if weight > allowed * max(1, outline.share_of(part) / promised):
+            return part
+    return None
+
+
+class _Dealer:
+    def __init__(self, task: Task, outline: Outline, redundancy: float) -> None:
+        self._task = task
+        self._outline = outline
+        self._extents = outline.extents
+        self._redundancy = redundancy
+        self._promised = promised_share(redundancy)
+        self._max_size = max_group_size(redundancy)
+        self._untouched = {number: self._load_of(each) for number, each in enumerate(task.groups)}
+        self._is_pooled = bytearray(len(self._extents))
+        self._pool_size = 0
+        self._add(task.loose)
+
+    def deal(self) -> Deal:
+        overloaded = [number for number, load in self._untouched.items() if self._overload(load)]
+        for number in {*self._task.due, *overloaded}:
+            self._take_in(number)
+        # A group that is only being tidied may stay as it was, and so needs no partners.
+        must_be_fair = bool(self._task.loose or overloaded)
+        while True:
+            pool = array("I", compress(range(len(self._extents)), self._is_pooled))
+            if pool and self._untouched and self._find_partners(pool, must_be_fair=must_be_fair):
+                continue
+            fresh = deal_evenly(pool, self._extents, self._max_size)
+            # Extents are whole, so a fair pool can still give one group an extent too many.
+            unlucky = (self._overload(self._load_of(group)) for group in fresh)
+            part = next(filter(None, unlucky), None) if self._untouched else None
+            if part is None:
+                return Deal(set(range(len(self._task.groups))) - self._untouched.keys(), fresh)
+            self._take_in(next(self._roomiest_first(part)))
+
+    def _find_partners(self, pool: Sequence[int], *, must_be_fair: bool) -> bool:
+        """Says whether the pool needed any."""
+        if must_be_fair and (crowding := self._most_crowding(pool)):
+            self._dilute(*crowding)
+            return True
+        if self._pool_size < self._max_size * _MIN_FULLNESS:
+            self._take_in(min(self._untouched, key=lambda group: self._untouched[group].total))
+            return True
+        return False
+
+    def _most_crowding(self, pool: Sequence[int]) -> tuple[range, int] | None:
+        """The part that is furthest past its fair share of the pool, and its bytes there."""
+        weights = Weights(pool, map(self._extents.lengths.__getitem__, pool))
+        least_allowed = self._fair_share(range(0)) * self._pool_size
+        heavy = dict(weights.parts_over(least_allowed, self._outline))
+        worst = max(heavy, key=lambda part: heavy[part] / self._fair_share(part), default=None)
+        if worst is None or heavy[worst] <= self._fair_share(worst) * self._pool_size:
+            return None
+        return worst, heavy[worst]
+
+    def _dilute(self, part: range, size_in_pool: int) -> None:
+        fair_share = self._fair_share(part)
+        for number in self._roomiest_first(part):
+            size_in_pool += self._untouched[number].of(part)
+            self._take_in(number)
+            if size_in_pool <= fair_share * self._pool_size:
+                return
+
+    def _fair_share(self, part: range) -> float:
+        """Of a pool. A small part gets more than its share, or it would touch every group."""
+        share = self._outline.share_of(part)
+        return _CROWDING * max(share, (share + self._promised) / 2)
+
+    def _roomiest_first(self, part: range) -> Iterator[int]:
+        """By the room for this part and for the folders above it, and then the oldest first.
+
+        An old group is the likeliest to have dead bytes, and too much of an old folder.
+        """
+        around = self._outline.parts_around(part.start)
+        fair_shares = {each: self._fair_share(each) for each in around if len(each) >= len(part)}
+
+        def rank(number: int) -> tuple[float, int]:
+            group = self._task.groups[number]
+            load = self._untouched[number]
+            room = min(
+                fair - load.of(each) / max(1, group.size) for each, fair in fair_shares.items()
+            )
+            return -room, group.written_ns
+
+        return iter(sorted(self._untouched, key=rank))
+
+    def _take_in(self, number: int) -> None:
+        del self._untouched[number]
+        damaged = self._task.damaged
+        self._add([extent for extent in self._task.groups[number].extents if extent not in damaged])
+
+    def _add(self, extents: Sequence[int]) -> None:
+        for extent in extents:
+            self._is_pooled[extent] = True
+        self._pool_size += self._extents.total(extents)
+
+    def _load_of(self, group: Group) -> Load:
+        return Load(group, self._extents, self._redundancy)
+
+    def _overload(self, load: Load) -> range | None:
+        return overloading_part(load, self._outline, self._redundancy)
+
+
+def deal_evenly(pool: Sequence[int], extents: Extents, max_size: int) -> list[Group]:
+    """Each pack goes to the emptiest group, so that any range of the pool is evenly divided."""
+    size = extents.total(pool)
+    # A group can end up to one pack above the mean.
+    count = 1 if size <= max_size else ceiling(size, max_size - extents.size)
+    hands = [array("I") for _ in range(count)]
+    by_size = [(0, number) for number in range(count)]
+    for pack, pack_size in _packs(pool, extents):
+        held, number = by_size[0]
+        hands[number].extend(pack)
+        heapq.heapreplace(by_size, (held + pack_size, number))
+    return [Group.unwritten(hand, extents) for hand in hands if hand]
+
+
+def _packs(pool: Sequence[int], extents: Extents) -> Iterator[tuple[list[int], int]]:
+    """Small neighbours stay together, up to a full extent: they are read, and lost, together."""
+    pack: list[int] = []
+    size = 0
+    for extent in pool:
+        length = extents.lengths[extent]
+        if size + length > extents.size:
+            yield pack, size
+            pack = []
+            size = 0
+        pack.append(extent)
+        size += length
+    if pack:
+        yield pack, size
