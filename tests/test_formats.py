@@ -16,12 +16,15 @@ from tests.datagram.test_datagrams import deliver
 from tests.files import spec_reader_1 as spec_reader
 from tests.files import spec_reader_2
 from tests.fixtures.make import (
+    DELETED,
     FOLDER,
     SHAPES,
     SHAPES_2,
+    SPREAD_TREE,
     TREE,
     content,
     product_frames,
+    spread_content,
     stable,
     stable_2,
 )
@@ -86,6 +89,34 @@ def test_a_version_1_set_with_a_roster(tmp_path):
     (tree / "restored").write_bytes(content(TREE["squares"]))
     hamstream.repair(tree)
     assert (tree / "notes/more").read_bytes() == content(TREE["notes/more"])
+
+
+def test_a_version_2_set_is_as_specified():
+    deleted = spread_content(DELETED)
+    extent_size = 1024
+    dead = {len(piece): piece for piece in spec_reader_2.cut(deleted, extent_size)}
+    right = {name: spread_content(name) for name in SPREAD_TREE if name != DELETED}
+    assert spec_reader_2.read_set(FOLDER / "set2", dead) == right
+
+
+def test_a_version_2_set_brings_back_a_folder_from_several_groups(tmp_path):
+    tree = shutil.copytree(FOLDER / "set2", tmp_path / "tree")
+    shutil.rmtree(tree / "album0")
+    (tree / "album1/5").unlink()
+    (tree / "scratch.tmp").touch()
+    assert hamstream.repair(tree).status == "repaired"
+    for name in ("album0/0", "album0/4", "album1/5"):
+        assert (tree / name).read_bytes() == spread_content(name)
+        assert (tree / name).stat().st_mtime == 1_700_000_000
+    assert not (tree / DELETED).exists()
+
+
+def test_the_specification_covers_a_set_with_the_defaults(tmp_path):
+    files = {"video": noise_bytes(5 * MIB + 1), "empty": b"", "note": b"a note"}
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+    hamstream.protect(tmp_path, set=True)
+    assert (spec_reader_2.read_set(tmp_path) == files) is True
 
 
 def symbol(word):

@@ -27,9 +27,9 @@ def test_arguments():
         "wrap": "data r extended sector burst redundancy format",
         "unwrap": "data",
         "protect": "path update force exclude redundancy format set parity "
-        "dry_run max_missing max_changed",
-        "verify": "path exclude parity",
-        "repair": "path force undo no_undo exclude parity from_ dry_run",
+        "dry_run max_missing max_changed rebuild",
+        "verify": "path exclude parity scrub",
+        "repair": "path force undo no_undo exclude parity from_ dry_run output",
         "open": "file mode encoding errors newline r extended sector burst redundancy format",
         "open_connection": "host port limit r extended key_file resume_timeout "
         "service half_duplex line_rate escape keepalive",

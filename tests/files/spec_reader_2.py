@@ -162,29 +162,70 @@ def read(stored, original=b""):
         assert len(more) == full * 2**log
 
 
-def read_set(tree):
-    """The content of each file, having checked the manifests and the parity."""
+def manifest_1(data):
+    """Each group's id, size and digest; and each file's name and size, with its extents."""
+    body = zlib.decompress(data)
+    _, excludes, group_count, folder_count, file_count = struct.unpack_from("<H4I", body)
+    groups = [struct.unpack_from("<QQ16s", body, 18 + 32 * n) for n in range(group_count)]
+    files_at = 18 + 32 * group_count + 10 * folder_count
+    names = body[files_at + 46 * file_count :].decode().split("\0")[excludes + folder_count : -1]
+    files = []
+    for n, name in enumerate(names):
+        size, _, _, digest, group, offset = struct.unpack_from("<QqH16sIQ", body, files_at + 46 * n)
+        files.append((name, size, [(0, size, digest, group, offset)]))
+    return groups, files
+
+
+def manifest_2(body):
+    extent_size, *counts = struct.unpack_from("<6I", body, 18)
+    excludes, group_count, folder_count, file_count, extent_count = counts
+    groups = [struct.unpack_from("<QI16s", body, 42 + 37 * n) for n in range(group_count)]
+    files_at = 42 + 37 * group_count + 11 * folder_count
+    digests_at = files_at + 18 * file_count
+    places_at = digests_at + 16 * extent_count
+    text = zlib.decompress(body[places_at + 8 * extent_count :]).decode()
+    names = text.split("\0")[1 + excludes + folder_count : -1]
+    assert names == sorted(set(names))
+    files = []
+    number = 0
+    for n, name in enumerate(names):
+        [size] = struct.unpack_from("<Q", body, files_at + 18 * n)
+        extents = []
+        for start in range(0, max(1, size), extent_size):
+            digest = body[digests_at + 16 * number :][:16]
+            place = struct.unpack_from("<II", body, places_at + 8 * number)
+            extents.append((start, min(extent_size, size - start), digest, *place))
+            number += 1
+        files.append((name, size, extents))
+    assert number == extent_count
+    return groups, files
+
+
+def read_set(tree, dead=None):
+    """The content of each file, having checked the manifests and the parity.
+
+    `dead` has the bytes that were in the streams' gaps, by their lengths.
+    """
     folder = tree / ".hamstream"
     [raw] = {read((folder / name).read_bytes()) for name in ("manifest.ham", "manifest-copy.ham")}
-    assert raw[:8] == b"hamset\0\1"
-    body = zlib.decompress(raw[16:])
-    _, excludes, group_count, folder_count, file_count = struct.unpack_from("<H4I", body)
-    files_at = 18 + 32 * group_count + 10 * folder_count
-    names = body[files_at + 46 * file_count :].decode().split("\0")[excludes + folder_count :]
-    files, streams = {}, [b""] * group_count
-    for number, name in enumerate(names[:-1]):
-        size, _, _, digest, group, offset = struct.unpack_from(
-            "<QqH16sIQ", body, files_at + 46 * number
-        )
-        files[name] = (tree / name).read_bytes()
-        assert (len(files[name]), xxh3_128_digest(files[name])) == (size, digest)
-        streams[group] = streams[group].ljust(offset, b"\0") + files[name]
-    for number, stream in enumerate(streams):
-        file_id, size, digest = struct.unpack_from("<QQ16s", body, 18 + 32 * number)
+    assert raw[:7] == b"hamset\0"
+    groups, files = {1: manifest_1, 2: manifest_2}[raw[7]](raw[16:])
+    contents = {}
+    pieces = [[] for _ in groups]
+    for name, size, extents in files:
+        contents[name] = (tree / name).read_bytes()
+        assert len(contents[name]) == size
+        for start, length, digest, group, offset in extents:
+            piece = contents[name][start : start + length]
+            assert xxh3_128_digest(piece) == digest
+            pieces[group].append((offset, piece))
+    for (file_id, size, digest), inside in zip(groups, pieces, strict=True):
+        stream = b""
+        for offset, piece in [*sorted(inside), (size, b"")]:
+            assert offset >= len(stream)
+            if offset > len(stream):
+                stream += dead[offset - len(stream)]
+            stream += piece
         parity = (folder / f"group-{file_id:016x}.hampar").read_bytes()
-        assert (read(parity, stream), len(stream), xxh3_128_digest(parity)) == (
-            stream,
-            size,
-            digest,
-        )
-    return files
+        assert (read(parity, stream), xxh3_128_digest(parity)) == (stream, digest)
+    return contents

@@ -12,7 +12,6 @@ import pytest
 
 import hamstream
 from tests.files.tree_life import TreeLife
-from tests.files.trees import either_kind
 from tests.support import IN_MEMORY, overwrite, rot
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
@@ -126,10 +125,10 @@ def test_a_life(seed, tmp_path):
         assert (life.path(name).read_bytes() == known.content) is True
 
 
-@either_kind
-@pytest.mark.parametrize("seed", range(4))
-def test_a_life_of_a_whole_tree(seed, as_set, small_groups):
+@pytest.mark.parametrize("set_version", [None, 1, 2], ids=["sidecars", "version 1", "version 2"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_life_of_a_whole_tree(seed, set_version, small_groups):
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder, chdir(folder):
-        life = TreeLife(seed, as_set)
+        life = TreeLife(seed, as_set=bool(set_version), set_version=set_version)
         for _ in range(30):
             life.step()

@@ -21,7 +21,7 @@ from xxhash import xxh3_128_digest
 import hamstream
 from hamstream.files.sets.store import SetStore
 from tests.files.crash import killed_at
-from tests.files.trees import contents, put
+from tests.files.trees import begin_version_1, contents, put
 from tests.support import overwrite, rot
 
 SECTOR = 4096
@@ -61,7 +61,7 @@ def lies_in(path, top):
 class TreeLife:
     """It lives in the folder `t` of the working folder."""
 
-    def __init__(self, seed, as_set):
+    def __init__(self, seed, as_set, set_version=2):
         self.random = Random(seed)
         self.as_set = as_set
         self.records = []
@@ -72,6 +72,8 @@ class TreeLife:
         self.log = []
         for _ in range(45):
             self.create()
+        if set_version == 1:
+            begin_version_1()
         hamstream.protect("t", set=as_set)
         for record in self.records:
             record.protected = record.content

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import struct
 import tempfile
 import zlib
 from contextlib import suppress
@@ -138,18 +139,26 @@ def sidecar(raw):
             assert path.read_bytes() == hurt
 
 
+def _names_at(manifest_2):
+    groups, folders, files, extents = struct.unpack_from("<4I", manifest_2, 42)
+    return 58 + 37 * groups + 11 * folders + 18 * files + 24 * extents
+
+
 def manifest(raw):
     """Edits the manifest under its compression, and then repairs the tree by it."""
     script = Script(raw)
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder:
-        tree = shutil.copytree(FOLDER / "set1", Path(folder, "tree"))
+        is_spread = script.number() % 2
+        tree = shutil.copytree(FOLDER / ("set2" if is_spread else "set1"), Path(folder, "tree"))
         stored = hamstream.unwrap((tree / ".hamstream/manifest.ham").read_bytes())
-        body, _ = _edited(script, zlib.decompress(stored[16:]))
+        compressed_at = _names_at(stored) if is_spread else 16
+        tables = stored[16:compressed_at]
+        body, _ = _edited(script, tables + zlib.decompress(stored[compressed_at:]))
         (tree / ".hamstream/manifest-copy.ham").unlink()
-        forged = stored[:16] + zlib.compress(body)
+        forged = stored[:16] + body[: len(tables)] + zlib.compress(body[len(tables) :])
         (tree / ".hamstream/manifest.ham").write_bytes(hamstream.wrap(forged))
         (tree / "link").symlink_to(folder)
-        (tree / "notes/short").unlink()
+        (tree / ("album0/1" if is_spread else "notes/short")).unlink()
         hamstream.repair(tree, no_undo=True)
         hamstream.protect(tree, update=True)
         assert os.listdir(folder) == ["tree"]

@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 from hamstream.errors import UsageError
-from hamstream.files.policy.update_plan import Action, Condition, Consent, Decision, FileState
+from hamstream.files.policy.update_plan import (
+    NONE_UNCHANGED,
+    Action,
+    Condition,
+    Consent,
+    Decision,
+    FileState,
+    Unchanged,
+)
 
 Limit: TypeAlias = int | float
 """A whole number is a count of files. Any other is a share of them, or of their bytes."""
@@ -48,12 +56,23 @@ class Stop(NamedTuple):
         return self.missing + self.excluded
 
 
+class _Amount(NamedTuple):
+    file_count: int
+    size: int
+
+
 def check_guards(
-    plan: Sequence[Decision], limits: Limits, consent: Consent, unmounted: Sequence[str] = ()
+    plan: Sequence[Decision],
+    limits: Limits,
+    consent: Consent,
+    *,
+    unchanged: Unchanged = NONE_UNCHANGED,
+    unmounted: Sequence[str] = (),
 ) -> Stop | None:
     if consent is Consent.FORCE:
         return None
-    protected = [file for file, _ in plan if file.condition is not Condition.NEW]
+    listed = [file for file, _ in plan if file.condition is not Condition.NEW]
+    protected = _Amount(unchanged.file_count + len(listed), unchanged.size + _size_of(listed))
     gone = [decision.file for decision in plan if _is_gone(decision)]
     changed = [file for file, action in plan if action.accepts_a_change]
 
@@ -74,8 +93,8 @@ def check_guards(
     changed = changed if too_many_changed else []
     excluded = sum(file.condition is Condition.EXCLUDED for file in gone)
     return Stop(
-        protected=len(protected),
-        protected_size=_size_of(protected),
+        protected=protected.file_count,
+        protected_size=protected.size,
         missing=len(gone) - excluded,
         excluded=excluded,
         changed=len(changed),
@@ -90,7 +109,7 @@ def _is_gone(decision: Decision) -> bool:
     return action is Action.DROP or (is_missing and file.in_scope)
 
 
-def _is_large_part(gone: Sequence[FileState], protected: Sequence[FileState]) -> bool:
+def _is_large_part(gone: Sequence[FileState], protected: _Amount) -> bool:
     """One file is no disk, however large, unless it was all that there was."""
     share = _share(gone, protected)
     return share >= DEFAULT_MAX_MISSING and (len(gone) > 1 or share == 1)
@@ -102,17 +121,17 @@ def _is_harmless(gone: Sequence[FileState], consent: Consent) -> bool:
     return only_orphans and (consent is Consent.ADD_ONLY or len(gone) <= _USUAL_ORPHANS)
 
 
-def _is_past(limit: Limit, part: Sequence[FileState], whole: Sequence[FileState]) -> bool:
+def _is_past(limit: Limit, part: Sequence[FileState], whole: _Amount) -> bool:
     if isinstance(limit, int):
         return len(part) > limit
     return _share(part, whole) > limit + _ROUNDING
 
 
-def _share(part: Sequence[FileState], whole: Sequence[FileState]) -> float:
+def _share(part: Sequence[FileState], whole: _Amount) -> float:
     """Of the files or of their bytes, whichever is more."""
     if not part:
         return 0
-    return max(len(part) / len(whole), _size_of(part) / max(1, _size_of(whole)))
+    return max(len(part) / whole.file_count, _size_of(part) / max(1, whole.size))
 
 
 def _size_of(files: Sequence[FileState]) -> int:

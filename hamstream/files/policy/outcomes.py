@@ -92,6 +92,7 @@ class Updated(NamedTuple):
     """The plan of an update that was carried out, or would be but for --dry-run."""
 
     plan: Sequence[Decision]
+    unchanged: int = 0  # Files that it does not list, since they are just as they were.
 
 
 class Stopped(NamedTuple):

@@ -38,12 +38,12 @@ class Rename(NamedTuple):
     new: str
 
 
-def summarise(plan: Sequence[Decision], *, is_done: bool) -> Iterator[Remark]:
+def summarise(plan: Sequence[Decision], *, is_done: bool, unchanged: int = 0) -> Iterator[Remark]:
     """What an update did, or would do. What it refuses or forces has a report of its own."""
     would = "" if is_done else "would be "
     added = _files(plan, Action.ADD, Condition.NEW)
     # The first time, everything is added, and the count at the end says so.
-    if len(added) < len(plan) or not is_done:
+    if len(added) < len(plan) + unchanged or not is_done:
         yield from _lines(added, f"{would}added")
     yield from _lines(_files(plan, Action.ACCEPT_EDIT, Condition.EDITED), f"{would}changed")
     for bundle in bundle_renames(_renames(plan))[:_MAX_LINES]:

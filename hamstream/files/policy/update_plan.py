@@ -97,6 +97,16 @@ class Decision(NamedTuple):
     action: Action
 
 
+class Unchanged(NamedTuple):
+    """Protected files that a plan does not list, since they are just as they were."""
+
+    file_count: int = 0
+    size: int = 0
+
+
+NONE_UNCHANGED = Unchanged()
+
+
 def condition_of(evidence: Evidence, verdict: Verdict) -> Condition:
     """Of a file that has been compared with its parity."""
     if Symptom.UNREADABLE in evidence.difference.symptoms:

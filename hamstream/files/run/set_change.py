@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator, Sequence
 
 from hamstream.errors import FileError
-from hamstream.files.policy.update_plan import Action, action_for
+from hamstream.files.policy.update_plan import Action
 from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_review import SetReview
 from hamstream.files.sets.capacity import extent_size_for
@@ -65,8 +65,7 @@ class ChangeBuilder:
 
     def leave_out(self, name: str) -> bool:
         """Says whether this is a file that was to go in as it now is. Only those can be."""
-        state = self._review.new_files.get(name)
-        if state is None and name not in self._accepted_names():
+        if name not in self._review.new_files and name not in self._accepted_names():
             return False
         self._left_out.add(name)
         return True
@@ -90,7 +89,7 @@ class ChangeBuilder:
             old_groups=[] if self._starts_anew else list(self._old_groups(revision)),
             new=revision.new,
             contents=contents,
-            has_renames=any(state.renamed_from for state in self._review.states),
+            has_renames=any(state.renamed_from for state in self._review.states.values()),
         )
 
     def _cut_anew(self, members: Sequence[Member]) -> None:
@@ -106,7 +105,7 @@ class ChangeBuilder:
         review = self._review
         staying = [each for each in review.troubled if not review.action_for(each).gives_up_content]
         if staying:
-            path = review.states[staying[0].number].path
+            path = review.state_of(staying[0]).path
             others = f", and so are {len(staying) - 1:,} more" if len(staying) > 1 else ""
             raise FileError(
                 f"nothing was changed, since {path} is not as it was protected{others}: `hamstream "
@@ -115,6 +114,8 @@ class ChangeBuilder:
 
     def _entry_for(self, member: Member) -> Entry | None:
         """None if its old content leaves the set."""
+        if member not in self._review.states and member not in self._recut:
+            return member.entry
         action = self._review.action_for(member)
         if action.gives_up_content:
             return None
@@ -138,9 +139,7 @@ class ChangeBuilder:
 
     def _additions(self) -> Iterator[Entry]:
         """The files that go in as they now are."""
-        consent = self._request.consent
-        new_files = self._review.new_files
-        names = [name for name in new_files if action_for(new_files[name], consent) is Action.ADD]
+        names = [name for name, obstacle in self._review.new_files.items() if not obstacle]
         for name in [*names, *self._accepted_names()]:
             if name not in self._left_out:
                 found = self._survey.tree.files[name]

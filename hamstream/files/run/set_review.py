@@ -8,7 +8,7 @@ group, and has the file looked at here if one is wrong.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack
 
 from hamstream.files.policy.describe import describe, describe_missing, describe_needed
@@ -34,14 +34,20 @@ class SetReview(ExitStack):
         self._survey = survey
         self._pairing = survey.pairing
         self._consent = consent
-        self.states = list(map(self._at_a_glance, self._pairing.members))  # By member's number.
+        self.states = {
+            member: self._at_a_glance(member)
+            for member in self._pairing.members
+            if not self._is_as_recorded(member)
+        }
+        """Of the members of which there is anything to say. In a large tree they are few."""
         self.troubled: dict[Member, None] = {}  # Those that were read, and are not intact.
         self.contents: dict[int, Content] = {}  # Of their extents that are not intact.
         self.groups_read: set[int] = set()
         self._groups_decoded: set[int] = set()
         self._held_names: dict[Member, str] = {}
         held = self._hold_back_names()
-        self.new_files = {name: self._new_file(name, held) for name in survey.new_names()}
+        self.new_files = {name: self._obstacle_to(name, held) for name in survey.new_names()}
+        """Each with the reason why it cannot be added, if there is one."""
         self.recovery = self.enter_context(survey.recovery(self._is_still_wanted))
 
     def name_of(self, member: Member) -> str:
@@ -49,7 +55,24 @@ class SetReview(ExitStack):
         return self._held_names.get(member) or self._pairing.place_of(member)
 
     def action_for(self, member: Member) -> Action:
-        return action_for(self.states[member.number], self._consent)
+        state = self.states.get(member)
+        return action_for(state, self._consent) if state else Action.KEEP
+
+    def state_of(self, member: Member) -> FileState:
+        return self.states.get(member) or self._at_a_glance(member)
+
+    def notable_states(self) -> Iterator[FileState]:
+        """Of all files but the unchanged members."""
+        yield from self.states.values()
+        survey = self._survey
+        for name, obstacle in self.new_files.items():
+            size = survey.tree.files[name].size
+            path = survey.tree.path_of(name)
+            state = FileState(path, Condition.NEW, size, survey.protection_of(name))
+            yield _failed(state, obstacle) if obstacle else state
+
+    def unchanged_members(self) -> Iterator[Member]:
+        return (member for member in self._pairing.members if member not in self.states)
 
     def read_what_may_have_changed(self) -> None:
         survey = self._survey
@@ -85,7 +108,7 @@ class SetReview(ExitStack):
         """A file may not leave the set while a damaged twin that stays can be had only from it."""
         leaving = {
             member: None
-            for member in self._pairing.members
+            for member in self.states
             if member.name and member.entry.size and self.action_for(member).gives_up_content
         }
         for first in {member.entry.digest: member for member in leaving}.values():
@@ -93,23 +116,23 @@ class SetReview(ExitStack):
             dependent = next((each for each in twins if self._depends_on(each, leaving)), None)
             if dependent:
                 for member in filter(leaving.__contains__, twins):
-                    self._mark_needed(member, self.states[dependent.number])
+                    self._mark_needed(member, self.state_of(dependent))
 
     def _depends_on(self, twin: Member, leaving: Container[Member]) -> bool:
         if self.action_for(twin).gives_up_content or self._pairing.is_intact(twin):
             return False
         self.examine([twin])
         # An edit is meant, and two edited twins must not each wait for the other.
-        is_edited = self.states[twin.number].condition is Condition.EDITED
+        is_edited = self.state_of(twin).condition is Condition.EDITED
         if is_edited or self.recovery.lost_of(twin):
             return False
         with self._survey.recovery(lambda member: False, without=leaving) as recovery:
             return bool(recovery.lost_of(twin))
 
     def _mark_needed(self, member: Member, dependent: FileState) -> None:
-        state = self.states[member.number]
+        state = self.state_of(member)
         report = describe_needed(state, dependent)
-        self.states[member.number] = state._replace(condition=Condition.NEEDED, report=report)
+        self.states[member] = state._replace(condition=Condition.NEEDED, report=report)
         # It was taken to be leaving, and so may not have been read.
         if not self._pairing.is_intact(member):
             self.troubled[member] = None
@@ -125,7 +148,8 @@ class SetReview(ExitStack):
         return list(dict.fromkeys(map(survey.member_with, damaged)))
 
     def _is_in_scope(self, member: Member) -> bool:
-        return self.states[member.number].in_scope
+        state = self.states.get(member)
+        return state.in_scope if state else self._survey.is_in_scope(member)
 
     def _is_still_wanted(self, member: Member) -> bool:
         return self.action_for(member) is not Action.DROP
@@ -133,6 +157,14 @@ class SetReview(ExitStack):
     def _is_troubled(self, member: Member) -> bool:
         """This reads the file, unless it is to be dropped."""
         return self._is_still_wanted(member) and not self._pairing.is_intact(member)
+
+    def _is_as_recorded(self, member: Member) -> bool:
+        tree = self._survey.tree
+        entry = member.entry
+        if member.name != entry.name or tree.is_left_out(entry.name):
+            return False
+        found = tree.files[entry.name]
+        return (found.size, found.mtime_ns, found.mode) == (entry.size, entry.mtime_ns, entry.mode)
 
     def _at_a_glance(self, member: Member) -> FileState:
         """By its name, size and time. One that looks changed is only OUTDATED until it is read."""
@@ -180,32 +212,29 @@ class SetReview(ExitStack):
             if renamed := by_name.get(pending.pop()):
                 old_name = renamed.entry.name
                 self._held_names[renamed] = old_name
-                state = self.states[renamed.number]
-                self.states[renamed.number] = state._replace(in_scope=False, renamed_from=None)
+                state = self.state_of(renamed)
+                self.states[renamed] = state._replace(in_scope=False, renamed_from=None)
                 held.add(old_name)
                 pending.append(old_name)
         return held
 
-    def _new_file(self, name: str, held: set[str]) -> FileState:
-        survey = self._survey
-        path = survey.tree.path_of(name)
-        size = survey.tree.files[name].size
-        state = FileState(path, Condition.NEW, size, survey.protection_of(name))
-        if not is_safe(name):
-            return _failed(state, "a set cannot hold this name")
-        if name in held:
-            return _failed(state, "its name is still another file's in the set: use --update")
-        # Found only when writing, this would cost its group a second pass.
-        if not survey.tree.seems_readable(name):
-            survey.tree.digest(name)
-            if refusal := survey.tree.refusal(name):
-                return _failed(state, refusal.message)
-        return state
+    def _obstacle_to(self, new_name: str, held: set[str]) -> str | None:
+        tree = self._survey.tree
+        if not is_safe(new_name):
+            return "a set cannot hold this name"
+        if new_name in held:
+            return "its name is still another file's in the set: use --update"
+        # Found only when writing, this would cost its groups a second pass.
+        if not tree.seems_readable(new_name):
+            tree.digest(new_name)
+            if refusal := tree.refusal(new_name):
+                return refusal.message
+        return None
 
     def _needs_a_look(self, member: Member) -> bool:
         survey = self._survey
-        state = self.states[member.number]
-        if not state.in_scope or state.condition is Condition.EXCLUDED:
+        state = self.states.get(member)
+        if not self._is_in_scope(member) or (state and state.condition is Condition.EXCLUDED):
             return False
         is_taken_on_trust = (
             member.name is not None
@@ -224,9 +253,9 @@ class SetReview(ExitStack):
     def _examine(self, member: Member) -> None:
         self.troubled[member] = None
         self._note_contents(member, if_lost=Content.LOST)
-        state = self.states[member.number]
+        state = self.state_of(member)
         if state.condition is not Condition.EXCLUDED:
-            self.states[member.number] = self._state_of_troubled(member, state)
+            self.states[member] = self._state_of_troubled(member, state)
 
     def _state_of_troubled(self, member: Member, state: FileState) -> FileState:
         if member.name is None:

@@ -63,7 +63,7 @@ def _update_set(
     excludes += request.exclude
     # Otherwise most of the reading is for groups that are then written, and counted.
     reading = progress if request.force else no_progress
-    tree = Tree(location, excludes, scope, reading, manifest.extents.size)
+    tree = Tree(location, excludes, scope, reading, manifest)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()
     # A change accepted under one name only would be "repaired" through the others.
@@ -81,7 +81,7 @@ def _check_set(
 
     location = set_run.location
     scope = Scope([location.name_of(path) for path in set_run.paths], request.exclude)
-    tree = Tree(location, manifest.excludes, scope, progress, manifest.extents.size)
+    tree = Tree(location, manifest.excludes, scope, progress, manifest)
     copy = _root_of_copy(set_run.copy, scope.names[0]) if set_run.copy else None
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity, copy=copy)
     if set_run.copy_of_paths:

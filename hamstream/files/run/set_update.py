@@ -27,9 +27,10 @@ from hamstream.files.policy.outcomes import (
     Skipped,
     SkipReason,
     Stopped,
+    Strength,
     Updated,
 )
-from hamstream.files.policy.update_plan import Decision, plan_update
+from hamstream.files.policy.update_plan import Decision, Unchanged, plan_update
 from hamstream.files.report import Progress, Report, failure, noting
 from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_change import ChangeBuilder
@@ -55,7 +56,6 @@ class SetUpdate:
         self._request = request
         self._progress = progress
         self._old = survey.manifest
-        self._saved = self._old
         self._review = SetReview(survey, request.consent)
         self._builder = ChangeBuilder(survey, self._review, request, excludes)
         self._failures: dict[str, Report] = {}  # By path: files that were to go in, and could not.
@@ -73,11 +73,10 @@ class SetUpdate:
                 yield outcome
         if self._failures:
             plan = [decision for decision in plan if decision.file.path not in self._failures]
-        yield Updated(plan)
+        yield Updated(plan, unchanged=len(self._old.files) - len(self._review.states))
         yield self._remark()
-        if self._saved.version < NEWEST_VERSION and not self._request.rebuild:
-            aside = [number for number, group in enumerate(self._saved.groups) if group.is_aside]
-            yield strength_of(self._saved, self._survey.protection, dict.fromkeys(aside))
+        if self._old.version < NEWEST_VERSION and not self._request.rebuild:
+            yield self._strength_of_old_version()
 
     def _update(self, paths: Sequence[str]) -> Stopped | None:
         # Names alone show a disk that is not mounted. But a stop must name every guard at once.
@@ -97,8 +96,7 @@ class SetUpdate:
         raise FileError("its files keep changing, so nothing was changed: try again later")
 
     def _plan(self) -> list[Decision]:
-        files = [*self._review.states, *self._review.new_files.values()]
-        return plan_update(files, self._request.consent)
+        return plan_update(self._review.notable_states(), self._request.consent)
 
     def _guard(self, paths: Sequence[str]) -> Stopped | None:
         if not self._old.files:
@@ -107,7 +105,11 @@ class SetUpdate:
         survey = self._survey
         plan = self._plan()
         unmounted = list(map(survey.tree.path_of, survey.unmounted))
-        stop = check_guards(plan, request.limits, request.consent, unmounted)
+        sizes = [member.entry.size for member in self._review.unchanged_members()]
+        unchanged = Unchanged(len(sizes), sum(sizes))
+        stop = check_guards(
+            plan, request.limits, request.consent, unchanged=unchanged, unmounted=unmounted
+        )
         if stop is None:
             return None
         protection = survey.protection_of(survey.scope.names[0])
@@ -178,7 +180,6 @@ class SetUpdate:
         if is_changed or store.damaged_copies or store.is_behind:
             store.save(manifest)
         store.sweep(manifest)
-        self._saved = manifest
 
     def _choose_owner(self) -> None:
         """Root makes a set for the tree's owner, unless that would give away others' files."""
@@ -188,6 +189,10 @@ class SetUpdate:
             self._survey.store.give_to(root)
 
     def _results(self, plan: Sequence[Decision]) -> Iterator[Result]:
+        survey = self._survey
+        for member in filter(survey.is_in_scope, self._review.unchanged_members()):
+            report = Report(survey.path_of(member), "protected", size=member.entry.size)
+            yield Result(report, survey.protection_of(member.entry.name))
         for decision in plan:
             file = decision.file
             if file.path in self._failures:
@@ -198,6 +203,12 @@ class SetUpdate:
                 yield result._replace(report=with_rename(result.report, file.renamed_from))
             elif result:
                 yield result
+
+    def _strength_of_old_version(self) -> Strength:
+        """It goes with a word on what a rebuild would gain."""
+        manifest = self._survey.store.load()
+        aside = [number for number, group in enumerate(manifest.groups) if group.is_aside]
+        return strength_of(manifest, self._survey.protection, measured=dict.fromkeys(aside))
 
     def _remark(self) -> Remark:
         survey = self._survey

@@ -63,6 +63,7 @@ class Pairing:
             normal(name): name for name in tree.folders if not name.isascii()
         }
         self._by_name()
+        self.new = dict(self.new.items())  # A dict keeps the room of all that it has ever held.
 
     def follow_renames(self, since_ns: int) -> None:
         """The whole tree must have been listed. `since_ns` is when the manifest was written."""

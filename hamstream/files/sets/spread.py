@@ -4,9 +4,9 @@ A group rebuilds only a small share of itself. But if every group holds a little
 folder, each rebuilds its little, and a large loss comes back.
 
 The invariant is that no group is *overloaded*. A part of the tree that is no larger than the
-promised share, together with the group's dead bytes, weighs a little less than the group's capacity.
-A larger part may weigh more in proportion, so that it is ready for the day when the tree has
-outgrown it.
+promised share, together with the group's dead bytes, weighs a little less than the group's
+capacity. A larger part may weigh more in proportion, so that it is ready for the day when the tree
+has outgrown it.
 
 One step serves for a first set, an import, a deletion and a move. The new extents, and those of any
 group that must be renewed, go into a *pool*. Whole groups join the pool as *partners* until it is a

@@ -8,7 +8,15 @@ from collections.abc import Iterator, Sequence
 
 from hamstream import files
 from hamstream.errors import HamstreamError, UsageError
-from hamstream.files import Outcome, ProtectRequest, Request, Result, VerifyRequest, Workers
+from hamstream.files import (
+    Outcome,
+    ProtectRequest,
+    RepairRequest,
+    Request,
+    Result,
+    VerifyRequest,
+    Workers,
+)
 from hamstream_service import exits
 from hamstream_service.files.attention import Attention
 from hamstream_service.files.convert import STANDARD, open_input
@@ -27,8 +35,11 @@ def run(request: Request, paths: Sequence[str], options: DisplayOptions, *, jobs
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     is_one_file = len(paths) == 1 and not os.path.isdir(paths[0])
     display = Display(request, options, is_one_file=is_one_file)
-    tally = Tally(request, paths)
-    attention = Attention(request, paths)
+    reported_paths = paths
+    if isinstance(request, RepairRequest) and request.output and not request.dry_run:
+        reported_paths = [request.output]
+    tally = Tally(request, reported_paths)
+    attention = Attention(request, reported_paths)
 
     bar = Bar(request.verb, lambda: files.total_size(request, paths) or None, quiet=options.quiet)
     with bar, Workers(bar, jobs=1 if is_one_file else jobs, may_fork=True) as workers:

@@ -125,13 +125,14 @@ class Display:
             self._skipped_examples[skipped.reason].append(skipped.path)
 
     def _add_update(self, updated: Updated) -> None:
+        plan, unchanged = updated
         dry_run = self._request.dry_run
         if dry_run and self._options.as_json and not self._options.quiet:
-            for report in files.dropped_reports(updated.plan):
+            for report in files.dropped_reports(plan):
                 print_report(report)
         # The report on a file that was named alone says it all.
-        if not self._is_one_file or len(updated.plan) > 1:
-            self._remarks += files.summarise(updated.plan, is_done=not dry_run)
+        if not self._is_one_file or len(plan) + unchanged > 1:
+            self._remarks += files.summarise(plan, is_done=not dry_run, unchanged=unchanged)
 
     def _add_strength(self, strength: Strength) -> None:
         # `protect` does not read every file, and so does not know the margin.

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 from hamstream.errors import FormatError
 from hamstream.files.sets.codec.tables import (
-    COMPRESSION_LEVEL,
     TableReader,
+    deflate_names,
     inflate,
     read_names,
-    spell,
 )
 from hamstream.files.sets.manifest import MAX_FILES, REDUNDANCY_UNITS, Group
 
@@ -56,7 +55,7 @@ def encode(roster: Roster) -> bytes:
         group.written_ns,
         len(names),
     )
-    return front + rows + zlib.compress(spell(names), COMPRESSION_LEVEL)
+    return front + rows + deflate_names(names)
 
 
 def decode(raw: bytes) -> Roster:

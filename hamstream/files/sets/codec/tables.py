@@ -5,15 +5,17 @@ from __future__ import annotations
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 from hamstream.buffers import MIB, Chunk
-from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME
+from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME, too_large
 
 # A higher level takes several times as long, and saves a few bytes for each file.
 COMPRESSION_LEVEL = 3
 # A character takes at most four bytes.
 _MAX_NAME_BYTES = 4 * MAX_NAME
+_NAMES_AT_A_TIME = 4096
 
 
 class TableReader:
@@ -40,6 +42,20 @@ class TableReader:
 
 def spell(names: Iterable[str]) -> bytes:
     return "".join(f"{name}\0" for name in names).encode(errors="surrogateescape")
+
+
+def deflate_names(names: Iterable[str]) -> bytes:
+    """A few at a time, or a million would each be in memory three times over."""
+    deflater = zlib.compressobj(COMPRESSION_LEVEL)
+    compressed = []
+    size = 0
+    remaining = iter(names)
+    while text := spell(islice(remaining, _NAMES_AT_A_TIME)):
+        size += len(text)
+        compressed.append(deflater.compress(text))
+    if size > MAX_BODY:
+        raise too_large()
+    return b"".join([*compressed, deflater.flush()])
 
 
 def inflate(compressed: Chunk) -> Iterator[bytes]:

@@ -6,7 +6,6 @@ Only the names are compressed. So a small manifest cannot claim many files, grou
 from __future__ import annotations
 
 import struct
-import zlib
 from array import array
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from hamstream.buffers import MIB
 from hamstream.errors import FormatError
 from hamstream.files.sets.capacity import MIN_EXTENT
 from hamstream.files.sets.codec.tables import (
-    COMPRESSION_LEVEL,
     TableReader,
+    deflate_names,
     inflate,
     read_names,
     spell,
@@ -44,8 +43,8 @@ _PLACE = struct.Struct("<II")
 _MAX_GROUP_SIZE = 1024 * MIB
 # Each pattern is compiled, and tried on every name.
 _MAX_EXCLUDES = 10_000
-# What the file's header and the wrapping's rounding may add to the body.
-_HEADER_ROOM = 64
+# The limit counts the mark, the version and the generation too.
+_HEADER_ROOM = 16
 
 
 class _Front(NamedTuple):
@@ -83,10 +82,9 @@ def encode(manifest: Manifest) -> bytes:
         body += file.digest
     for place in map(_PLACE.pack, *places_of(manifest)):
         body += place
-    text = spell([manifest.root, *manifest.excludes, *manifest.names])
     _require_same_names(manifest)
-    body += zlib.compress(text, COMPRESSION_LEVEL)
-    if not _is_within_limits(front) or max(len(text), len(body) + _HEADER_ROOM) > MAX_BODY:
+    body += deflate_names([manifest.root, *manifest.excludes, *manifest.names])
+    if not _is_within_limits(front) or len(body) + _HEADER_ROOM > MAX_BODY:
         raise too_large()
     return bytes(body)
 

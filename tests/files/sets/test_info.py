@@ -1,0 +1,92 @@
+"""`info` of a tree with a set."""
+
+import os
+import shutil
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pytest
+
+import hamstream
+from tests.files.trees import begin_version_1, plant_library, put
+from tests.support import run, run_json
+
+
+@pytest.fixture
+def tree(here, set_version):
+    plant_library(folders=2, each=10)
+    put("t/odd\x1b[31m\nname", b"12345", time=1_700_000_000 * 10**9)
+    if set_version == 1:
+        begin_version_1()
+    hamstream.protect("t", set=True, exclude=["*.tmp"], redundancy=0.1)
+
+
+@pytest.mark.parametrize("path", ["t", "t/a01", "t/a01/1.jpg"])
+def test_its_json(tree, set_version, path):
+    [facts] = run_json("info", path)
+    stored_size = sum(each.stat().st_size for each in Path("t/.hamstream").iterdir())
+    expected = {
+        "kind": "set",
+        "format_version": set_version,
+        "file_count": 21,
+        "size": 1_000_005,
+        "stored_size": stored_size,
+        "redundancy": 0.1,
+        "excludes": ["*.tmp"],
+    }
+    assert {key: facts[key] for key in expected} == expected
+    assert 57_000 < facts["survives"] < 100_000
+    assert 0 <= (datetime.now(UTC) - datetime.fromisoformat(facts["updated"])).total_seconds() < 600
+    assert (facts["oldest_check"] is None) == (set_version == 1)
+
+
+def test_it_needs_only_the_manifest(tree):
+    before = run_json("info", "t")
+    shutil.rmtree("t/a00")
+    next(Path("t/.hamstream").glob("group-*")).unlink()
+    assert run_json("info", "t") == before
+
+
+def test_only_an_old_set_is_told_to_rebuild(tree, set_version):
+    assert run("info", "t").stdout.count(b"--rebuild") == (set_version == 1)
+    for verb in ("verify", "repair", "protect"):
+        assert run(verb, "t").said.count("--rebuild") == (set_version == 1)
+
+
+def test_the_list_has_a_line_for_each_file_whatever_its_name(tree):
+    listing = run("info", "t", "--list").stdout
+    assert (len(listing.splitlines()), b"\x1b" in listing) == (21, False)
+
+
+def test_the_list_has_an_object_for_each_file(tree):
+    assert run_json("info", "t", "--list")[-1] == {
+        "path": "t/odd\x1b[31m\nname",
+        "size": 5,
+        "modified": "2023-11-14T22:13:20.000+00:00",
+    }
+
+
+def test_the_list_of_a_folder_that_is_gone(tree):
+    shutil.rmtree("t/a01")
+    listed = [each["path"] for each in run_json("info", "t/a01", "--list")]
+    assert listed == [f"t/a01/{number}.jpg" for number in range(10)]
+
+
+@pytest.mark.parametrize("name", ["t/a.ham", "t/no-suffix"])
+def test_a_wrapped_file_in_the_tree_speaks_for_itself(tree, name):
+    put(name, hamstream.wrap(b"data"))
+    hamstream.protect("t")
+    assert run_json("info", name)[0]["kind"] == "wrapped"
+
+
+@pytest.mark.parametrize(("path", "words"), [("t/new", "not in the set"), ("t/typo", "No such")])
+def test_a_path_that_the_set_does_not_hold(tree, path, words):
+    put("t/new", b"new")
+    assert words in run("info", path, code=4).said
+
+
+def test_a_set_that_lies_elsewhere(here):
+    plant_library(folders=1)
+    hamstream.protect("t", parity="p")
+    os.rename("t", "moved")
+    assert run_json("info", "moved", "--parity", "p")[0]["file_count"] == 20

@@ -1,0 +1,222 @@
+"""Updates read little, keep what they have finished, and record no file that changed under them."""
+
+import os
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import hamstream
+from hamstream.files.sets.store import SetStore
+from tests.files.crash import killed_at
+from tests.files.trees import contents, manifest_of, plant_library, protected_library, put, statuses
+from tests.support import MIB, flip, noise_bytes, run
+
+pytestmark = [
+    pytest.mark.usefixtures("here", "small_groups"),
+    pytest.mark.filterwarnings("ignore:This process .* is multi-threaded"),
+]
+
+
+def groups_on_disk():
+    return {path.name for path in Path("t/.hamstream").glob("group-*")}
+
+
+@contextmanager
+def between_groups(monkeypatch, count, action):
+    """Do something just before the group that follows this many is written."""
+    write_group = SetStore.write_group
+    written = []
+
+    def counted(*arguments):
+        if len(written) == count:
+            action()
+        written.append(None)
+        return write_group(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SetStore, "write_group", counted)
+        yield written
+
+
+def interrupt(monkeypatch, after, **flags):
+    def press_ctrl_c():
+        raise KeyboardInterrupt
+
+    with between_groups(monkeypatch, after, press_ctrl_c), pytest.raises(KeyboardInterrupt):
+        hamstream.protect("t", set=True, **flags)
+
+
+def bytes_read_by(action):
+    def so_far():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    before = so_far()
+    action()
+    return so_far() - before
+
+
+@pytest.mark.parametrize(
+    ("change", "groups"),
+    [
+        (lambda: None, 0),
+        (lambda: os.rename("t/a03", "t/holiday"), 0),
+        (lambda: os.unlink("t/a03/1.jpg"), 1),
+        (lambda: put("t/note", b"a note"), 1),
+    ],
+    ids=["nothing", "a folder renamed", "a photo deleted", "a note added"],
+)
+def test_an_update_reads_no_more_than_it_must(change, groups):
+    protected_library(folders=5, each=100, size=20_000)
+    hamstream.protect("t", update=True)  # This loads all the code.
+    manifests = 2 * os.path.getsize("t/.hamstream/manifest.ham")
+    change()
+    read = bytes_read_by(lambda: hamstream.protect("t", update=True))
+    assert read < groups * MIB + 2 * manifests
+    assert hamstream.verify("t").files == []
+
+
+def test_an_interrupted_protect_keeps_its_finished_groups(monkeypatch):
+    plant_library()
+    interrupt(monkeypatch, after=6)
+    finished = groups_on_disk()
+    assert hamstream.protect("t", set=True).status == "protected"
+    assert len(finished) == 6
+    assert finished < groups_on_disk()
+    assert (len(groups_on_disk()), list(Path("t/.hamstream").glob("draft-*"))) == (10, [])
+    assert hamstream.verify("t").margin == 1
+
+
+def test_an_interrupted_rebuild_keeps_its_finished_groups_and_the_old_set(monkeypatch):
+    protected_library(version=1)
+    old = groups_on_disk()
+    interrupt(monkeypatch, after=6, rebuild=True)
+    finished = groups_on_disk() - old
+    assert (manifest_of().version, hamstream.verify("t").status) == (1, "clean")
+    hamstream.protect("t", rebuild=True)
+    assert (manifest_of().version, len(finished & groups_on_disk())) == (2, 6)
+
+
+def test_a_file_that_changed_since_the_interruption_is_recorded_as_it_is_now(monkeypatch):
+    plant_library()
+    interrupt(monkeypatch, after=6)
+    put("t/a01/1.jpg", noise_bytes(50_000), time=os.stat("t/a01/1.jpg").st_mtime_ns)
+    put("t/a00/new", b"new")
+    os.unlink("t/a02/2.jpg")
+    right = contents()
+    assert hamstream.protect("t", set=True).status == "protected"
+    assert hamstream.verify("t").files == []
+    os.unlink("t/a01/1.jpg")
+    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+
+
+@pytest.mark.parametrize("pattern", ["group-*", "draft-*"])
+def test_a_finished_group_that_was_damaged_meanwhile_is_written_again(monkeypatch, pattern):
+    plant_library()
+    interrupt(monkeypatch, after=2)
+    next(Path("t/.hamstream").glob(pattern)).write_bytes(b"rubbish")
+    hamstream.protect("t", set=True)
+    assert hamstream.verify("t").files == []
+
+
+def test_finished_groups_of_another_redundancy_are_not_used(monkeypatch):
+    plant_library()
+    interrupt(monkeypatch, after=2, redundancy=0.08)
+    finished = groups_on_disk()
+    hamstream.protect("t", set=True)
+    assert finished.isdisjoint(groups_on_disk())
+
+
+@pytest.mark.parametrize("keeps_its_time", [False, True])
+def test_a_new_file_that_changes_between_its_groups_is_left_out(monkeypatch, keeps_its_time):
+    plant_library()
+    put("t/video", noise_bytes(MIB, 1), time=10**18)
+
+    def rewrite():
+        put("t/video", noise_bytes(MIB, 2), time=10**18 if keeps_its_time else None)
+
+    with between_groups(monkeypatch, 3, rewrite):
+        [report] = hamstream.protect("t", set=True).files
+    assert (report.path, report.status) == ("t/video", "error")
+    assert "changed while" in report.message
+    assert statuses(hamstream.verify("t")) == {"t/video": "unprotected"}
+    right = contents()
+    os.unlink("t/a03/1.jpg")
+    hamstream.repair("t")
+    assert contents() == right
+
+
+def test_a_protected_file_that_rots_during_an_update_stays_repairable(monkeypatch):
+    right = protected_library()
+    right["t/new"] = put("t/new", noise_bytes(MIB))
+    with between_groups(monkeypatch, 0, lambda: flip("t/a05/1.jpg")):
+        assert statuses(hamstream.protect("t")) == {"t/a05/1.jpg": "repairable"}
+    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+
+
+def test_a_dry_run_meets_the_rot_that_the_update_would():
+    protected_library(folders=1)
+    flip("t/a00/1.jpg")
+    put("t/new", b"new")
+    assert statuses(hamstream.protect("t", dry_run=True)) == {"t/a00/1.jpg": "repairable"}
+
+
+@pytest.mark.parametrize("flags", [{"update": True}, {"update": True, "rebuild": True}])
+def test_a_kill_at_each_write_leaves_the_old_set_or_the_new(flags):
+    plant_library(folders=2, each=12)
+    hamstream.protect("t", set=True)
+    put("t/new", noise_bytes(300_000))
+    os.rename("t", "before")
+    for step in range(0, 1000, 3):
+        shutil.copytree("before", "t")
+        was_killed = killed_at(step, lambda: hamstream.protect("t", **flags))
+        assert statuses(hamstream.verify("t")) in ({}, {"t/new": "unprotected"})
+        hamstream.protect("t", **flags)
+        assert (hamstream.verify("t").files, len(os.listdir("t/.hamstream"))) == ([], 4)
+        shutil.rmtree("t")
+        if not was_killed:
+            break
+    assert 30 < step < 990
+
+
+def test_a_rebuild_changes_the_redundancy_and_the_size_of_extents():
+    protected_library()
+    before = manifest_of().extents.size
+    hamstream.protect("t", rebuild=True, redundancy=0.25)
+    assert (manifest_of().redundancy, manifest_of().extents.size) == (0.25, 4 * before)
+    right = contents()
+    shutil.rmtree("t/a03")
+    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+
+
+def test_a_rebuild_purges_dead_bytes():
+    protected_library()
+    os.unlink("t/a00/1.jpg")
+    hamstream.protect("t", update=True)
+    hamstream.protect("t", rebuild=True)
+    assert sum(group.size for group in manifest_of().groups) == 199 * 50_000
+
+
+@pytest.mark.parametrize("harm", [flip, os.unlink, lambda path: put(path, b"an edit")])
+def test_a_rebuild_builds_on_nothing_that_it_has_not_verified(set_version, harm):
+    protected_library(version=set_version, folders=2)
+    before = groups_on_disk()
+    harm("t/a01/1.jpg")
+    assert "t/a01/1.jpg is not as it was protected" in run("protect", "--rebuild", "t", code=4).said
+    assert groups_on_disk() == before
+
+
+def test_a_rebuild_with_update_takes_in_edits(set_version):
+    protected_library(version=set_version, folders=2)
+    put("t/a01/1.jpg", b"an edit")
+    os.unlink("t/a01/2.jpg")
+    assert hamstream.protect("t", rebuild=True, update=True).message == "1 changed, 1 dropped"
+    assert (hamstream.verify("t").files, manifest_of().version) == ([], 2)
+
+
+@pytest.mark.parametrize(("path", "words"), [("t/a00", "whole set"), ("other", "has none")])
+def test_a_rebuild_needs_a_whole_set(path, words):
+    protected_library(folders=1, each=2)
+    put("other/file", b"data")
+    assert words in run("protect", "--rebuild", path, code=2).said
