@@ -194,6 +194,7 @@ class CopyOut(ExitStack):
             source = target.source
             for _, window in windows(source, 0, source.measure()):
                 output.write([window])
+                self._progress(len(window))
             output.commit(status.st_mode & _PERMISSIONS, status.st_mtime_ns)
         if unread := total(source.unreadable.spans):
             self._errors[job.destination] = (

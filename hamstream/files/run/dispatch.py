@@ -105,6 +105,8 @@ def total_size(request: Request, paths: Sequence[str]) -> int:
                 size += sum(size_of(path) for path, _ in item.files)
     if isinstance(request, VerifyRequest) and request.scrub:
         return int(size * request.scrub)
+    if isinstance(request, RepairRequest) and request.output and not request.dry_run:
+        return 2 * size  # It is copied, and then checked.
     return size
 
 

@@ -33,7 +33,8 @@ class ChangeBuilder:
         self._request = request
         self._excludes = list(excludes)
         self._old = survey.manifest
-        self._starts_anew = request.rebuild or not self._old.generation
+        is_first = not self._old.generation and not self._old.groups
+        self._starts_anew = request.rebuild or is_first
         self._version = NEWEST_VERSION if self._starts_anew else self._old.version
 
         self.redundancy = self._old.redundancy

@@ -138,7 +138,10 @@ class SetUpdate:
         survey = self._survey
         sources = self._builder.sources
         writer = GroupWriter(survey.store, survey.tree, change.manifest, sources, self._progress)
-        layout = lay_out(change, writer.drafts())
+        old_groups = {group.id: group for group in self._old.groups}
+        # A crash just after the manifest was written leaves drafts of groups that are in force.
+        drafts = (draft for draft in writer.drafts() if draft.id not in old_groups)
+        layout = lay_out(change, drafts)
         self._refuse_uneven_redundancy(change, layout)
         if not self._old.generation:
             self._choose_owner()
@@ -149,7 +152,6 @@ class SetUpdate:
         if writer.failures:
             self._go_round(writer.failures)
             return False
-        old_groups = {group.id: group for group in self._old.groups}
         stand_ins = []
         for group in layout.stand_ins:
             with self._review.recovery.decoder.decode(old_groups[group.id]) as decoded:

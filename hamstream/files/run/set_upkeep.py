@@ -43,6 +43,8 @@ class SetUpkeep:
         if status != "lost":
             return False
         self._lost.add(member)
+        if self._survey.unmounted:  # The margin comes back with the disk, and needs no renewal.
+            return False
         exposing = [self._exposes_others(number) for number, is_lost in states.items() if is_lost]
         return any(exposing)
 

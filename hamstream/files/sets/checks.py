@@ -28,6 +28,7 @@ from hamstream.storage.output import NewFile
 _ROW = struct.Struct("<QQq")
 # This holds a row for each group of the largest set, several times over.
 _MAX_NOTE = 16 * MIB
+_LATEST_NS = 2**63 - 1
 
 
 class Stretch(NamedTuple):
@@ -88,7 +89,7 @@ class Checks:
         """None stands for the whole set."""
         # A clock that has gone back must not make these the oldest again.
         latest = max((stretch.checked_ns for stretch in self._stretches), default=0)
-        now = max(time.time_ns(), latest + 1)
+        now = min(max(time.time_ns(), latest + 1), _LATEST_NS)
         done = self._stretches if portion is None else portion.stretches
         ends = {(stretch.group, stretch.start): stretch.end for stretch in done}
         stretches = []

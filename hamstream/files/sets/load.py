@@ -127,10 +127,9 @@ class Survival:
         ]
         self.tree_size = self._outline.size
 
-    def margin_of(self, group: int) -> float:
-        """The share of its capacity that its dead bytes leave."""
-        load = self._loads[group]
-        return load.spare / load.capacity
+    def margins(self) -> dict[int, float]:
+        """For each group, the share of its capacity that its dead bytes leave."""
+        return {group: load.spare / load.capacity for group, load in enumerate(self._loads)}
 
     def largest_loss(self, margins: Mapping[int, float]) -> int:
         """The size up to which any one file or folder comes back.
@@ -144,7 +143,3 @@ class Survival:
             for part, _ in self._loads[group].parts_over(spare, outline):
                 size = min(size, outline.size_of(part) - 1)
         return size
-
-    def margins(self) -> dict[int, float]:
-        """Of each group, if nothing is damaged."""
-        return {group: self.margin_of(group) for group in range(len(self._loads))}

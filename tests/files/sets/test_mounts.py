@@ -60,6 +60,12 @@ def test_verify_names_the_mount(unmounted):
     assert "mounted at t/disk is not" in run("verify", "t", code=3).said
 
 
+def test_a_repair_without_the_disk_leaves_the_set_as_it_was(unmounted):
+    before = everything("t")
+    run("repair", "t", code=3)
+    assert everything("t") == before
+
+
 def test_a_copy_that_has_the_files_needs_no_mount(unmounted):
     os.rename("away", "t/disk")
     os.unlink("t/disk/a00/1.jpg")
