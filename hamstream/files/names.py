@@ -14,6 +14,10 @@ SIDECAR_SUFFIX = ".hampar"
 SET_FOLDER = ".hamstream"
 MANIFESTS = ("manifest.ham", "manifest-copy.ham")
 GROUP_NAME = re.compile(r"group-[0-9a-f]{16}\.hampar")
+# All that a set's folder holds beside its manifests, even while it is being written.
+SET_FILE = re.compile(
+    rf"{GROUP_NAME.pattern}|(roster|draft)-[0-9a-f]{{16}}\.ham|\.[0-9a-f]{{16}}\.hamtmp"
+)
 VERSION_CONTROL = {".git", ".hg", ".svn", ".bzr", ".jj", ".pijul", ".sl", "_darcs"}
 
 # Nearly every file system allows this many bytes in a name.

@@ -113,11 +113,14 @@ def parse_code(value: object) -> bool:
     return text == "extended"
 
 
-def format_size(size: float) -> str:
+def format_size(size: float, *, at_most: bool = False) -> str:
+    """`at_most` rounds down, for a size that is promised."""
     for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
         if size < 1024 or unit == "TiB":
             break
         size /= 1024
+    if at_most:
+        size = int(10 * size) / 10
     return count_of(round(size), "byte") if unit == "bytes" else f"{size:,.1f} {unit}"
 
 

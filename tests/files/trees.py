@@ -74,6 +74,15 @@ def everything(top="."):
     }
 
 
+def bytes_read_by(action):
+    def so_far():
+        return int(Path("/proc/self/io").read_text().split()[1])
+
+    before = so_far()
+    action()
+    return so_far() - before
+
+
 def statuses(report):
     return {each.path: each.status for each in report.files}
 

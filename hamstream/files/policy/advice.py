@@ -223,6 +223,8 @@ def _retry(invocation: Invocation, result: Result) -> Suggestion:
         # A share of one file is all or nothing, so the limits are for folders.
         limits = [] if result.is_file else _limit_flags(invocation.limits)
         words = [*_protect_words(invocation), *limits]
+        if result.is_file and "--rebuild" in words:  # That has been done, but for this file.
+            words.remove("--rebuild")
     return Suggestion(_command_on(" ".join(words), result), "once the error above is put right")
 
 

@@ -92,6 +92,8 @@ class CopyOut(ExitStack):
             return set_run._replace(copy_of_paths=self._output)
         root = self._place_for_folder(location.root)
         self._plan(location.root, root)
+        if self._excludes:  # What is left out is needed in the same way.
+            return set_run._replace(copy_of_paths=root)
         if not location.is_inside:
             self._plan(location.folder, Location.inside(root).folder, SET_FOLDER)
         return SetRun(Location.inside(root), [root], set_run.copy)

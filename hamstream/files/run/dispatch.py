@@ -12,6 +12,7 @@ from functools import partial
 
 from hamstream.errors import HamstreamError, UsageError
 from hamstream.files.names import (
+    SET_FILE,
     SUFFIX,
     has_manifest,
     is_sidecar,
@@ -141,7 +142,18 @@ def _locate(request: Request, path: str, finder: SetFinder) -> Location | None:
     root = os.path.normpath(path)
     if parity and os.path.realpath(parity) == os.path.realpath(root):
         raise UsageError("--parity must name another folder than the tree: --set keeps it there")
+    if parity and _holds_files_of(root, parity):
+        raise UsageError(
+            f"a set leaves out its own folder, and {parity} has other files: name a new one"
+        )
     return Location(root, parity) if parity else Location.inside(root)
+
+
+def _holds_files_of(root: str, parity: str) -> bool:
+    """Whether the folder for a new set lies in its tree, and has anything that no set has."""
+    is_within = os.path.realpath(parity).startswith(os.path.join(os.path.realpath(root), ""))
+    names = os.listdir(parity) if is_within and os.path.isdir(parity) else []
+    return not all(map(SET_FILE.fullmatch, names))
 
 
 def _on_files(request: Request, listing: Listing, workers: Workers) -> Iterator[Outcome]:

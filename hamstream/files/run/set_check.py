@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
+from itertools import filterfalse, islice
 
 from hamstream.errors import FileError, HamstreamError
 from hamstream.files.policy.describe import (
@@ -20,7 +21,7 @@ from hamstream.files.report import Report, failure, noting
 from hamstream.files.run.repair import carry_out, finish_interrupted
 from hamstream.files.run.requests import RepairRequest, Request, VerifyRequest
 from hamstream.files.run.set_upkeep import SetUpkeep
-from hamstream.files.sets.checks import Checks, Portion
+from hamstream.files.sets.checks import Checks, Damage, Portion
 from hamstream.files.sets.pairing import Member
 from hamstream.files.sets.recovery import FileContent, Recovery
 from hamstream.files.sets.restore import Restorer
@@ -41,6 +42,7 @@ class SetCheck:
             unmounted=() if repair and (repair.force or repair.output) else survey.unmounted,
         )
         self._checks = Checks(survey.store.folder, survey.manifest)
+        self._still_damaged: list[Member] = []
         self._portion: Portion | None = None  # All that is checked, if this is a scrub.
         if isinstance(request, VerifyRequest) and request.scrub:
             self._portion = self._checks.most_overdue(request.scrub)
@@ -60,15 +62,17 @@ class SetCheck:
                 self._restorer.finish()
             yield from self._on_what_was_not_checked()
             if survey.scope.has_root:
-                yield from upkeep.check_own_files(self._portion.groups if self._portion else None)
-                yield from self._note_progress()
+                yield from upkeep.check_own_files(self._portion.parity if self._portion else None)
+                yield from self._note_progress(upkeep)
 
     def _check_files(self, recovery: Recovery, upkeep: SetUpkeep) -> Iterator[Result]:
         """Damage is looked into last, when it is known which files can stand in for others."""
         troubled = []
         for member in filter(self._is_asked_for, self._pairing.members):
             due = self._due_in_part(member)
-            if due is not None and all(map(self._survey.donors.is_in_place, due)):
+            if self._survey.tree.is_turned_to_copy and not self._survey.is_in_scope(member):
+                yield self._result_on_not_copied(member)
+            elif due is not None and all(map(self._survey.donors.is_in_place, due)):
                 if due:
                     yield self._result(member, self._report_on_part(member))
             elif self._pairing.is_intact(member):
@@ -81,6 +85,8 @@ class SetCheck:
             result = self._result(member, self._report_on_troubled(member, recovery))
             exposes_others = upkeep.note(member, result.report.status)
             yield result._replace(exposes_others=exposes_others)
+            if result.report.status not in ("clean", "repaired"):
+                self._still_damaged.append(member)
             if member.name and result.report.written_bytes:
                 self._survey.tree.look_again(member.name)
 
@@ -106,18 +112,24 @@ class SetCheck:
             folders = list(map(survey.tree.path_of, survey.unmounted))
             yield Remark(survey.tree.location.root, describe_unmounted(folders))
 
-    def _note_progress(self) -> Iterator[Scrubbed]:
+    def _note_progress(self, upkeep: SetUpkeep) -> Iterator[Scrubbed]:
         checks = self._checks
         if self._portion:
-            checks.note(self._portion)
-            extents = self._survey.manifest.extents
-            size = sum(extents.lengths)
-            share = extents.total(self._portion.extents) / size if size else 1.0
-            yield Scrubbed(self._survey.tree.location.root, share, checks.oldest_ns)
+            checks.note(self._portion, self._damage(upkeep))
+            yield Scrubbed(self._survey.tree.location.root, self._portion.share, checks.oldest_ns)
         elif checks.has_note and not self._request.exclude and not self._request.dry_run:
             # Until a set has been scrubbed, to verify it writes nothing anywhere.
             with suppress(FileError):
-                checks.note(None)
+                checks.note(None, self._damage(upkeep))
+
+    def _damage(self, upkeep: SetUpkeep) -> Damage:
+        """One bad extent of a file is enough to have all of it looked at again."""
+        survey = self._survey
+        extents: set[int] = set()
+        for member in self._still_damaged:
+            of_file = survey.manifest.extents.of_file(member.number)
+            extents.update(islice(filterfalse(survey.donors.is_in_place, of_file), 1))
+        return Damage(extents, upkeep.groups_with_damaged_parity)
 
     def _is_asked_for(self, member: Member) -> bool:
         """A file answers to its old name too, unless another has that now."""
@@ -130,11 +142,19 @@ class SetCheck:
     def _result(self, member: Member, report: Report) -> Result:
         survey = self._survey
         place = self._pairing.place_of(member)
+        # A copy of a part has no set, to which its old names could matter.
+        old_path = None if survey.tree.is_turned_to_copy else survey.old_path_of(member)
         return Result(
-            with_rename(report, survey.old_path_of(member)),
+            with_rename(report, old_path),
             survey.protection_of(place),
             gone_folder=survey.gone_folder_of(member),
         )
+
+    def _result_on_not_copied(self, member: Member) -> Result:
+        """It was asked for by its old name. Where it lies now, it must not be written to."""
+        message = "it has moved out of what was named, and so was not copied: name it too"
+        report = Report(self._survey.path_of(member), "error", message=message)
+        return Result(report, self._survey.protection)
 
     def _report_on_intact(self, member: Member) -> Report:
         path = self._survey.path_of(member)
@@ -195,10 +215,9 @@ class SetCheck:
         if report.status == "lost":
             return report
         if obstacle := self._restorer.obstacle(place):
-            message = (
-                f"it is missing, and cannot be brought back while {obstacle}, or give this up with "
-                "`protect --update`"
-            )
+            message = f"it is missing, and cannot be brought back while {obstacle}"
+            if not self._survey.unmounted:
+                message += ", or give this up with `protect --update`"
             return report._replace(status="error", message=message)
         if self._repair is None:
             return report

@@ -14,10 +14,10 @@ from hamstream.files.names import (
     SET_FOLDER,
     has_manifest,
 )
-from hamstream.files.policy.outcomes import Outcome, Result
+from hamstream.files.policy.outcomes import Outcome, Remark, Result
 from hamstream.files.report import Progress, Report, no_progress
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
-from hamstream.files.sets.location import SetFinder, SetRun
+from hamstream.files.sets.location import Location, SetFinder, SetRun
 from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.owner import require_own_tree
 from hamstream.files.sets.store import SetStore
@@ -40,11 +40,20 @@ def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterato
     with store.locked(exclusive=writes):
         manifest = store.load() if has_manifest(location.folder) else Manifest()
         if set_run.copy is None:  # A tree may be filled from another copy, however little it has.
-            require_own_tree(manifest, location, is_updating=is_updating)
+            yield from _on_its_owner(request, manifest, location)
         if isinstance(request, ProtectRequest):
             yield from _update_set(request, set_run, store, manifest, progress)
         else:
             yield from _check_set(request, set_run, store, manifest, progress)
+
+
+def _on_its_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
+    is_updating = isinstance(request, ProtectRequest)
+    if owner := require_own_tree(manifest, location, is_updating=is_updating):
+        text = f"the set in {location.folder} follows {owner}, of which this seems to be a copy"
+        if is_updating:
+            text += "; an update here takes it over, and the other then needs a set of its own"
+        yield Remark(location.root, text)
 
 
 def _update_set(

@@ -13,6 +13,7 @@ steps are taken again. The groups that were finished are used as far as they sti
 
 from __future__ import annotations
 
+import errno
 import time
 from collections.abc import Iterator, Sequence
 
@@ -37,7 +38,7 @@ from hamstream.files.run.set_change import ChangeBuilder
 from hamstream.files.run.set_review import SetReview
 from hamstream.files.sets.layout import Change, Layout, lay_out
 from hamstream.files.sets.location import SetFinder
-from hamstream.files.sets.manifest import NEWEST_VERSION, Manifest, as_recorded
+from hamstream.files.sets.manifest import NEWEST_VERSION, Group, Manifest, as_recorded
 from hamstream.files.sets.strength import strength_of
 from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.writer import GroupWriter
@@ -147,8 +148,7 @@ class SetUpdate:
             self._choose_owner()
         wait_for_next_tick(self._builder.newest_time_ns)
 
-        with_draft = len(layout.fresh) > 1  # With one group, nothing is finished until all is.
-        fresh = [writer.write_fresh(group, with_draft=with_draft) for group in layout.fresh]
+        fresh = self._write_fresh(writer, layout.fresh)
         if writer.failures:
             self._go_round(writer.failures)
             return False
@@ -161,6 +161,16 @@ class SetUpdate:
         writer.fill_in_digests()
         self._save(change.manifest._replace(groups=[*layout.kept, *stand_ins, *fresh]))
         return True
+
+    def _write_fresh(self, writer: GroupWriter, groups: Sequence[Group]) -> list[Group]:
+        with_draft = len(groups) > 1  # With one group, nothing is finished until all is.
+        try:
+            return [writer.write_fresh(group, with_draft=with_draft) for group in groups]
+        except OSError as error:
+            # The drafts would leave the set that stands no room for the smallest update.
+            if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._old.groups:
+                self._survey.store.sweep(self._old)
+            raise
 
     def _go_round(self, failures: dict[str, OSError]) -> None:
         """A file that was to go in is left out. One that is protected stays so, and is examined."""
@@ -218,6 +228,8 @@ class SetUpdate:
         text = f"its set {'would be' if is_only_planned else 'is'} in {survey.store.folder}"
         if self._request.rebuild and self._old.groups:
             text += ", and would be dealt anew" if self._request.dry_run else ", and was dealt anew"
+        if self._old.groups and self._builder.redundancy != self._old.redundancy:
+            text += f", all with a redundancy of {100 * self._builder.redundancy:g}%"
         asked = self._request.redundancy
         if asked and as_recorded(asked) != self._builder.redundancy:
             text += "; add --rebuild to change its redundancy"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator
 from contextlib import suppress
 
 from hamstream.files.container.encoding import new_file_id
@@ -30,6 +30,7 @@ class SetUpkeep:
         self._unrepaired: set[int] = set()  # Groups that still have damaged extents.
         self._repaired: set[int] = set()  # Groups in which some were put right.
         self._with_losses: dict[int, bool] = {}  # Whether each has intact extents too.
+        self.groups_with_damaged_parity: set[int] = set()  # Those that have not been put right.
         self._written = 0
         self._damaged_groups = 0
         self._groups_past_repair = 0
@@ -48,7 +49,7 @@ class SetUpkeep:
         exposing = [self._exposes_others(number) for number, is_lost in states.items() if is_lost]
         return any(exposing)
 
-    def check_own_files(self, groups: Sequence[int] | None) -> Iterator[Outcome]:
+    def check_own_files(self, groups: Container[int] | None) -> Iterator[Outcome]:
         """`groups` are those whose parity is to be checked, if not all."""
         for number, group in enumerate(self._groups):
             is_due = groups is None or number in groups or not self._store.has_parity(group)
@@ -77,6 +78,7 @@ class SetUpkeep:
     def _check_parity(self, number: int) -> None:
         """Damaged parity can be made again only if all of its extents are known."""
         self._damaged_groups += 1
+        self.groups_with_damaged_parity.add(number)
         group = self._groups[number]
         with self._recovery.decoded(number) as decoded:
             if decoded.lost and (group.is_aside or self._has_lost_extents(group, decoded)):
@@ -98,6 +100,7 @@ class SetUpkeep:
         self._groups[number] = self._store.write_group(group, manifest.redundancy, stream)
         self._written += os.path.getsize(self._store.path_of(group))
         self._repaired.add(number)
+        self.groups_with_damaged_parity.remove(number)
 
     def _save_if_needed(self) -> None:
         store = self._store

@@ -2,7 +2,7 @@
 
 The note lies in the user's state folder, since the set may be on a disk that cannot be written. It
 goes by groups, which never change: so no rename can make a file miss its turn. To write a group is
-to check all of it.
+to check all of it. Whatever was found damaged is checked again by every scrub until it is not.
 """
 
 from __future__ import annotations
@@ -19,15 +19,17 @@ from typing import NamedTuple
 
 from xxhash import xxh3_128_hexdigest
 
-from hamstream.buffers import MIB
 from hamstream.errors import FileError, explain
 from hamstream.files.sets.manifest import Manifest
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import NewFile
 
 _ROW = struct.Struct("<QQq")
-# This holds a row for each group of the largest set, several times over.
-_MAX_NOTE = 16 * MIB
+# This holds a few rows for each group of the largest set, and more damage than anyone would leave.
+_MAX_NOTE = 500_000 * _ROW.size
+# In place of a time, and then of an offset.
+_DAMAGED = -1
+_IN_PARITY = 2**64 - 1
 _LATEST_NS = 2**63 - 1
 
 
@@ -40,16 +42,18 @@ class Stretch(NamedTuple):
     end: int
 
 
+class Damage(NamedTuple):
+    extents: set[int]
+    parity: set[int]  # The numbers of groups.
+
+
 class Portion(NamedTuple):
     """What one scrub is to check."""
 
     stretches: Sequence[Stretch]
     extents: set[int]
-
-    @property
-    def groups(self) -> list[int]:
-        """Those whose parity is to be checked. That goes with the start of the stream."""
-        return [stretch.group for stretch in self.stretches if stretch.start == 0]
+    parity: set[int]  # The numbers of groups.
+    share: float  # Of the tree's bytes.
 
 
 class Checks:
@@ -58,6 +62,7 @@ class Checks:
         key = xxh3_128_hexdigest(os.fsencode(os.path.realpath(set_folder)), seed=manifest.set_id)
         self._path = os.path.join(state_folder(), "checks", key)
         self._manifest = manifest
+        self._damage = Damage(set(), set())
         self._stretches = list(self._read())
 
     @property
@@ -70,23 +75,34 @@ class Checks:
         return min((stretch.checked_ns for stretch in self._stretches), default=0) or None
 
     def most_overdue(self, share: float) -> Portion:
-        """Whole extents, until they make up at least this share of the tree."""
+        """Whole extents, until they make up at least this share of the tree; and known damage."""
+        manifest = self._manifest
+        size = sum(manifest.extents.lengths)
+        stretches = list(self._oldest_stretches(max(1, math.ceil(share * size))))
+        extents = {extent for stretch in stretches for extent, _ in self._places_in(stretch)}
+        extents |= self._damage.extents
+        extents.update(
+            extent for each in manifest.groups if each.is_aside for extent in each.extents
+        )
+        # A group's parity has its turn with the start of its stream.
+        parity = {stretch.group for stretch in stretches if stretch.start == 0}
+        checked_share = manifest.extents.total(extents) / size if size else 1.0
+        return Portion(stretches, extents, parity | self._damage.parity, checked_share)
+
+    def _oldest_stretches(self, size: int) -> Iterator[Stretch]:
         lengths = self._manifest.extents.lengths
-        remaining = max(1, math.ceil(share * sum(lengths)))
-        portion = Portion([], set())
-        taken = []
         for stretch in sorted(self._stretches):
             for extent, offset in self._places_in(stretch):
-                if remaining <= 0 < lengths[extent]:
-                    taken.append(stretch._replace(end=offset))
-                    return portion._replace(stretches=[x for x in taken if x.start < x.end])
-                portion.extents.add(extent)
-                remaining -= lengths[extent]
-            taken.append(stretch)
-        return portion._replace(stretches=taken)
+                if size <= 0 < lengths[extent]:
+                    if offset > stretch.start:
+                        yield stretch._replace(end=offset)
+                    return
+                size -= lengths[extent]
+            yield stretch
 
-    def note(self, portion: Portion | None) -> None:
+    def note(self, portion: Portion | None, damage: Damage) -> None:
         """None stands for the whole set."""
+        self._damage = damage
         # A clock that has gone back must not make these the oldest again.
         latest = max((stretch.checked_ns for stretch in self._stretches), default=0)
         now = min(max(time.time_ns(), latest + 1), _LATEST_NS)
@@ -109,10 +125,18 @@ class Checks:
     def _read(self) -> Iterator[Stretch]:
         """Whatever the note lacks, or makes no sense of, was last checked when it was written."""
         rows: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        damaged: dict[int, set[int]] = defaultdict(set)
         with suppress(OSError, struct.error), open(self._path, "rb") as note:
-            for group_id, end, checked_ns in _ROW.iter_unpack(note.read(_MAX_NOTE)):
-                rows[group_id].append((end, checked_ns))
+            for group_id, offset, checked_ns in _ROW.iter_unpack(note.read(_MAX_NOTE)):
+                if checked_ns == _DAMAGED:
+                    damaged[group_id].add(offset)
+                else:
+                    rows[group_id].append((offset, checked_ns))
         for number, group in enumerate(self._manifest.groups):
+            if offsets := damaged[group.id]:
+                self._damage.extents.update(x for x, offset in group.places() if offset in offsets)
+            if _IN_PARITY in offsets:
+                self._damage.parity.add(number)
             # An empty extent may lie at the very end.
             past_all = group.size + 1
             start = 0
@@ -123,13 +147,21 @@ class Checks:
 
     def _write(self) -> None:
         groups = self._manifest.groups
-        rows = (_ROW.pack(groups[x.group].id, x.end, x.checked_ns) for x in self._stretches)
+        rows = [_ROW.pack(groups[x.group].id, x.end, x.checked_ns) for x in self._stretches]
+        rows += [
+            _ROW.pack(groups[number].id, _IN_PARITY, _DAMAGED) for number in self._damage.parity
+        ]
+        for group in groups if self._damage.extents else ():
+            damaged = (
+                offset for extent, offset in group.places() if extent in self._damage.extents
+            )
+            rows += [_ROW.pack(group.id, offset, _DAMAGED) for offset in damaged]
         folder = os.path.dirname(self._path)
         try:
             os.makedirs(os.path.dirname(folder), 0o700, exist_ok=True)
             os.makedirs(folder, 0o700, exist_ok=True)
             with NewFile(self._path, replace=True) as note:
-                note.write([b"".join(rows)])
+                note.write([b"".join(rows)[:_MAX_NOTE]])
                 note.commit(0o600)
         except OSError as error:
             raise FileError(

@@ -11,6 +11,7 @@ from hamstream.files.policy.commands import Protection
 from hamstream.files.policy.outcomes import FileInfo, SetInfo
 from hamstream.files.sets.checks import Checks
 from hamstream.files.sets.location import SetFinder, locate_tree, path_in
+from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.strength import strength_of
 from hamstream.files.sets.tree import Scope
@@ -47,13 +48,19 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
         excludes=list(manifest.excludes),
         updated_ns=manifest.updated_ns or store.saved_ns,
         oldest_check_ns=Checks(location.folder, manifest).oldest_ns,
-        strength=strength_of(manifest, protection),
+        strength=strength_of(manifest, protection, dict.fromkeys(_stand_ins(manifest, store), 1.0)),
         files=(
             FileInfo(path_in(location.root, entry.name), entry.size, entry.mtime_ns)
             for entry in manifest.files
             if scope.has(entry.name)
         ),
     )
+
+
+def _stand_ins(manifest: Manifest, store: SetStore) -> list[int]:
+    """The groups whose gaps are sure to be zeros, and so cost no margin."""
+    aside = (number for number, group in enumerate(manifest.groups) if group.is_aside)
+    return [x for x in aside if manifest.version > 1 and not store.has_roster(manifest.groups[x])]
 
 
 def _has_own_parity(path: str) -> bool:

@@ -125,6 +125,7 @@ class Survival:
         self._loads = [
             Load(each, manifest.extents, manifest.redundancy) for each in manifest.groups
         ]
+        self._aside = {number for number, group in enumerate(manifest.groups) if group.is_aside}
         self.tree_size = self._outline.size
 
     def margins(self) -> dict[int, float]:
@@ -138,7 +139,9 @@ class Survival:
         """
         outline = self._outline
         spares = {group: int(self._loads[group].capacity * margins[group]) for group in margins}
-        size = min(outline.size, sum(spares.values()))
+        # No part that the tree has may fail, and yet none could be larger than all the parity.
+        in_ordinary_groups = sum(spares[group] for group in spares.keys() - self._aside)
+        size = min(outline.size, in_ordinary_groups or sum(spares.values()))
         for group, spare in spares.items():
             for part, _ in self._loads[group].parts_over(spare, outline):
                 size = min(size, outline.size_of(part) - 1)

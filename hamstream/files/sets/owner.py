@@ -25,15 +25,18 @@ _SAMPLE_SIZE = 64
 _MAX_TO_READ = 32 * MIB
 
 
-def require_own_tree(manifest: Manifest, location: Location, *, is_updating: bool) -> None:
-    """An update gives up what the set held, and so needs more proof than a check does."""
+def require_own_tree(manifest: Manifest, location: Location, *, is_updating: bool) -> str | None:
+    """Returns the tree that the set belongs to, if this is a copy of that and both are there.
+
+    An update gives up what the set held, and so needs more proof than a check does.
+    """
     if location.is_inside or not manifest.files:
-        return
+        return None
     owner = _recorded_tree(manifest, location)
     if owner and os.path.isdir(owner) and os.path.samefile(owner, location.root):
-        return
+        return None
     if not owner and _is_noted(location):
-        return
+        return None
 
     sample = _sample_of(manifest)
     owner_is_there = bool(owner) and any(os.path.lexists(path_in(owner, x.name)) for x in sample)
@@ -51,6 +54,7 @@ def require_own_tree(manifest: Manifest, location: Location, *, is_updating: boo
             f"the set in {location.folder} belongs to {owner or 'another tree'}, so nothing was "
             "changed: give each tree a --parity folder of its own"
         )
+    return owner if owner_is_there else None
 
 
 def _recorded_tree(manifest: Manifest, location: Location) -> str:

@@ -23,7 +23,7 @@ from hamstream.buffers import Chunk
 from hamstream.errors import DamageError, FileError, FormatError, NewerFormatError
 from hamstream.files.container.encoding import new_file_id
 from hamstream.files.container.reading import reader_for
-from hamstream.files.names import GROUP_NAME, MANIFESTS, SET_FOLDER
+from hamstream.files.names import MANIFESTS, SET_FILE, SET_FOLDER
 from hamstream.files.sets import codec
 from hamstream.files.sets.codec import roster as rosters
 from hamstream.files.sets.codec.roster import Listed, Roster
@@ -44,7 +44,6 @@ _LOCK_TIMEOUT = 30.0
 _LOCK_RETRY_INTERVAL = 0.05
 
 _DRAFT = re.compile(r"draft-[0-9a-f]{16}\.ham")
-_LIST_OR_LEFTOVER = re.compile(r"(roster|draft)-[0-9a-f]{16}\.ham|\.[0-9a-f]{16}\.hamtmp")
 
 
 def identity_of(group: Group, redundancy: float) -> Identity:
@@ -196,8 +195,7 @@ class SetStore:
         """Delete what belongs to no group of this manifest."""
         wanted = {*map(_group_name, manifest.groups), *map(_roster_name, manifest.groups)}
         for name in os.listdir(self.folder):
-            is_ours = GROUP_NAME.fullmatch(name) or _LIST_OR_LEFTOVER.fullmatch(name)
-            if is_ours and name not in wanted:
+            if SET_FILE.fullmatch(name) and name not in wanted:
                 with suppress(OSError):
                     os.unlink(os.path.join(self.folder, name))
         sync_folder(self.folder)

@@ -9,7 +9,13 @@ from hamstream.errors import FileError, HamstreamError, UsageError
 from hamstream.files import Report, SetInfo, failure, read_info, subject_of
 from hamstream_service import exits
 from hamstream_service.files.convert import STANDARD, fail, open_input
-from hamstream_service.files.reporting import fields_of, iso_time, local_time, what_rebuild_gains
+from hamstream_service.files.reporting import (
+    any_part,
+    fields_of,
+    iso_time,
+    local_time,
+    what_rebuild_gains,
+)
 from hamstream_service.text import plain, print_json, table
 from hamstream_service.units import count_of, format_size
 
@@ -62,7 +68,7 @@ def _show_set(path: str, found: SetInfo, as_json: bool) -> None:
         print_json(fields_of(report) | {"damaged_ranges": []} | facts)
         return
     groups = count_of(found.group_count, "group")
-    share = strength.survives / max(1, found.size)
+    percent = 1000 * strength.survives // max(1, found.size) / 10
     rows = [
         ("tree", found.root),
         ("kind", f"set, version {found.version}, in {found.folder}"),
@@ -74,7 +80,7 @@ def _show_set(path: str, found: SetInfo, as_json: bool) -> None:
         ("oldest check", local_time(oldest) if oldest else "not known"),
         (
             "survives",
-            f"any one file or folder of up to {format_size(strength.survives)} ({share:.1%})",
+            f"{any_part(strength.survives)} ({percent:.1f}%)",
         ),
     ]
     if strength.rebuild:

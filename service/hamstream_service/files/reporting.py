@@ -47,19 +47,22 @@ def line(report: Report) -> str:
     return f"{report.path}: {status}{details}"
 
 
+def any_part(size: int) -> str:
+    return f"any one file or folder of up to {format_size(size, at_most=True)}"
+
+
 def strength_line(strength: Strength) -> str:
     text = f"its set has {int(100 * strength.margin)}% of its margin left"
     if strength.has_lost_files:
         text += ", for the files that are not lost"
     if strength.survives:
-        text += f": enough for any one file or folder of up to {format_size(strength.survives)}"
+        text += f": enough for {any_part(strength.survives)}"
     return text
 
 
 def what_rebuild_gains(strength: Strength) -> str:
-    promised = format_size(strength.promised)
     if strength.survives < strength.promised:
-        return f"`{strength.rebuild}` would make sure of any one file or folder of up to {promised}"
+        return f"`{strength.rebuild}` would make sure of {any_part(strength.promised)}"
     return f"`{strength.rebuild}` would keep it this strong however the tree grows"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,6 +23,7 @@ from hamstream_service.units import count_of, format_size
 _SMALL_FILE = 80 * 1024
 # With this many such files, a set is worth suggesting.
 _MANY_SMALL_FILES = 20
+_READ_ONLY = os.strerror(errno.EROFS)
 
 
 class Tally:
@@ -35,6 +37,7 @@ class Tally:
         self._other_errors = 0  # With folders and sets.
         self._small_files = 0
         self._has_results = False
+        self._has_met_read_only_disk = False
         self._unchecked = list(filter(os.path.isdir, paths))  # Nothing in them has had a result.
 
     def add(self, outcome: Outcome) -> None:
@@ -68,6 +71,8 @@ class Tally:
                 f"{self._small_files:,} files are too small for a sidecar to replace a lost "
                 "sector: `hamstream protect --set` does better, in less space"
             )
+        if self._has_met_read_only_disk and self._request.verb == "repair":
+            yield "the disk cannot be written: `hamstream repair -o FOLDER` makes a repaired copy"
         if self._request.dry_run:
             yield "this was a dry run: nothing was written"
         elif self._code == exits.REPAIRABLE and not as_json:
@@ -81,6 +86,7 @@ class Tally:
             code = exits.OTHER
         self._code = exits.worst(self._code, code)
         self._has_results = True
+        self._has_met_read_only_disk |= _READ_ONLY in report.message
         if self._unchecked and not self._is_protecting:
             self._unchecked = [top for top in self._unchecked if not _lies_in(report.path, top)]
 

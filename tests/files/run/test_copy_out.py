@@ -160,3 +160,23 @@ def test_a_dry_run_makes_no_copy():
     flip("t/a00/1.jpg")
     run("repair", "t", "-o", "out", "--dry-run", code=1)
     assert os.listdir() == ["t"]
+
+
+@pytest.mark.parametrize("path", ["t/a01", "t/a01/1.jpg"])
+def test_a_file_that_has_moved_out_of_the_part_is_named_and_left_alone(path):
+    protected_library(folders=3)
+    os.rename("t/a01/1.jpg", "t/a02/moved.jpg")
+    flip("t/a02/moved.jpg")
+    before = everything("t")
+    said = run("repair", path, "-o", "out", "--force", code=4).said
+    assert "t/a02/moved.jpg: it has moved out of what was named" in said
+    assert everything("t") == before
+
+
+def test_what_is_excluded_still_helps_to_repair_the_rest():
+    right = protected_library(folders=3)
+    zero("t/a00/1.jpg", 20_000)
+    before = everything("t")
+    run("repair", "t", "-o", "out", "--exclude", "a01/")
+    wanted = {name: data for name, data in right.items() if "a01" not in name}
+    assert (contents("out"), everything("t")) == (copy_of(wanted), before)

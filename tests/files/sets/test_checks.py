@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from tests.files.trees import contents, everything, protected_library, put, statuses
+from tests.files.trees import bytes_read_by, contents, everything, protected_library, put, statuses
 from tests.support import MIB, flip, noise_bytes, run, run_json
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -21,13 +21,13 @@ def oldest_check():
     return run_json("info", "t")[0]["oldest_check"]
 
 
-def test_ten_scrubs_find_rot_in_every_file_and_each_finds_a_tenth(set_version):
+def test_ten_scrubs_find_rot_in_every_file_and_each_finds_a_tenth_more(set_version):
     right = protected_library(version=set_version, size=5000)
     for path in right:
         flip(path, 100)
     found = found_by_scrubs(10)
-    assert set().union(*found) == set(right)
-    assert {len(each) for each in found} == {20}
+    assert found[-1] == set(right)
+    assert [len(each) for each in found] == list(range(20, 201, 20))
 
 
 @pytest.mark.parametrize("at", [0, 5 * MIB, 9 * MIB - 1])
@@ -35,14 +35,29 @@ def test_a_file_that_lies_in_every_group_is_scrubbed_in_parts(small_groups, at):
     put("t/video", noise_bytes(9 * MIB))
     hamstream.protect("t", set=True)
     flip("t/video", at)
-    # Each takes whole extents, so the last reaches round to the start again.
-    assert sum(map(bool, found_by_scrubs(10))) in (1, 2)
+    assert {"t/video"} in found_by_scrubs(10)
 
 
 def test_the_parity_has_its_turn(small_groups):
     protected_library()
     flip(next(Path("t/.hamstream").glob("group-*")), 5000)
     assert {"t/.hamstream"} in found_by_scrubs(10)
+
+
+@pytest.mark.parametrize("pattern", ["a00/0.jpg", ".hamstream/group-*"])
+def test_damage_is_reported_by_every_scrub_until_it_is_repaired(pattern):
+    protected_library(size=5000)
+    flip(next(Path("t").glob(pattern)), 3000)
+    assert all(found_by_scrubs(3))
+    hamstream.repair("t/a00" if pattern.startswith("a") else "t")
+    assert not any(found_by_scrubs(2))
+
+
+def test_a_scrub_reads_only_its_share_of_a_large_file(small_groups):
+    put("t/video", noise_bytes(9 * MIB))
+    hamstream.protect("t", set=True)
+    found_by_scrubs(1)
+    assert bytes_read_by(lambda: found_by_scrubs(1)) < 2 * MIB
 
 
 def test_a_rename_makes_no_file_miss_its_turn():

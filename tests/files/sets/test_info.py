@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from tests.files.trees import begin_version_1, plant_library, put
-from tests.support import run, run_json
+from tests.files.trees import begin_version_1, plant_library, protected_library, put
+from tests.support import KIB, MIB, flip, noise_bytes, run, run_json
 
 
 @pytest.fixture
@@ -90,3 +90,19 @@ def test_a_set_that_lies_elsewhere(here):
     hamstream.protect("t", parity="p")
     os.rename("t", "moved")
     assert run_json("info", "moved", "--parity", "p")[0]["file_count"] == 20
+
+
+def test_the_size_that_is_shown_is_never_rounded_up(here):
+    put("t/rest", noise_bytes(14_900 * KIB, 1))
+    put("t/video", noise_bytes(1125 * KIB, 2))
+    hamstream.protect("t", set=True)
+    assert 1.05 * MIB < run_json("info", "t")[0]["survives"] < 1125 * KIB
+    assert b"up to 1.0 MiB" in run("info", "t").stdout
+
+
+def test_a_file_that_awaits_its_repair_does_not_change_what_the_rest_survive(here):
+    protected_library(folders=5)
+    flip("t/a00/1.jpg")
+    put("t/new", b"new")
+    hamstream.protect("t")
+    assert 0.06 < run_json("info", "t")[0]["survives"] / 5_000_000 < 0.07

@@ -75,3 +75,14 @@ def test_a_damaged_copy_is_repaired_by_the_set_of_the_original(first):
     shutil.copytree("first", "copy")
     flip("copy/IMG_1.jpg", 100)
     assert hamstream.repair("copy", parity="p").status == "repaired"
+
+
+def test_a_copy_that_takes_the_set_over_says_so_and_so_does_the_original(first):
+    shutil.copytree("first", "copy")
+    assert "takes it over" in run("protect", "copy", "--parity", "p").said
+    assert f"follows {os.path.realpath('copy')}" in run("verify", "first").said
+
+
+def test_a_folder_of_the_tree_is_not_given_up_to_hold_its_set(here):
+    plant("first/photos", seed=1)
+    assert "has other files" in run("protect", "first", "--parity", "first/photos", code=2).said

@@ -1,5 +1,6 @@
 """Updates read little, keep what they have finished, and record no file that changed under them."""
 
+import errno
 import os
 import shutil
 from contextlib import contextmanager
@@ -10,7 +11,15 @@ import pytest
 import hamstream
 from hamstream.files.sets.store import SetStore
 from tests.files.crash import killed_at
-from tests.files.trees import contents, manifest_of, plant_library, protected_library, put, statuses
+from tests.files.trees import (
+    bytes_read_by,
+    contents,
+    manifest_of,
+    plant_library,
+    protected_library,
+    put,
+    statuses,
+)
 from tests.support import MIB, flip, noise_bytes, run
 
 pytestmark = [
@@ -46,15 +55,6 @@ def interrupt(monkeypatch, after, **flags):
 
     with between_groups(monkeypatch, after, press_ctrl_c), pytest.raises(KeyboardInterrupt):
         hamstream.protect("t", set=True, **flags)
-
-
-def bytes_read_by(action):
-    def so_far():
-        return int(Path("/proc/self/io").read_text().split()[1])
-
-    before = so_far()
-    action()
-    return so_far() - before
 
 
 @pytest.mark.parametrize(
@@ -220,3 +220,14 @@ def test_a_rebuild_needs_a_whole_set(path, words):
     protected_library(folders=1, each=2)
     put("other/file", b"data")
     assert words in run("protect", "--rebuild", path, code=2).said
+
+
+def test_a_rebuild_that_fills_the_disk_gives_the_room_back(monkeypatch):
+    def fill_the_disk():
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    protected_library()
+    before = sorted(os.listdir("t/.hamstream"))
+    with between_groups(monkeypatch, 3, fill_the_disk):
+        assert hamstream.protect("t", rebuild=True).status == "error"
+    assert sorted(os.listdir("t/.hamstream")) == before
