@@ -126,8 +126,14 @@ def drop_cache(file: BinaryIO, start: int = 0, length: int = 0) -> None:
         # What is not yet on the disk stays in the cache. Flushing every file would be slow.
         if time.time() - os.fstat(descriptor).st_ctime < _WRITEBACK:
             os.fdatasync(descriptor)
-    with suppress(OSError):
-        os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
+    release_cache(descriptor, start, length)
+
+
+def release_cache(descriptor: int, start: int, length: int) -> None:
+    """These bytes are not needed again, and should not push other programs' out of memory."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
 
 
 def read_ahead(descriptor: int, start: int, length: int) -> None:

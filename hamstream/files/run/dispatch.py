@@ -183,7 +183,7 @@ def _on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Out
 
     with_own_parity = []
     try:
-        for outcome in run_on_set(request, set_run, workers.progress):
+        for outcome in run_on_set(request, set_run, workers):
             if isinstance(outcome, Result) and _has_own_parity(outcome.report):
                 with_own_parity.append(Task(subject_of(outcome.report.path)))
             else:

@@ -17,6 +17,7 @@ from hamstream.files.names import (
 from hamstream.files.policy.outcomes import Outcome, Remark, Result
 from hamstream.files.report import Progress, Report, no_progress
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
+from hamstream.files.run.workers import Workers
 from hamstream.files.sets.location import Location, SetFinder, SetRun
 from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.owner import require_own_tree
@@ -25,7 +26,7 @@ from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.tree import Scope, Tree, normal
 
 
-def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterator[Outcome]:
+def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Outcome]:
     location = set_run.location
     store = SetStore(location.folder)
     is_updating = isinstance(request, ProtectRequest)
@@ -42,9 +43,9 @@ def run_on_set(request: Request, set_run: SetRun, progress: Progress) -> Iterato
         if set_run.copy is None:  # A tree may be filled from another copy, however little it has.
             yield from _on_its_owner(request, manifest, location)
         if isinstance(request, ProtectRequest):
-            yield from _update_set(request, set_run, store, manifest, progress)
+            yield from _update_set(request, set_run, store, manifest, workers)
         else:
-            yield from _check_set(request, set_run, store, manifest, progress)
+            yield from _check_set(request, set_run, store, manifest, workers.progress)
 
 
 def _on_its_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
@@ -61,7 +62,7 @@ def _update_set(
     set_run: SetRun,
     store: SetStore,
     manifest: Manifest,
-    progress: Progress,
+    workers: Workers,
 ) -> Iterator[Outcome]:
     from hamstream.files.run.set_update import SetUpdate
 
@@ -71,14 +72,14 @@ def _update_set(
     excludes = [each for each in manifest.excludes if each not in request.exclude]
     excludes += request.exclude
     # Otherwise most of the reading is for groups that are then written, and counted.
-    reading = progress if request.force else no_progress
+    reading = workers.progress if request.force else no_progress
     tree = Tree(location, excludes, scope, reading, manifest)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()
     # A change accepted under one name only would be "repaired" through the others.
     scope.widen(tree.other_links_of_scope())
     yield from _unknown_paths(survey, set_run)
-    yield from SetUpdate(survey, request, excludes, progress).outcomes(set_run.paths)
+    yield from SetUpdate(survey, request, excludes, workers).outcomes(set_run.paths)
     if request.parity and not request.dry_run and not location.is_inside:
         SetFinder().remember(location)
 

@@ -32,10 +32,11 @@ from hamstream.files.policy.outcomes import (
     Updated,
 )
 from hamstream.files.policy.update_plan import Decision, Unchanged, plan_update
-from hamstream.files.report import Progress, Report, failure, noting
+from hamstream.files.report import Report, failure, noting
 from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_change import ChangeBuilder
 from hamstream.files.run.set_review import SetReview
+from hamstream.files.run.workers import Workers
 from hamstream.files.sets.layout import Change, Layout, lay_out
 from hamstream.files.sets.location import SetFinder
 from hamstream.files.sets.manifest import NEWEST_VERSION, Group, Manifest, as_recorded
@@ -50,12 +51,12 @@ _MAX_TRIES = 5
 
 class SetUpdate:
     def __init__(
-        self, survey: Survey, request: ProtectRequest, excludes: Sequence[str], progress: Progress
+        self, survey: Survey, request: ProtectRequest, excludes: Sequence[str], workers: Workers
     ) -> None:
         """`excludes` are the set's own patterns and the request's, with which it was surveyed."""
         self._survey = survey
         self._request = request
-        self._progress = progress
+        self._workers = workers
         self._old = survey.manifest
         self._review = SetReview(survey, request.consent)
         self._builder = ChangeBuilder(survey, self._review, request, excludes)
@@ -138,7 +139,9 @@ class SetUpdate:
         """Says whether every file read as expected. Otherwise the old set still stands."""
         survey = self._survey
         sources = self._builder.sources
-        writer = GroupWriter(survey.store, survey.tree, change.manifest, sources, self._progress)
+        writer = GroupWriter(
+            survey.store, survey.tree, change.manifest, sources, self._workers.progress
+        )
         old_groups = {group.id: group for group in self._old.groups}
         # A crash just after the manifest was written leaves drafts of groups that are in force.
         drafts = (draft for draft in writer.drafts() if draft.id not in old_groups)
@@ -163,9 +166,8 @@ class SetUpdate:
         return True
 
     def _write_fresh(self, writer: GroupWriter, groups: Sequence[Group]) -> list[Group]:
-        with_draft = len(groups) > 1  # With one group, nothing is finished until all is.
         try:
-            return [writer.write_fresh(group, with_draft=with_draft) for group in groups]
+            return writer.write_fresh(groups, may_fork=self._workers.may_fork)
         except OSError as error:
             # The drafts would leave the set that stands no room for the smallest update.
             if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._old.groups:

@@ -33,7 +33,7 @@ class Workers(ExitStack):
     ) -> None:
         """Unless it `raises`, an error with one file becomes that file's result.
 
-        `may_fork` lets one large file be shared among processes. Only our own program may ask that.
+        `may_fork` lets a large file or set be shared among processes. Only our own program may ask.
         """
         super().__init__()
         self.progress = progress

@@ -182,7 +182,11 @@ class SetStore:
             self._write_wrapped(_roster_name(roster.group), rosters.encode(roster))
 
     def keep_draft(self, draft: Roster) -> None:
-        self._write_wrapped(f"draft-{draft.group.id:016x}.ham", rosters.encode(draft))
+        self._write_wrapped(_draft_name(draft.group.id), rosters.encode(draft))
+
+    def draft_of(self, group_id: int) -> Roster:
+        raw, _ = _unwrap(os.path.join(self.folder, _draft_name(group_id)))
+        return rosters.decode(raw)
 
     def drafts(self) -> Iterator[Roster]:
         """Of the groups that unfinished updates have written."""
@@ -240,6 +244,10 @@ def _group_name(group: Group) -> str:
 
 def _roster_name(group: Group) -> str:
     return f"roster-{group.id:016x}.ham"
+
+
+def _draft_name(group_id: int) -> str:
+    return f"draft-{group_id:016x}.ham"
 
 
 def _try_to_lock(descriptor: int, exclusive: bool) -> bool:

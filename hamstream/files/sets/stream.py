@@ -40,20 +40,23 @@ class JoinedParts(Source):
 
     def read_at(self, position: int, into: memoryview) -> int:
         into = into[: max(0, (self.size or 0) - position)]
-        into[:] = bytes(len(into))
         end = position + len(into)
         first = max(0, bisect_right(self._parts, position, key=attrgetter("offset")) - 1)
+        filled = 0
         with self._lock:
             for index in range(first, len(self._parts)):
                 part = self._parts[index]
                 if part.offset >= end:
                     break
-                low = max(position, part.offset)
-                high = min(end, part.offset + part.size)
+                low = max(0, part.offset - position)
+                high = min(end, part.offset + part.size) - position
                 if low < high:
                     with suppress(OSError):
-                        piece = into[low - position : high - position]
-                        self._source_of(part.path).fill(part.start + low - part.offset, piece)
+                        start = part.start + position + low - part.offset
+                        self._source_of(part.path).fill(start, into[low:high])
+                        into[filled:low] = bytes(low - filled)
+                        filled = high
+        into[filled:] = bytes(len(into) - filled)
         return len(into)
 
     def close(self) -> None:

@@ -11,7 +11,7 @@ import os
 import time
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from itertools import islice
 from operator import attrgetter
@@ -21,20 +21,21 @@ from xxhash import xxh3_128
 from hamstream.buffers import MIB, Chunk
 from hamstream.errors import FileError
 from hamstream.files.container.encoding import new_file_id, time_of
-from hamstream.files.report import Progress
+from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.codec.roster import Listed, Roster
 from hamstream.files.sets.extents import DIGEST_SIZE, digest_at
 from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.tree import Found, Tree
 from hamstream.source import Source
-from hamstream.storage.access import changed, open_without_waiting, read_ahead
+from hamstream.storage.access import changed, open_without_waiting, read_ahead, release_cache
 from hamstream.storage.change import windows
+from hamstream.storage.workers import WorkerPool, worker_count
 
 # The disk works on this many extents while one is encoded. More gain nothing, and each is open.
 _EXTENTS_AHEAD = 4
-# For a shorter extent, asking ahead costs more than it saves.
-_WORTH_READING_AHEAD = 64 * 1024
+# For a shorter extent, to advise the system on its cache costs more than it saves.
+_LONG_EXTENT = 64 * 1024
 
 
 class GroupWriter:
@@ -62,31 +63,25 @@ class GroupWriter:
 
     def drafts(self) -> Iterator[Group]:
         """What unfinished updates have written, listing the extents that are still as they were."""
-        for group, redundancy, listing in self._store.drafts():
-            if redundancy != self._manifest.redundancy or not self._store.is_intact(group):
-                continue
-            places = []
-            for listed in listing:
-                if (extent := self._extent_like(listed)) is not None:
-                    self._note_digest(extent, listed.digest)
-                    places.append((extent, listed.offset))
-            yield group.holding(places)
+        for draft in self._store.drafts():
+            if draft.redundancy == self._manifest.redundancy and self._store.is_intact(draft.group):
+                yield self._taken_up(draft)
 
-    def write_fresh(self, group: Group, *, with_draft: bool) -> Group:
-        """The result lacks any extent that could not be read as it should."""
-        written: list[tuple[int, int]] = []
-        with ExitStack() as open_files:
-            group = self._write(group, self._stream(group, written, open_files))
-        if len(written) < len(group.extents):
-            group = group.holding(written)
-        if with_draft:
-            listing = (self._listing_of(extent, offset) for extent, offset in written)
-            self._store.keep_draft(Roster(group, self._manifest.redundancy, listing))
-        return group
+    def write_fresh(self, groups: Sequence[Group], *, may_fork: bool) -> list[Group]:
+        """Each result lacks any extent that could not be read as it should."""
+        # A process that goes through many small files would come to copy the list of them all.
+        has_long_extents = all(each.size >= _LONG_EXTENT * len(each.extents) for each in groups)
+        workers = worker_count(len(groups)) if may_fork and has_long_extents else 0
+        if workers:
+            return list(self._write_in_processes(groups, workers))
+        # With one group, nothing is finished until all is.
+        return [
+            self._write_one(each, self._progress, with_draft=len(groups) > 1) for each in groups
+        ]
 
     def write_stand_in(self, group: Group, remembered: Source) -> Group:
         """`remembered` is the old group's stream, as its parity has put it right."""
-        return self._write(group, self._with_zeros_between(group, remembered))
+        return self._write(group, self._with_zeros_between(group, remembered), self._progress)
 
     def fill_in_digests(self) -> None:
         """Of the new files in the manifest, once all of their extents have been written."""
@@ -98,9 +93,49 @@ class GroupWriter:
                 digest = self._digests[DIGEST_SIZE * extents.start : DIGEST_SIZE * extents.stop]
                 files[number] = entry._replace(digest=bytes(digest))
 
-    def _write(self, group: Group, stream: Iterable[Chunk]) -> Group:
+    def _write_in_processes(self, groups: Sequence[Group], workers: int) -> Iterator[Group]:
+        """A worker hands back only a group's id. Its draft has the rest."""
+
+        def write(number: int) -> int:
+            return self._write_one(groups[number], no_progress, with_draft=True).id
+
+        with WorkerPool() as pool:
+            for group, group_id in zip(groups, pool.run(write, len(groups), workers), strict=True):
+                written = self._taken_up(self._store.draft_of(group_id))
+                self._note_failures(sorted({*group.extents} - {*written.extents}))
+                self._progress(group.size)
+                yield written
+
+    def _note_failures(self, extents: Sequence[int]) -> None:
+        """Another process could not read these. To try again shows why, unless that has passed."""
+        by_source = {self._source_of(extent): extent for extent in extents}
+        for source, extent in by_source.items():
+            self.failures.setdefault(source, changed())
+            with ExitStack() as open_files:
+                deque(self._stream(Group.unwritten([extent], self._extents), [], open_files), 0)
+
+    def _write_one(self, group: Group, progress: Progress, *, with_draft: bool) -> Group:
+        written: list[tuple[int, int]] = []
+        with ExitStack() as open_files:
+            group = self._write(group, self._stream(group, written, open_files), progress)
+        if len(written) < len(group.extents):
+            group = group.holding(written)
+        if with_draft:
+            listing = (self._listing_of(extent, offset) for extent, offset in written)
+            self._store.keep_draft(Roster(group, self._manifest.redundancy, listing))
+        return group
+
+    def _taken_up(self, draft: Roster) -> Group:
+        places = []
+        for listed in draft.extents:
+            if (extent := self._extent_like(listed)) is not None:
+                self._note_digest(extent, listed.digest)
+                places.append((extent, listed.offset))
+        return draft.group.holding(places)
+
+    def _write(self, group: Group, stream: Iterable[Chunk], progress: Progress) -> Group:
         group = group._replace(id=new_file_id(), digest=b"", written_ns=time.time_ns())
-        return self._store.write_group(group, self._manifest.redundancy, stream)
+        return self._store.write_group(group, self._manifest.redundancy, _counted(stream, progress))
 
     def _stream(
         self, group: Group, written: list[tuple[int, int]], open_files: ExitStack
@@ -143,7 +178,7 @@ class GroupWriter:
             self.failures[source] = error
             return None
         length = self._extents.lengths[extent]
-        if length >= _WORTH_READING_AHEAD:
+        if length >= _LONG_EXTENT:
             read_ahead(descriptor, self._extents.start_of(extent), length)
         return descriptor
 
@@ -155,8 +190,9 @@ class GroupWriter:
         while remaining and (chunk := os.read(descriptor, min(MIB, remaining))):
             remaining -= len(chunk)
             digest.update(chunk)
-            self._progress(len(chunk))
             yield chunk
+        if self._extents.lengths[extent] >= _LONG_EXTENT:
+            release_cache(descriptor, start, self._extents.lengths[extent])
         if expected := self._recorded_digest(extent):
             is_right = digest.digest() == expected
         else:
@@ -174,7 +210,6 @@ class GroupWriter:
             digest = xxh3_128()
             for _, window in windows(remembered, offset, position):
                 digest.update(window)
-                self._progress(len(window))
                 yield window
             if digest.digest() != self._recorded_digest(extent):
                 raise FileError(f"{self._tree.path_of(self._source_of(extent))}: {changed()}")
@@ -219,6 +254,12 @@ class GroupWriter:
 
     def _found(self, extent: int) -> Found:
         return self._tree.files[self._source_of(extent)]
+
+
+def _counted(stream: Iterable[Chunk], progress: Progress) -> Iterator[Chunk]:
+    for chunk in stream:
+        progress(len(chunk))
+        yield chunk
 
 
 def _is_as_listed(status: os.stat_result, found: Found) -> bool:
