@@ -97,6 +97,10 @@ class Patches:
                 bits &= ~clear[part]
                 bits |= set_[part]
 
+    def release_memory(self) -> None:
+        """Of the last patch that was applied."""
+        self._decoded = None
+
     def close(self) -> None:
         if isinstance(self._store, Spool):
             self._store.close()

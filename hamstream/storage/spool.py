@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import IO
+from typing import BinaryIO
 
 from hamstream.buffers import MIB, Chunk, allocate
 from hamstream.errors import FileError
@@ -28,7 +28,7 @@ class Spool(Scratch):
         self._free_memory: list[memoryview] = []
         self._free_slots: list[int] = []
         self._folder = folder
-        self._file: IO[bytes] | None = None
+        self._file: BinaryIO | None = None
 
     def space(self) -> memoryview:
         """Where the next bytes go; say how many with `advance`."""
@@ -106,7 +106,7 @@ class Spool(Scratch):
 
     def _write_out(self, block: memoryview) -> int:
         if self._file is None:
-            self._file = _temporary_file(self._folder)
+            self._file = temporary_file(self._folder)
         if not self._free_slots:
             self._free_slots.append(self._slots)
             self._slots += 1
@@ -116,7 +116,8 @@ class Spool(Scratch):
         return self._free_slots.pop()
 
 
-def _temporary_file(folder: str | None) -> IO[bytes]:
+def temporary_file(folder: str | None) -> BinaryIO:
+    """In `folder` if it may be, and otherwise where the system keeps such files."""
     import tempfile
 
     if folder is not None:

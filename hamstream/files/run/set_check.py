@@ -22,18 +22,20 @@ from hamstream.files.run.repair import carry_out, finish_interrupted
 from hamstream.files.run.requests import RepairRequest, Request, VerifyRequest
 from hamstream.files.run.set_upkeep import SetUpkeep
 from hamstream.files.sets.checks import Checks, Damage, Portion
+from hamstream.files.sets.content import FileContent
 from hamstream.files.sets.pairing import Member
-from hamstream.files.sets.recovery import FileContent, Recovery
+from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.restore import Restorer
 from hamstream.files.sets.survey import Survey
 
 
 class SetCheck:
-    def __init__(self, survey: Survey, request: Request) -> None:
+    def __init__(self, survey: Survey, request: Request, *, may_fork: bool) -> None:
         repair = request if isinstance(request, RepairRequest) else None
         self._survey = survey
         self._pairing = survey.pairing
         self._request = request
+        self._may_fork = may_fork
         self._repair = repair
         self._writes = repair is not None and not repair.dry_run
         self._restorer = Restorer(
@@ -81,6 +83,10 @@ class SetCheck:
                 yield self._result(member, refusal)
             else:
                 troubled.append(member)
+        # Otherwise the processes would hash files, and what they had learnt would end with them.
+        if troubled and self._may_fork and self._survey.scope.has_root and not self._portion:
+            with suppress(HamstreamError, OSError):  # Each file then meets the error for itself.
+                recovery.decode_ahead(troubled)
         for member in troubled:
             result = self._result(member, self._report_on_troubled(member, recovery))
             exposes_others = upkeep.note(member, result.report.status)

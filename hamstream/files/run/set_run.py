@@ -15,7 +15,7 @@ from hamstream.files.names import (
     has_manifest,
 )
 from hamstream.files.policy.outcomes import Outcome, Remark, Result
-from hamstream.files.report import Progress, Report, no_progress
+from hamstream.files.report import Report, no_progress
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
 from hamstream.files.run.workers import Workers
 from hamstream.files.sets.location import Location, SetFinder, SetRun
@@ -45,7 +45,7 @@ def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[
         if isinstance(request, ProtectRequest):
             yield from _update_set(request, set_run, store, manifest, workers)
         else:
-            yield from _check_set(request, set_run, store, manifest, workers.progress)
+            yield from _check_set(request, set_run, store, manifest, workers)
 
 
 def _on_its_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
@@ -85,13 +85,13 @@ def _update_set(
 
 
 def _check_set(
-    request: Request, set_run: SetRun, store: SetStore, manifest: Manifest, progress: Progress
+    request: Request, set_run: SetRun, store: SetStore, manifest: Manifest, workers: Workers
 ) -> Iterator[Outcome]:
     from hamstream.files.run.set_check import SetCheck
 
     location = set_run.location
     scope = Scope([location.name_of(path) for path in set_run.paths], request.exclude)
-    tree = Tree(location, manifest.excludes, scope, progress, manifest)
+    tree = Tree(location, manifest.excludes, scope, workers.progress, manifest)
     copy = _root_of_copy(set_run.copy, scope.names[0]) if set_run.copy else None
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity, copy=copy)
     if set_run.copy_of_paths:
@@ -99,7 +99,8 @@ def _check_set(
         tree.turn_to_copy(set_run.copy_of_paths)
     else:
         survey.list_scope_if_all_is_well()
-    return chain(_unknown_paths(survey, set_run), SetCheck(survey, request).outcomes())
+    check = SetCheck(survey, request, may_fork=workers.may_fork)
+    return chain(_unknown_paths(survey, set_run), check.outcomes())
 
 
 def _unknown_paths(survey: Survey, set_run: SetRun) -> list[Result]:

@@ -7,8 +7,9 @@ sure that it is this tree's.
 
 A `survey` lists the `tree`, has `pairing` match its files with the manifest's, and checks each by
 its `digests`. Only a group with something wrong in it goes through `decoding`, with the help of any
-`donors`. From that, `recovery` gives the same evidence on each file as a sidecar would. What to do
-about it is left to `policy`, and `restore` brings back missing files.
+`donors`. From that, `recovery` puts together each file's `content`, and gives the same evidence on
+it as a sidecar would. What to do about that is left to `policy`, and `restore`
+brings back missing files.
 
 After an update's plan is settled, `revision` numbers the files anew, and `layout` says which groups
 stay and which are made anew. It has `spread` deal the extents, or in version 1 `in_order`. Then

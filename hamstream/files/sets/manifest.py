@@ -22,6 +22,9 @@ MAX_EXTENTS = 6_000_000
 MAX_BODY = 256 << 20
 MAX_NAME = 4096
 
+# Below this, the work for each extent outweighs the work on its bytes.
+LONG_EXTENT = 64 * 1024
+
 REDUNDANCY_UNITS = 10_000
 _MIN_REDUNDANCY = 0.02
 _MAX_REDUNDANCY = 0.5
@@ -117,6 +120,11 @@ def is_safe(name: str) -> bool:
 
 def as_recorded(redundancy: float) -> float:
     return round(redundancy * REDUNDANCY_UNITS) / REDUNDANCY_UNITS
+
+
+def suits_processes(groups: Iterable[Group]) -> bool:
+    """A forked process that goes through many small files comes to copy the list of them all."""
+    return all(group.size >= LONG_EXTENT * len(group.extents) for group in groups)
 
 
 def too_large() -> FormatError:

@@ -8,22 +8,21 @@ right while files are being repaired.
 
 from __future__ import annotations
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import cached_property
-from operator import attrgetter
-from typing import NamedTuple
-
-from xxhash import xxh3_128
+from typing import BinaryIO, NamedTuple
 
 from hamstream.buffers import MIB
 from hamstream.files.container.watch import Watch
 from hamstream.files.policy.findings import Evidence, Findings
 from hamstream.files.sets.codec.roster import Listed
+from hamstream.files.sets.content import FileContent, Rebuilt
 from hamstream.files.sets.decoding import DecodedGroup, GroupDecoder
 from hamstream.files.sets.donors import Place
-from hamstream.files.sets.manifest import places_of
+from hamstream.files.sets.manifest import places_of, suits_processes
 from hamstream.files.sets.pairing import Member
 from hamstream.files.sets.stream import JoinedParts, Part
 from hamstream.format import Stamp
@@ -31,8 +30,10 @@ from hamstream.ranges import Ranges, Span, outside, total
 from hamstream.source import Source
 from hamstream.storage.change import Patches, windows
 from hamstream.storage.journal import unfinished_repair
-from hamstream.storage.reading import Target
-from hamstream.storage.spool import Spool
+from hamstream.storage.output import write_all
+from hamstream.storage.reading import FileSource, Target
+from hamstream.storage.spool import Spool, temporary_file
+from hamstream.storage.workers import WorkerPool, worker_count
 
 # Patches past this go to a temporary file.
 _PATCH_MEMORY = 16 * MIB
@@ -43,17 +44,14 @@ class GroupState(NamedTuple):
 
     margin: float
     has_loss: bool
-
-
-class _Rebuilt(NamedTuple):
-    """An extent that was intact nowhere."""
-
-    start: int  # In its file, as the ranges in `lost` are.
-    end: int
-    lost: Sequence[Span]
-    margin: float  # Of its group.
     was_lost_to_flips: bool
-    address: int  # Of its first byte, among all the patches.
+
+
+class _Decoding(NamedTuple):
+    """All that is kept of a group, but for its patches."""
+
+    state: GroupState
+    losses: dict[int, list[Span]]  # For each extent that has been rebuilt as far as it can be.
 
 
 class Recovery(ExitStack):
@@ -71,11 +69,32 @@ class Recovery(ExitStack):
         self._manifest = decoder.manifest
         self._donors = decoder.donors
         self._wanted = wanted
-        self._keeps_missing_files = restoring_in is not None
-        self._patches = Patches(Spool(_PATCH_MEMORY, folder=restoring_in))
-        self.callback(self._patches.close)
-        self._next_address = 0
-        self._rebuilt: dict[int, _Rebuilt] = {}
+        self._restoring_in = restoring_in
+        self._spool = Spool(_PATCH_MEMORY, folder=restoring_in)
+        self.callback(self._spool.close)
+        # On a full disk, each of thousands of files would otherwise try its groups again.
+        self._errors: dict[int, OSError] = {}
+        self._rebuilt: dict[int, Rebuilt] = {}
+
+    def decode_ahead(self, members: Iterable[Member]) -> None:
+        """Share the groups that these need among processes, if there are enough of both."""
+        extents = self._manifest.extents
+        damaged = (x for member in members for x in extents.of_file(member.number))
+        numbers = sorted({self._group_numbers[x] for x in damaged if not self._intact_place(x)})
+        workers = worker_count(len(numbers)) if suits_processes(self._manifest.groups) else 0
+        if not workers:
+            return
+        files = [self.enter_context(temporary_file(self._restoring_in)) for _ in range(workers)]
+
+        def decode(turn: int) -> int:
+            with closing(Patches()) as patches:
+                decoding = self._work_out(numbers[turn], patches)
+                return _hand_over(decoding, patches, files[turn % workers])
+
+        with WorkerPool() as pool:
+            positions = list(pool.run(decode, len(numbers), workers))
+        for turn, position in enumerate(positions):
+            self._keep(numbers[turn], *_take_over(files[turn % workers], position))
 
     def state_of(self, group: int) -> GroupState:
         if group not in self.groups:
@@ -85,7 +104,9 @@ class Recovery(ExitStack):
     @contextmanager
     def decoded(self, number: int) -> Iterator[DecodedGroup]:
         with self.decoder.decode(self._manifest.groups[number]) as decoded:
-            self.groups[number] = GroupState(decoded.margin, has_loss=bool(decoded.lost))
+            self.groups[number] = GroupState(
+                decoded.margin, bool(decoded.lost), decoded.was_lost_to_flips
+            )
             yield decoded
 
     def rebuilt_from(self, member: Member) -> dict[int, bool]:
@@ -119,7 +140,7 @@ class Recovery(ExitStack):
                 length = extents.lengths[extent]
                 parts.append(Part(start, length, place.path, place.start, is_intact=True))
         listed = list(map(self._donors.listing_of, extents.of_file(member.number)))
-        return FileContent(listed, parts, rebuilt, self._patches)
+        return FileContent(listed, parts, rebuilt)
 
     @contextmanager
     def compared(
@@ -155,43 +176,53 @@ class Recovery(ExitStack):
     def _intact_place(self, extent: int) -> Place | None:
         return None if extent in self._rebuilt else self._donors.intact_place(extent)
 
-    def _rebuild(self, extent: int) -> _Rebuilt:
+    def _rebuild(self, extent: int) -> Rebuilt:
         if extent not in self._rebuilt:
             self._decode(self._group_numbers[extent], also_for=self._member_with(extent))
         return self._rebuilt[extent]
 
     def _decode(self, number: int, also_for: Member | None = None) -> None:
-        group = self._manifest.groups[number]
+        patches = Patches(self._spool, span=(self._spool.length, self._spool.length))
+        if number in self._errors:
+            raise self._errors[number].with_traceback(None)
+        try:
+            decoding = self._work_out(number, patches, also_for)
+        except OSError as error:
+            self._errors[number] = error
+            raise
+        self._keep(number, decoding, patches)
+
+    def _work_out(self, number: int, patches: Patches, also_for: Member | None = None) -> _Decoding:
+        losses = {}
         with self.decoded(number) as decoded:
-            for extent, offset in group.places():
+            for extent, offset in self._manifest.groups[number].places():
                 if extent in self._rebuilt or self._donors.intact_place(extent):
                     continue
                 member = self._member_with(extent)
                 if member is also_for or self._wanted(member):
-                    self._keep(extent, self._donors.listing_of(extent, offset), decoded)
+                    listed = self._donors.listing_of(extent, offset)
+                    losses[extent] = decoded.lost_of(listed)
+                    place = self._donors.own_place(extent)
+                    if place or (self._restoring_in and not losses[extent]):
+                        _add_patches(patches, listed, place, decoded.right)
+        return _Decoding(self.groups[number], losses)
 
-    def _keep(self, extent: int, listed: Listed, decoded: DecodedGroup) -> None:
-        address = self._next_address
-        self._next_address += listed.length
-        lost = decoded.lost_of(listed)
-        place = self._donors.own_place(extent)
-        if place or (self._keeps_missing_files and not lost):
-            own = (
-                [Part(0, listed.length, place.path, place.start, is_intact=False)] if place else []
-            )
-            with closing(JoinedParts(listed.length, own)) as found:
-                for at, window in windows(found, 0, listed.length):
-                    right = decoded.right.peek(listed.offset + at, len(window))
-                    if right != bytes(window):
-                        self._patches.add(address + at, window, right)
-        self._rebuilt[extent] = _Rebuilt(
-            start=listed.start,
-            end=listed.start + listed.length,
-            lost=lost,
-            margin=decoded.margin,
-            was_lost_to_flips=bool(lost) and decoded.was_lost_to_flips,
-            address=address,
-        )
+    def _keep(self, number: int, decoding: _Decoding, patches: Patches) -> None:
+        state = decoding.state
+        extents = self._manifest.extents
+        self.groups[number] = state
+        for extent, offset in self._manifest.groups[number].places():
+            if (lost := decoding.losses.get(extent)) is not None:
+                start = extents.start_of(extent)
+                self._rebuilt[extent] = Rebuilt(
+                    start=start,
+                    end=start + extents.lengths[extent],
+                    lost=lost,
+                    margin=state.margin,
+                    was_lost_to_flips=bool(lost) and state.was_lost_to_flips,
+                    patches=patches,
+                    offset=offset,
+                )
 
     def _member_with(self, extent: int) -> Member:
         return self._donors.members[self._manifest.extents.files[extent]]
@@ -201,62 +232,35 @@ class Recovery(ExitStack):
         return places_of(self._manifest)[0]
 
 
-class FileContent(Source):
-    """A file as it was protected, but for the ranges in `lost`."""
+def _add_patches(patches: Patches, extent: Listed, place: Place | None, right: Source) -> None:
+    """From what its own file has at `place`, or from zeros if that is missing."""
+    own = [Part(0, extent.length, place.path, place.start, is_intact=False)] if place else []
+    with closing(JoinedParts(extent.length, own)) as found:
+        for at, window in windows(found, 0, extent.length):
+            wanted = right.peek(extent.offset + at, len(window))
+            if wanted != bytes(window):
+                patches.add(extent.offset + at, window, wanted)
 
-    def __init__(
-        self,
-        listed: Sequence[Listed],
-        parts: Sequence[Part],
-        rebuilt: Sequence[_Rebuilt],
-        patches: Patches,
-    ) -> None:
-        super().__init__(listed[0].file_size)
-        self._listed = listed
-        self._found = JoinedParts(listed[0].file_size, parts)
-        self._rebuilt = rebuilt
-        self._patches = patches
-        self._lost = Ranges(span for each in rebuilt for span in each.lost)
-        self.margin = min((each.margin for each in rebuilt), default=1.0)
-        self.was_lost_to_flips = any(each.was_lost_to_flips for each in rebuilt)
 
-    @property
-    def lost(self) -> list[Span]:
-        return self._lost.spans
+def _hand_over(decoding: _Decoding, patches: Patches, file: BinaryIO) -> int:
+    """From one process to another. Returns where in the file it starts."""
+    position = file.seek(0, os.SEEK_END)
+    line = json.dumps([decoding.state, list(decoding.losses.items()), patches.size]) + "\n"
+    write_all(file, [line.encode()])
+    write_all(file, patches.encoded())
+    return position
 
-    def confirm(self) -> bytes:
-        """Check each extent as it reads now, and call it lost if it fails.
 
-        Returns the digest of the uncut content, which means something only if none is lost.
-        """
-        whole = xxh3_128()
-        for extent in self._listed:
-            end = extent.start + extent.length
-            if self._lost.touches(extent.start, end):
-                continue
-            digest = xxh3_128()
-            for _, window in windows(self, extent.start, end):
-                digest.update(window)
-                whole.update(window)
-            if digest.digest() != extent.digest:
-                self._lost.add(extent.start, end)
-        return whole.digest()
-
-    def read_at(self, position: int, into: memoryview) -> int:
-        end = position + self._found.read_at(position, into)
-        first = bisect_right(self._rebuilt, position, key=attrgetter("end"))
-        for index in range(first, len(self._rebuilt)):
-            extent = self._rebuilt[index]
-            if extent.start >= end:
-                break
-            low = max(position, extent.start)
-            high = min(end, extent.end)
-            piece = into[low - position : high - position]
-            self._patches.apply(extent.address + low - extent.start, piece)
-        return end - position
-
-    def close(self) -> None:
-        self._found.close()
+def _take_over(file: BinaryIO, position: int) -> tuple[_Decoding, Patches]:
+    with open(file.fileno(), "rb", closefd=False) as buffered:
+        buffered.seek(position)
+        line = buffered.readline()
+    state, lists, size = json.loads(line)
+    losses = {extent: [(start, end) for start, end in spans] for extent, spans in lists}
+    decoding = _Decoding(GroupState(*state), losses)
+    start = position + len(line)
+    file.seek(0)
+    return decoding, Patches(FileSource(file, strict=True), span=(start, start + size))
 
 
 def _watch(content: FileContent, target: Target, *, with_change: bool) -> Watch:

@@ -24,7 +24,7 @@ from hamstream.files.container.encoding import new_file_id, time_of
 from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.codec.roster import Listed, Roster
 from hamstream.files.sets.extents import DIGEST_SIZE, digest_at
-from hamstream.files.sets.manifest import Group, Manifest
+from hamstream.files.sets.manifest import LONG_EXTENT, Group, Manifest, suits_processes
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.tree import Found, Tree
 from hamstream.source import Source
@@ -34,8 +34,6 @@ from hamstream.storage.workers import WorkerPool, worker_count
 
 # The disk works on this many extents while one is encoded. More gain nothing, and each is open.
 _EXTENTS_AHEAD = 4
-# For a shorter extent, to advise the system on its cache costs more than it saves.
-_LONG_EXTENT = 64 * 1024
 
 
 class GroupWriter:
@@ -69,9 +67,7 @@ class GroupWriter:
 
     def write_fresh(self, groups: Sequence[Group], *, may_fork: bool) -> list[Group]:
         """Each result lacks any extent that could not be read as it should."""
-        # A process that goes through many small files would come to copy the list of them all.
-        has_long_extents = all(each.size >= _LONG_EXTENT * len(each.extents) for each in groups)
-        workers = worker_count(len(groups)) if may_fork and has_long_extents else 0
+        workers = worker_count(len(groups)) if may_fork and suits_processes(groups) else 0
         if workers:
             return list(self._write_in_processes(groups, workers))
         # With one group, nothing is finished until all is.
@@ -178,7 +174,7 @@ class GroupWriter:
             self.failures[source] = error
             return None
         length = self._extents.lengths[extent]
-        if length >= _LONG_EXTENT:
+        if length >= LONG_EXTENT:
             read_ahead(descriptor, self._extents.start_of(extent), length)
         return descriptor
 
@@ -191,7 +187,7 @@ class GroupWriter:
             remaining -= len(chunk)
             digest.update(chunk)
             yield chunk
-        if self._extents.lengths[extent] >= _LONG_EXTENT:
+        if self._extents.lengths[extent] >= LONG_EXTENT:
             release_cache(descriptor, start, self._extents.lengths[extent])
         if expected := self._recorded_digest(extent):
             is_right = digest.digest() == expected

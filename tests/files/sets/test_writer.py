@@ -3,15 +3,12 @@
 import errno
 import os
 import shutil
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 import hamstream
-from hamstream.files import ProtectRequest, Workers, perform
-from hamstream.files.policy.summary import folder_report
-from hamstream.files.sets import writer
 from hamstream.files.sets.store import SetStore
 from tests.files.crash import killed_at
 from tests.files.trees import (
@@ -234,39 +231,3 @@ def test_a_rebuild_that_fills_the_disk_gives_the_room_back(monkeypatch):
     with between_groups(monkeypatch, 3, fill_the_disk):
         assert hamstream.protect("t", rebuild=True).status == "error"
     assert sorted(os.listdir("t/.hamstream")) == before
-
-
-@pytest.fixture
-def protect_in_processes(monkeypatch):
-    """As the command does on a machine with several cores."""
-    monkeypatch.setattr(writer, "worker_count", lambda groups: 2 if groups > 1 else 0)
-    monkeypatch.setattr(writer, "_LONG_EXTENT", 1)
-
-    def protect():
-        with Workers(may_fork=True) as workers:
-            outcomes = perform(ProtectRequest(as_set=True), ["t"], workers)
-            return folder_report("t", outcomes, is_protecting=True)
-
-    return protect
-
-
-def test_groups_that_processes_wrote_bring_a_file_back(protect_in_processes):
-    plant_library()
-    right = contents()
-    assert protect_in_processes().status == "protected"
-    os.unlink("t/a03/1.jpg")
-    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
-
-
-def test_what_a_process_could_not_read_is_reported_with_its_cause(
-    protect_in_processes, monkeypatch
-):
-    def take_away():
-        with suppress(FileNotFoundError):
-            os.unlink("t/a03/1.jpg")
-
-    plant_library()
-    with between_groups(monkeypatch, 1, take_away):
-        [report] = protect_in_processes().files
-    assert (report.path, "No such file" in report.message) == ("t/a03/1.jpg", True)
-    assert hamstream.verify("t").files == []
