@@ -108,6 +108,8 @@ def total_size(request: Request, paths: Sequence[str]) -> int:
         return int(size * request.scrub)
     if isinstance(request, RepairRequest) and request.output and not request.dry_run:
         return 2 * size  # It is copied, and then checked.
+    if isinstance(request, ProtectRequest) and request.rebuild:
+        return 2 * size  # It is checked, and then encoded.
     return size
 
 

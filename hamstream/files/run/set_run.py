@@ -72,7 +72,7 @@ def _update_set(
     excludes = [each for each in manifest.excludes if each not in request.exclude]
     excludes += request.exclude
     # Otherwise most of the reading is for groups that are then written, and counted.
-    reading = workers.progress if request.force else no_progress
+    reading = workers.progress if request.force or request.rebuild else no_progress
     tree = Tree(location, excludes, scope, reading, manifest)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()

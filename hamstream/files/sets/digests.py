@@ -5,14 +5,18 @@ A digest is empty if the file is gone or has a bad sector. Only a refusal to ope
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
 
+from hamstream.buffers import MIB
 from hamstream.files.report import Progress, no_progress
 from hamstream.files.sets.extents import UNCUT, FileHasher
-from hamstream.storage.access import drop_cache, open_regular, read_ahead
+from hamstream.storage.access import drop_cache, open_regular, read_ahead, release_cache
 
 # Each read allocates this much, however small the file, and larger reads are no faster.
 _READ_SIZE = 128 * 1024
+# The cache is given back this much at a time, which takes no time that can be measured.
+_RELEASE_SIZE = 16 * MIB
 
 
 def digest_of(path: str, extent_size: int = UNCUT, progress: Progress = no_progress) -> bytes:
@@ -25,7 +29,7 @@ def digests_of(path: str, extent_sizes: Sequence[int], progress: Progress) -> li
     try:
         with open_regular(path) as file:
             drop_cache(file)
-            while chunk := file.read(_READ_SIZE):
+            for chunk in _chunks_of(file):
                 for hasher in hashers:
                     hasher.update(chunk)
                 progress(len(chunk))
@@ -50,6 +54,20 @@ def digest_of_range(path: str, start: int, length: int, progress: Progress = no_
         _raise_if_refusal(error)
         return b""
     return hasher.digest()
+
+
+def _chunks_of(file: BinaryIO) -> Iterator[bytes]:
+    """What has been read leaves the cache again: a large tree would only sweep all else from it."""
+    position = 0
+    released = 0
+    while chunk := file.read(_READ_SIZE):
+        yield chunk
+        position += len(chunk)
+        if position - released >= _RELEASE_SIZE:
+            release_cache(file.fileno(), released, position - released)
+            released = position
+    if position >= _READ_SIZE:
+        release_cache(file.fileno(), 0, position)
 
 
 def _raise_if_refusal(error: OSError) -> None:
