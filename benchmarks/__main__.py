@@ -2,10 +2,11 @@
 
 import sys
 
-from benchmarks import files, lines, links, noise, picture, release, sets
+from benchmarks import files, library, lines, links, noise, picture, placement, release, sets
 from benchmarks.results import machine, publish
 
 EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets, release.release]
+EVERY += [library.library, library.many_files, placement.placement, placement.set_odds]
 EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
 EVERY += [picture.picture]
 

@@ -38,7 +38,7 @@ def _small_files(count, rounds):
 
 
 def sets():
-    rows = [_small_files(10_000, 5), _small_files(20_000, 1), _small_files(200_000, 1)]
+    rows = [_small_files(10_000, 5), _small_files(200_000, 1)]
     head = [
         "files of 4 kB",
         "tar",
