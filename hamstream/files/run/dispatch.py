@@ -41,7 +41,7 @@ def perform(request: Request, paths: Sequence[str], workers: Workers) -> Iterato
         return
     set_runs, other_paths = _route(request, paths)
     _refuse_what_needs_a_whole_set(request, set_runs, other_paths)
-    if isinstance(request, RepairRequest) and request.output and not request.dry_run:
+    if isinstance(request, RepairRequest) and request.writes_a_copy:
         yield from _repair_copies(request, set_runs, other_paths, workers)
         return
     yield from _in_place(request, set_runs, other_paths, workers)
@@ -106,7 +106,7 @@ def total_size(request: Request, paths: Sequence[str]) -> int:
                 size += sum(size_of(path) for path, _ in item.files)
     if isinstance(request, VerifyRequest) and request.scrub:
         return int(size * request.scrub)
-    if isinstance(request, RepairRequest) and request.output and not request.dry_run:
+    if isinstance(request, RepairRequest) and request.writes_a_copy:
         return 2 * size  # It is copied, and then checked.
     if isinstance(request, ProtectRequest) and request.rebuild:
         return 2 * size  # It is checked, and then encoded.

@@ -74,6 +74,10 @@ class RepairRequest(Request):
             raise UsageError("-o must name a folder, and does not go with --undo")
 
     @property
+    def writes_a_copy(self) -> bool:
+        return self.output is not None and not self.dry_run
+
+    @property
     def keeps_records(self) -> bool:
         """A copy needs none: the original is still there."""
         return not self.no_undo and self.output is None

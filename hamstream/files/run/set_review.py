@@ -143,9 +143,11 @@ class SetReview(ExitStack):
         survey = self._survey
         self.groups_read.add(number)
         extents = survey.manifest.groups[number].extents
-        staying = (each for each in extents if self._is_still_wanted(survey.member_with(each)))
+        staying = (
+            each for each in extents if self._is_still_wanted(survey.donors.member_with(each))
+        )
         damaged = (each for each in staying if not survey.donors.is_in_place(each))
-        return list(dict.fromkeys(map(survey.member_with, damaged)))
+        return list(dict.fromkeys(map(survey.donors.member_with, damaged)))
 
     def _is_in_scope(self, member: Member) -> bool:
         state = self.states.get(member)

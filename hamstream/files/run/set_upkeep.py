@@ -67,7 +67,9 @@ class SetUpkeep:
             survey = self._survey
             group = self._groups[number]
             intact = filter(survey.donors.is_in_place, group.extents)
-            others = (each for each in map(survey.member_with, intact) if each not in self._lost)
+            others = (
+                each for each in map(survey.donors.member_with, intact) if each not in self._lost
+            )
             self._with_losses[number] = any(others)
             if self._with_losses[number] and self._writes:
                 # An update reads only what looks changed. This tells it where else to look.

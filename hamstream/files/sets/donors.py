@@ -40,7 +40,7 @@ class Place(NamedTuple):
 class Donors:
     def __init__(self, manifest: Manifest, tree: Tree, pairing: Pairing, copy: str | None) -> None:
         """`copy` is the root of a second copy of the tree."""
-        self.members = pairing.members
+        self._members = pairing.members
         self._extents = manifest.extents
         self._tree = tree
         self._pairing = pairing
@@ -54,8 +54,11 @@ class Donors:
         others._barred = members
         return others
 
+    def member_with(self, extent: int) -> Member:
+        return self._members[self._extents.files[extent]]
+
     def listing_of(self, extent: int, offset: int = 0) -> Listed:
-        entry = self._member_with(extent).entry
+        entry = self.member_with(extent).entry
         return Listed(
             name=entry.name,
             file_size=entry.size,
@@ -68,15 +71,15 @@ class Donors:
 
     def is_in_place(self, extent: int) -> bool:
         """Whether its own file has it where it belongs. This reads it, but only once."""
-        return self._has(self._member_with(extent).name, self.listing_of(extent))
+        return self._has(self.member_with(extent).name, self.listing_of(extent))
 
     def own_place(self, extent: int) -> Place | None:
         """Where it belongs, unless its file is missing."""
-        name = self._member_with(extent).name
+        name = self.member_with(extent).name
         return Place(self._tree.path_of(name), self._extents.start_of(extent)) if name else None
 
     def intact_place(self, extent: int) -> Place | None:
-        member = self._member_with(extent)
+        member = self.member_with(extent)
         wanted = self.listing_of(extent)
         if place := self._found_in(member.name, wanted):
             return place
@@ -89,7 +92,7 @@ class Donors:
 
     def damaged_places(self, extent: int) -> list[Place]:
         """For one that is intact nowhere. Each may be damaged elsewhere than the others."""
-        member = self._member_with(extent)
+        member = self.member_with(extent)
         wanted = self.listing_of(extent)
         own = [self._tree.path_of(member.name)] if member.name else []
         twins = [self._tree.path_of(twin.name) for twin in self._twins_at_hand(member) if twin.name]
@@ -107,7 +110,7 @@ class Donors:
             return place
         for extent in islice(self._extents_by_digest.find(wanted.digest), _MAX_TWINS):
             is_same = self.listing_of(extent).digest == wanted.digest
-            is_barred = self._member_with(extent) in self._barred
+            is_barred = self.member_with(extent) in self._barred
             if is_same and not is_barred and self.is_in_place(extent):
                 return self.own_place(extent)
         return self._found_outside_the_set(wanted, self._paths_in_copy(wanted.name))
@@ -119,11 +122,8 @@ class Donors:
 
     def twins_of(self, member: Member) -> Iterator[Member]:
         """All the members with its content, whether they are there or not. It is among them."""
-        alike = map(self.members.__getitem__, self._files_by_digest.find(member.entry.digest))
+        alike = map(self._members.__getitem__, self._files_by_digest.find(member.entry.digest))
         return (each for each in alike if each.entry.digest == member.entry.digest)
-
-    def _member_with(self, extent: int) -> Member:
-        return self.members[self._extents.files[extent]]
 
     def _has(self, name: str | None, wanted: Listed) -> bool:
         if name is None:
@@ -181,7 +181,7 @@ class Donors:
 
     @cached_property
     def _files_by_digest(self) -> _DigestIndex:
-        return _DigestIndex(member.entry.digest for member in self.members)
+        return _DigestIndex(member.entry.digest for member in self._members)
 
     @cached_property
     def _extents_by_digest(self) -> _DigestIndex:

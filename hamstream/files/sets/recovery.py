@@ -178,7 +178,7 @@ class Recovery(ExitStack):
 
     def _rebuild(self, extent: int) -> Rebuilt:
         if extent not in self._rebuilt:
-            self._decode(self._group_numbers[extent], also_for=self._member_with(extent))
+            self._decode(self._group_numbers[extent], also_for=self._donors.member_with(extent))
         return self._rebuilt[extent]
 
     def _decode(self, number: int, also_for: Member | None = None) -> None:
@@ -198,7 +198,7 @@ class Recovery(ExitStack):
             for extent, offset in self._manifest.groups[number].places():
                 if extent in self._rebuilt or self._donors.intact_place(extent):
                     continue
-                member = self._member_with(extent)
+                member = self._donors.member_with(extent)
                 if member is also_for or self._wanted(member):
                     listed = self._donors.listing_of(extent, offset)
                     losses[extent] = decoded.lost_of(listed)
@@ -223,9 +223,6 @@ class Recovery(ExitStack):
                     patches=patches,
                     offset=offset,
                 )
-
-    def _member_with(self, extent: int) -> Member:
-        return self._donors.members[self._manifest.extents.files[extent]]
 
     @cached_property
     def _group_numbers(self) -> Sequence[int]:

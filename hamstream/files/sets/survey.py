@@ -98,11 +98,8 @@ class Survey:
         names.update(self.pairing.place_of_folder(each.name) for each in self.manifest.folders)
         return {normal(each) for name in names for each in (name, *folders_above(name))}
 
-    def member_with(self, extent: int) -> Member:
-        return self.pairing.members[self.manifest.extents.files[extent]]
-
     def members_in(self, group: Group) -> list[Member]:
-        return list(dict.fromkeys(map(self.member_with, group.extents)))
+        return list(dict.fromkeys(map(self.donors.member_with, group.extents)))
 
     def roster_for(self, group: Group) -> Roster:
         listed = (self.donors.listing_of(extent, offset) for extent, offset in group.places())
@@ -169,7 +166,7 @@ class Survey:
             if not first_extents or not tries_left:
                 return
             for extent, samples in samples_of(first_extents, group, self.store, self.manifest):
-                member = self.member_with(extent)
+                member = self.donors.member_with(extent)
                 candidates = new_by_size[member.entry.size]
                 for name in candidates[:tries_left]:
                     tries_left -= 1
