@@ -12,7 +12,7 @@ import hamstream
 from hamstream.datagram.packets import parse_packet
 from hamstream.link import Carrier, Connection, Endpoint, LinkOptions, SessionTable
 from hamstream.link.wire.escaping import XON_XOFF
-from tests.datagram.test_datagrams import deliver
+from tests.datagram.delivery import deliver
 from tests.files import spec_reader_1 as spec_reader
 from tests.files import spec_reader_2
 from tests.fixtures.make import (

@@ -10,10 +10,7 @@ from hamstream.datagram.options import DatagramCounters, DatagramOptions
 from hamstream.datagram.packets import parse_packet
 from hamstream.datagram.tunnel import Tunnel
 from hamstream.faults import Chance, Flips
-
-
-def tunnel(is_server=False):
-    return Tunnel(int(is_server), is_server, DatagramCounters())
+from tests.datagram.delivery import deliver, tunnel
 
 
 def group(payloads, parity):
@@ -21,16 +18,6 @@ def group(payloads, parity):
     return [
         p for flow, data in enumerate(payloads) for p in sender.send(flow, data, options, 0)
     ] + sender.close_group(options)
-
-
-def deliver(packets, receiver=None):
-    receiver = receiver or tunnel(True)
-    return [
-        each
-        for raw in packets
-        if (packet := parse_packet(raw))
-        for each in receiver.receive(packet, 0)
-    ]
 
 
 def test_the_code_is_a_shortened_hamming_code_and_the_best_possible():

@@ -8,16 +8,9 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
+from tests.files.containers import Counting
 from tests.files.trials import wrap_small_stripes
 from tests.support import MIB, Pipe, noise_bytes, overwrite
-
-
-class Counting(io.BytesIO):
-    taken = 0
-
-    def readinto(self, buffer):
-        self.taken += len(buffer)
-        return super().readinto(buffer)
 
 
 @pytest.mark.parametrize("sized", [True, False])

@@ -12,6 +12,7 @@ import xxhash
 import hamstream
 from hamstream.format import choose_settings
 from hamstream.format.heads import MAGIC
+from tests.files.containers import with_header
 from tests.files.set_trials import run_set_trial
 from tests.files.trials import run_trial, wrap_small_stripes
 from tests.support import MIB, noise_bytes, overwrite
@@ -151,14 +152,6 @@ def test_a_large_stranger_is_refused_without_reading_it_all():
     with pytest.raises(hamstream.FormatError, match="not a hamstream file"):
         hamstream.open(source)
     assert source.taken <= 65 * MIB
-
-
-def with_header(wrapped, at, patch):
-    """Change each descriptor, and make its checks hold."""
-    raw = bytearray(overwrite(wrapped[:84], at, patch))
-    raw[10:14] = zlib.crc32(raw[:10]).to_bytes(4)
-    raw[80:] = zlib.crc32(raw[:80]).to_bytes(4)
-    return overwrite(wrapped, 0, bytes(raw) * 5)
 
 
 def test_newer_is_never_confused_with_damaged():

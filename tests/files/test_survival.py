@@ -1,6 +1,5 @@
 """The damage that the defaults promise to survive, on 53 MiB, from a file and from a pipe."""
 
-import io
 import shutil
 from random import Random
 
@@ -8,18 +7,11 @@ import pytest
 
 import hamstream
 from hamstream.faults import Flips
-from hamstream.files import decode
-from hamstream.storage import Output
-from tests.support import KIB, MIB, Pipe, noise_bytes, overwrite, rot
+from tests.files.containers import unwrap
+from tests.support import KIB, MIB, noise_bytes, overwrite, rot
 
 SIZE = 53 * MIB  # three stripes in format 1
 STRIPE = 19_521_536  # as stored, with the defaults
-
-
-def unwrap(wrapped, pipe=False, salvage=False):
-    out = io.BytesIO()
-    report = decode((Pipe if pipe else io.BytesIO)(wrapped), Output(out), "", salvage=salvage)
-    return out.getvalue(), report
 
 
 @pytest.fixture(scope="module")

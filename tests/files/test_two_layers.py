@@ -15,9 +15,7 @@ from hamstream.files import encode
 from hamstream.format import choose_settings, v2
 from hamstream.storage import create
 from tests.files import patterns, spec_reader_2
-from tests.files.test_open import Counting
-from tests.files.test_promise import with_header
-from tests.files.test_survival import unwrap
+from tests.files.containers import Counting, unwrap, with_header
 from tests.files.trials import wrap_small_groups
 from tests.support import (
     HAMSTREAM,

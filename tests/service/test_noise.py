@@ -13,7 +13,7 @@ from hamstream import UsageError
 from hamstream_service.noise import relay
 from hamstream_service.noise.conditions import PROFILES
 from hamstream_service.noisy_link import NoisyLink
-from tests.service.test_proxy import flood
+from tests.service.traffic import flood, until_reset
 from tests.support import (
     MIB,
     abort,
@@ -108,15 +108,6 @@ def test_reset_and_cut_after_exactly_so_much(noisy_link, target):
 def test_a_reset_is_passed_on(noisy_link):
     with serving(abort) as port, pytest.raises(ConnectionResetError):
         exchange(noisy_link("127.0.0.1", port).port, b"")
-
-
-def until_reset(connection, pause=0):
-    received = bytearray()
-    with pytest.raises(ConnectionResetError):
-        while data := connection.recv(65536):
-            received += data
-            time.sleep(pause)
-    return received
 
 
 def test_a_reply_before_a_reset_is_delivered_however_late(noisy_link):

@@ -11,8 +11,7 @@ import toxiproxy
 from toxiproxy.api import APIConsumer
 from toxiproxy.exceptions import InvalidToxic, ProxyExists
 
-from tests.service.test_noise import until_reset
-from tests.service.test_proxy import flood
+from tests.service.traffic import flood, until_reset
 from tests.support import (
     connect,
     eventually,

@@ -13,6 +13,7 @@ from contextlib import suppress
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.service.traffic import flood
 from tests.support import (
     MIB,
     abort,
@@ -106,16 +107,6 @@ def test_a_killed_proxy_is_a_reset(processes):
                     processes.server(port, link=server.port)
                 with pytest.raises(ConnectionResetError):
                     connection.recv(1)
-
-
-def flood(connection):
-    """Write until nothing more is taken, and say how much was."""
-    connection.settimeout(1)
-    sent = 0
-    with suppress(TimeoutError):
-        while sent < 500 * MIB:
-            sent += connection.send(DATA)
-    return sent
 
 
 def test_a_stalled_reader_costs_little_and_stops_nobody(both_loops):

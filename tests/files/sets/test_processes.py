@@ -10,7 +10,7 @@ import hamstream
 from hamstream.files import ProtectRequest, RepairRequest, Workers, perform
 from hamstream.files.policy.summary import folder_report
 from hamstream.files.sets import manifest, recovery, writer
-from tests.files.sets.test_writer import between_groups
+from tests.files.sets.interruptions import between_groups
 from tests.files.trees import contents, plant_library, protected_library, statuses, zero
 from tests.support import flip
 

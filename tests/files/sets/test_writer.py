@@ -3,14 +3,13 @@
 import errno
 import os
 import shutil
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 import hamstream
-from hamstream.files.sets.store import SetStore
 from tests.files.crash import killed_at
+from tests.files.sets.interruptions import between_groups
 from tests.files.trees import (
     bytes_read_by,
     contents,
@@ -30,23 +29,6 @@ pytestmark = [
 
 def groups_on_disk():
     return {path.name for path in Path("t/.hamstream").glob("group-*")}
-
-
-@contextmanager
-def between_groups(monkeypatch, count, action):
-    """Do something just before the group that follows this many is written."""
-    write_group = SetStore.write_group
-    written = []
-
-    def counted(*arguments):
-        if len(written) == count:
-            action()
-        written.append(None)
-        return write_group(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(SetStore, "write_group", counted)
-        yield written
 
 
 def interrupt(monkeypatch, after, **flags):
