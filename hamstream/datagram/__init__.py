@@ -4,7 +4,7 @@ docs/datagram-protocol.md specifies the bytes.
 """
 
 from hamstream.datagram.options import DatagramCounters, DatagramOptions
-from hamstream.datagram.packets import MAX_DATAGRAM, REPORT, Packet, parse_packet
+from hamstream.datagram.packets import MAX_DATAGRAM, REPORT, DatagramPacket, parse_packet
 from hamstream.datagram.tunnel import Tunnel
 
 __all__ = [
@@ -12,7 +12,7 @@ __all__ = [
     "REPORT",
     "DatagramCounters",
     "DatagramOptions",
-    "Packet",
+    "DatagramPacket",
     "Tunnel",
     "parse_packet",
 ]

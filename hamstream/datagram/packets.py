@@ -20,7 +20,7 @@ _SERVER = 8
 OVERHEAD = _HEAD.size + _ROW.size + _CHECK_SIZE
 
 
-class Packet(NamedTuple):
+class DatagramPacket(NamedTuple):
     """`origin` names one run of one sender; `size` is a parity packet's number of data rows."""
 
     kind: int
@@ -43,13 +43,13 @@ def pack_packet(
     size: int,
     body: bytes,
 ) -> bytes:
-    """The fields are `Packet`'s; building one first would slow every datagram."""
+    """The fields are `DatagramPacket`'s; building one first would slow every datagram."""
     first = VERSION << 4 | _SERVER * from_server | kind
     packet = _HEAD.pack(first, origin, number & 0xFFFFFFFF, group & 0xFFFFFFFF, place, size) + body
     return packet + xxh3_64_digest(packet)
 
 
-def parse_packet(raw: bytes) -> Packet | None:
+def parse_packet(raw: bytes) -> DatagramPacket | None:
     """None for anything damaged or not ours."""
     if len(raw) < OVERHEAD or xxh3_64_digest(raw[:-_CHECK_SIZE]) != raw[-_CHECK_SIZE:]:
         return None
@@ -63,7 +63,7 @@ def parse_packet(raw: bytes) -> Packet | None:
         sound = kind == REPORT and len(body) >= _REPORT.size
     if not sound or first >> 4 != VERSION:
         return None
-    return Packet(kind, bool(first & _SERVER), origin, number, group, place, size, body)
+    return DatagramPacket(kind, bool(first & _SERVER), origin, number, group, place, size, body)
 
 
 def pack_row(flow: int, payload: bytes) -> bytes:

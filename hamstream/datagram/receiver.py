@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hamstream.codes.erasure import rebuild
 from hamstream.datagram.options import DatagramCounters
-from hamstream.datagram.packets import DATA, MAX_GROUP, Packet, Tally, ahead, unpack_row
+from hamstream.datagram.packets import DATA, MAX_GROUP, DatagramPacket, Tally, ahead, unpack_row
 
 _REMEMBERED = 2048  # groups; a packet older than that is dropped, for it may be a repeat
 _MAX_HELD = 4 << 20
@@ -25,7 +25,7 @@ class _Group:
 class Receiver:
     """The packets of one origin."""
 
-    def __init__(self, first: Packet, counters: DatagramCounters) -> None:
+    def __init__(self, first: DatagramPacket, counters: DatagramCounters) -> None:
         self._origin, self._counters = first.origin, counters
         self._groups: dict[int, _Group] = {}
         self._open: dict[int, _Group] = {}  # those whose rows are still held, oldest first
@@ -37,10 +37,10 @@ class Receiver:
     def tally(self) -> Tally:
         return Tally(self._origin, self._expected, self._received, self._gaps)
 
-    def is_newest(self, packet: Packet) -> bool:
+    def is_newest(self, packet: DatagramPacket) -> bool:
         return ahead(packet.number, self._expected) >= 0
 
-    def receive(self, packet: Packet, now: float, behind: bool) -> list[tuple[int, bytes]]:
+    def receive(self, packet: DatagramPacket, now: float, behind: bool) -> list[tuple[int, bytes]]:
         """The flows and datagrams that this packet brings. `behind` says that this end lags."""
         number = self._newest_group + ahead(packet.group, self._newest_group)
         group = self._groups.get(number) or self._begin(number, now)
@@ -91,7 +91,7 @@ class Receiver:
             self._counters.uncorrectable_frames += group.delivered.bit_count() < known
             self._close(number)
 
-    def _hold(self, number: int, group: _Group, packet: Packet) -> dict[int, bytes]:
+    def _hold(self, number: int, group: _Group, packet: DatagramPacket) -> dict[int, bytes]:
         """Keep the row, and return any rows that can now be rebuilt."""
         (group.data if packet.kind == DATA else group.parity)[packet.place] = packet.body
         group.size = group.size or (packet.size if packet.kind != DATA else 0)

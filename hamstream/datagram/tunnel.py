@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import inf
 
 from hamstream.datagram.options import DatagramCounters, DatagramOptions
-from hamstream.datagram.packets import REPORT, Packet, Tally, pack_packet
+from hamstream.datagram.packets import REPORT, DatagramPacket, Tally, pack_packet
 from hamstream.datagram.receiver import Receiver
 from hamstream.datagram.sender import Sender
 
@@ -26,11 +26,13 @@ class Tunnel:
         """When `poll` next has something to send."""
         return min(self.sender.deadline, self._report_time)
 
-    def is_newest(self, packet: Packet) -> bool:
+    def is_newest(self, packet: DatagramPacket) -> bool:
         receiver = self._receivers.get(packet.origin)
         return packet.kind != REPORT and (receiver is None or receiver.is_newest(packet))
 
-    def receive(self, packet: Packet, now: float, behind: bool = False) -> list[tuple[int, bytes]]:
+    def receive(
+        self, packet: DatagramPacket, now: float, behind: bool = False
+    ) -> list[tuple[int, bytes]]:
         if packet.kind == REPORT:
             self.sender.note_report(Tally.parse(packet.body), now)
             return []

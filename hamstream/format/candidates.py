@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hamstream.buffers import MIB
-from hamstream.format.census import Sighting
 from hamstream.format.interface import Head, Identity
+from hamstream.format.sightings import Sighting
 
 # The decoders follow slips this far. A file further from its place lies in the input's data.
 MAX_SHIFT = MIB

@@ -17,7 +17,6 @@ from typing import NamedTuple
 from hamstream.buffers import MIB, distance
 from hamstream.errors import DamageError, FormatError
 from hamstream.format.candidates import MAX_SHIFT, Candidate, Election, candidates_among, elect
-from hamstream.format.census import PROBE, Census, Sighting, sightings, tail_sightings
 from hamstream.format.heads import (
     DESCRIPTOR_SIZE,
     FILE_ID,
@@ -30,6 +29,7 @@ from hamstream.format.heads import (
     repeats_of,
 )
 from hamstream.format.interface import Head, Identity
+from hamstream.format.sightings import PROBE, Lookahead, Sighting, sightings, tail_sightings
 from hamstream.format.versions import head_or_none, parse_head
 
 # A few foreign sectors can hold enough of a file this small to decode it.
@@ -63,22 +63,22 @@ class Detected(NamedTuple):
 class Beginning:
     """What the rules look at. Each part is read only when a rule first asks for it."""
 
-    def __init__(self, census: Census, origin: int, salvage: bool) -> None:
-        self.census = census
-        self.source = census.source
+    def __init__(self, lookahead: Lookahead, origin: int, salvage: bool) -> None:
+        self.lookahead = lookahead
+        self.source = lookahead.source
         self.origin = origin
         self.salvage = salvage
         self.opening = self.source.peek(origin, _OPENING_SIZE)
 
     @cached_property
     def candidates(self) -> list[Candidate]:
-        return candidates_among(self.census.from_here(self.origin), self.origin)
+        return candidates_among(self.lookahead.from_here(self.origin), self.origin)
 
     @cached_property
     def election(self) -> Election | None:
         if not self.candidates:
             return None
-        return elect(self.candidates, searched=self.census.seen - self.origin)
+        return elect(self.candidates, searched=self.lookahead.seen - self.origin)
 
     @property
     def is_archive(self) -> bool:
@@ -94,9 +94,9 @@ class Beginning:
         ]
 
 
-def detect(census: Census, origin: int = 0, *, salvage: bool = False) -> Detected:
+def detect(lookahead: Lookahead, origin: int = 0, *, salvage: bool = False) -> Detected:
     """The file that should start at `origin`. `salvage` searches further, and settles for less."""
-    beginning = Beginning(census, origin, salvage)
+    beginning = Beginning(lookahead, origin, salvage)
     for rule in RULES:
         if detected := rule(beginning):
             return detected
@@ -163,10 +163,10 @@ def _holds_longer_file(beginning: Beginning, first: Head, size: int) -> bool:
 def _other_file_goes_on_after(beginning: Beginning, end: int) -> bool:
     if not beginning.source.peek(end, 1):
         return False
-    census = beginning.census
-    if census.overlapped(end):
+    lookahead = beginning.lookahead
+    if lookahead.overlapped(end):
         return True
-    return census.newer is not None and census.newer[0] > end
+    return lookahead.newer is not None and lookahead.newer[0] > end
 
 
 def newer_version(beginning: Beginning) -> None:
@@ -177,7 +177,7 @@ def newer_version(beginning: Beginning) -> None:
     candidates = beginning.candidates
     if any(each.shift <= 0 for each in candidates) or beginning.is_archive:
         return
-    found = beginning.census.newer or _newer_head_at_the_end(beginning)
+    found = beginning.lookahead.newer or _newer_head_at_the_end(beginning)
     if found is None:
         return
     position, descriptor = found
@@ -194,7 +194,7 @@ def newer_version(beginning: Beginning) -> None:
 
 def _newer_head_at_the_end(beginning: Beginning) -> tuple[int, bytes] | None:
     source = beginning.source
-    if not source.seekable or beginning.census.seen >= source.measure():
+    if not source.seekable or beginning.lookahead.seen >= source.measure():
         return None
     last = max(find_heads(source, source.measure() - MIB, source.measure()), default=None)
     return last if last and is_newer(last[1]) else None
@@ -278,7 +278,7 @@ def _has_mixed_heads(beginning: Beginning, winner: Candidate) -> bool:
     for hit in winner.hits:
         for place in hit.head.neighbours:
             position = beginning.origin + place + hit.shift
-            if position >= beginning.census.seen:
+            if position >= beginning.lookahead.seen:
                 continue
             head = beginning.source.peek(position, HEAD_SIZE)
             if _has_foreign_descriptor(head, winner.identity):
@@ -289,7 +289,7 @@ def _has_mixed_heads(beginning: Beginning, winner: Candidate) -> bool:
 def head_further_on(beginning: Beginning) -> Detected | None:
     """A long hole can hide every early head. Try the end; and when salvaging, everything."""
     source = beginning.source
-    position = beginning.census.seen
+    position = beginning.lookahead.seen
     found = _first_near(tail_sightings(source, position), beginning.origin)
     step = PROBE // 4
     while not found and beginning.salvage and source.peek(position, 1):

@@ -67,7 +67,7 @@ class Segment:
     flipped: bool = False  # what is lost was lost to scattered bit flips
     lasting: bool = False  # `data` outlasts the reading of the next segment
 
-    def sound(self) -> list[Piece]:
+    def intact_pieces(self) -> list[Piece]:
         """The data that is right, by its offset in all the data."""
         return [
             piece

@@ -19,10 +19,10 @@ from typing import NamedTuple
 from hamstream.buffers import MIB
 from hamstream.errors import DamageError, FormatError, NewerFormatError
 from hamstream.format.candidates import MIN_HEADS
-from hamstream.format.census import PROBE, Census, Sighting, sightings
 from hamstream.format.detect import Detected, detect
 from hamstream.format.heads import DESCRIPTOR_SIZE, HEAD_SIZE, MAGIC, read_head
 from hamstream.format.interface import Decoder, Identity
+from hamstream.format.sightings import PROBE, Lookahead, Sighting, sightings
 from hamstream.format.versions import head_or_none
 from hamstream.source import Source
 
@@ -47,7 +47,7 @@ NOTHING = Sequel(None)
 class Ending:
     """What the rules look at: a file whose last segment has been read."""
 
-    census: Census
+    lookahead: Lookahead
     decoder: Decoder
     detected: Detected
     origin: int
@@ -57,7 +57,7 @@ class Ending:
 
     @property
     def source(self) -> Source:
-        return self.census.source
+        return self.lookahead.source
 
     @property
     def identity(self) -> Identity:
@@ -79,7 +79,7 @@ class Ending:
 
     @cached_property
     def next_file(self) -> Detected:
-        return detect(self.census, self.next_origin)
+        return detect(self.lookahead, self.next_origin)
 
 
 def sequel_of(ending: Ending) -> Sequel:
@@ -97,7 +97,7 @@ def joined_after_a_cut(ending: Ending) -> Sequel | None:
     start = _start_within(ending)
     if start is None:
         return None
-    detected = detect(ending.census, start.position)
+    detected = detect(ending.lookahead, start.position)
     if detected.identity != start.head.identity:
         return None
     return Sequel(detected, start.position)
@@ -175,7 +175,7 @@ def leftovers(ending: Ending) -> Sequel | None:
     if following.sidecar:
         return NOTHING
     is_there = starts_at(
-        ending.census, following, ending.next_origin, after=ending.identity, since=ending.origin
+        ending.lookahead, following, ending.next_origin, after=ending.identity, since=ending.origin
     )
     return None if is_there else NOTHING
 
@@ -217,15 +217,15 @@ def _refuse_if_also_in_data(ending: Ending, identity: Identity, start: int, *, b
 
 
 def starts_at(
-    census: Census, identity: Identity, origin: int, *, after: Identity, since: int
+    lookahead: Lookahead, identity: Identity, origin: int, *, after: Identity, since: int
 ) -> bool:
     """Whether this file starts at `origin`, and not with the file `after`, at `since`."""
-    heads = [each for each in census.from_here(origin) if each.head.identity == identity]
+    heads = [each for each in lookahead.from_here(origin) if each.head.identity == identity]
     if identity == after:
         # Damage can repeat a head or two, but hardly a second copy just after the first.
         places = {each.head.place for each in heads if each.origin == origin}
         return len(places) >= MIN_HEADS
-    if starts_a_file(census.source, origin) or not heads:
+    if starts_a_file(lookahead.source, origin) or not heads:
         return True
     return any(abs(each.origin - origin) < abs(each.origin - since) for each in heads)
 

@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 from hamstream.errors import DamageError, FormatError
 from hamstream.format import joins
-from hamstream.format.census import Census, tail_sightings
 from hamstream.format.detect import EASILY_REPLACED, Detected, detect
 from hamstream.format.heads import HEAD_SIZE
 from hamstream.format.interface import Decoder, Identity, Sample, Segment
+from hamstream.format.sightings import Lookahead, tail_sightings
 from hamstream.format.versions import decoder_for
 from hamstream.ranges import Span
 from hamstream.source import Scratch, Source
@@ -63,8 +63,8 @@ class Reader:
         self._original = original
         self._scratch = scratch
         self._lasting = lasting
-        self._census = Census(source)
-        detected = Detected(known) if known else detect(self._census, salvage=salvage)
+        self._lookahead = Lookahead(source)
+        detected = Detected(known) if known else detect(self._lookahead, salvage=salvage)
         self.identity = detected.identity
         self.lead = detected.lead
         self.size: int | None = None  # Of all the data, once its end has been found.
@@ -150,9 +150,9 @@ class Reader:
             end = member.origin + member.stored_size(size)
             if not joins.starts_a_file(self.source, end):
                 return
-            following = detect(self._census, end)
+            following = detect(self._lookahead, end)
             is_there = joins.starts_at(
-                self._census,
+                self._lookahead,
                 following.identity,
                 end,
                 after=member.detected.identity,
@@ -196,7 +196,7 @@ class Reader:
         if size is None:
             return None
         ending = joins.Ending(
-            census=self._census,
+            lookahead=self._lookahead,
             decoder=self._decoder,
             detected=self._member.detected,
             origin=self._member.origin,

@@ -49,7 +49,7 @@ class RowChecks:
         hashes, salt = self._hashes, self._salt
         return [i for i in among if (xxh3_64_intdigest(rows[i]) ^ salt) & 0xFFFFFFFF != hashes[i]]
 
-    def mend_one_bit(self, index: int, row: bitarray) -> int | None:
+    def correct_one_bit(self, index: int, row: bitarray) -> int | None:
         """If one flip makes the row right, make it and return its lane."""
         if row.nbytes > MAX_LOCATED_ROW:
             return None

@@ -46,7 +46,7 @@ def correct_lanes(code: FrameCode, rows: Sequence[bitarray]) -> tuple[Counts, in
     return counts, len(lanes)
 
 
-def mend(
+def repair_frame(
     code: FrameCode, rows: Sequence[bitarray], checks: RowChecks, bad: Sequence[int]
 ) -> tuple[Counts, list[int]]:
     """Mend the rows numbered in `bad`. Returns the counts, and the rows that still fail."""
@@ -97,7 +97,7 @@ def _mend_lone_bits(
     """Step 4 alone, all or nothing. Light damage then needs no syndrome."""
     lanes: list[int] = []
     for i in bad:
-        if (lane := checks.mend_one_bit(i, rows[i])) is None:
+        if (lane := checks.correct_one_bit(i, rows[i])) is None:
             for done, flipped in zip(bad, lanes, strict=False):
                 rows[done].invert(flipped)
             return None
@@ -201,7 +201,7 @@ class _Ladder:
     def _mend_single_bits(self) -> None:
         still, self._untouched = [], False
         for i in self.bad:
-            lane = self.checks.mend_one_bit(i, self.rows[i])
+            lane = self.checks.correct_one_bit(i, self.rows[i])
             if lane is None:
                 still.append(i)
             else:

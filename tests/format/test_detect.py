@@ -5,7 +5,7 @@ import zlib
 
 import pytest
 
-from hamstream.format import Reader, census, detect, first_identity
+from hamstream.format import Reader, detect, first_identity, sightings
 from hamstream.storage.reading import FileSource
 from hamstream.storage.spool import scratch
 from tests.files.trials import wrap_small_groups
@@ -50,7 +50,7 @@ def test_every_rule_has_a_case():
 @pytest.mark.parametrize("rule", CASES)
 def test_the_rule_settles_its_case(rule, monkeypatch):
     if rule == "head_further_on":
-        monkeypatch.setattr(census, "PROBE", 100_000)
+        monkeypatch.setattr(sightings, "PROBE", 100_000)
     stored, expected = CASES[rule]
     deciders = watch(detect, monkeypatch)
     assert expected in read(stored)

@@ -9,7 +9,7 @@ from hamstream.codes.hamming import cyclic_columns
 from hamstream.faults import Flips
 from hamstream.frame.checks import RowChecks, row_crcs, row_hashes
 from hamstream.frame.code import frame_code
-from hamstream.frame.decoder import correct_lanes, mend
+from hamstream.frame.decoder import correct_lanes, repair_frame
 
 
 def bits(data):
@@ -36,8 +36,8 @@ class Frame:
         self.rows = [bits(flips(row.tobytes())) for row in self.rows]
         return flips.count
 
-    def mend(self):
-        return mend(
+    def repair(self):
+        return repair_frame(
             self.code, self.rows, self.checks, self.checks.failing(self.rows, range(len(self.rows)))
         )
 
@@ -76,7 +76,7 @@ def test_any_run_as_long_as_the_redundancy_is_rebuilt():
     for start in range(121):
         frame = Frame(size=32)
         frame.destroy(range(start, start + 8))
-        counts, lost = frame.mend()
+        counts, lost = frame.repair()
         assert (counts.rebuilt_rows, counts.corrected_bits, counts.double_errors, lost) == (
             8,
             0,
@@ -90,7 +90,7 @@ def test_any_three_rows_are_rebuilt():
     for trio in combinations(range(16), 3):
         frame = Frame(r=4, size=16)
         frame.destroy(trio)
-        frame.mend()
+        frame.repair()
         assert frame.rows == frame.sent
 
 
@@ -99,7 +99,7 @@ def test_heavy_flips_are_counted_exactly(size, ber):
     for seed in range(10):
         frame = Frame(size=size, seed=seed)
         flipped = frame.flip(ber)
-        counts, lost = frame.mend()
+        counts, lost = frame.repair()
         assert (counts.corrected_bits, counts.rebuilt_rows, lost) == (flipped, 0, [])
         assert frame.rows == frame.sent
 
@@ -110,7 +110,7 @@ def test_double_errors_are_counted_exactly():
         frame.rows[lane].invert(lane)
         frame.rows[lane + 50].invert(lane)
     frame.destroy([100])
-    counts, _ = frame.mend()
+    counts, _ = frame.repair()
     assert (counts.corrected_bits, counts.double_errors, counts.rebuilt_rows) == (40, 20, 1)
 
 
@@ -120,7 +120,7 @@ def test_destroyed_rows_and_flips_together(destroyed, ber):
         frame = Frame(seed=seed)
         frame.flip(ber)
         frame.destroy(range(40, 40 + destroyed))
-        frame.mend()
+        frame.repair()
         assert frame.rows == frame.sent
 
 
@@ -129,6 +129,6 @@ def test_past_the_limit_exactly_the_wrong_rows_are_named(extended):
     for damage in (lambda f: f.destroy(range(9)), lambda f: f.flip(2e-3), lambda f: f.flip(0.2)):
         frame = Frame(extended=extended, size=1024)
         damage(frame)
-        _, lost = frame.mend()
+        _, lost = frame.repair()
         assert lost
         assert lost == [i for i, row in enumerate(frame.rows) if row != frame.sent[i]]

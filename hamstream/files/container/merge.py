@@ -71,7 +71,7 @@ def _overlay(base: Sources, reader: Reader, *, is_own: bool) -> Sources:
         original_shifts = segment.original_shifts if is_own else _IN_PLACE
         _lay(container, segment.stored, container_shifts)
         if original:
-            _lay(original, segment.sound(), original_shifts)
+            _lay(original, segment.intact_pieces(), original_shifts)
         shifts.update(dict.fromkeys([*container_shifts, *original_shifts]))
     return Sources(
         container=_view(container, base.container),

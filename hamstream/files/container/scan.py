@@ -124,9 +124,9 @@ def _watch_container(watch: Watch, segment: Segment, merged: Sources | None) -> 
 
 def _watch_original(watch: Watch, segment: Segment, merged: Sources | None) -> None:
     if merged:
-        watch.expect(segment.sound(), merged.shifts, matched=False)
+        watch.expect(segment.intact_pieces(), merged.shifts, matched=False)
     else:
-        watch.expect(segment.sound(), segment.original_shifts, matched=not segment.damaged)
+        watch.expect(segment.intact_pieces(), segment.original_shifts, matched=not segment.damaged)
     if segment.lost and segment.flipped:
         watch.note_loss_to_flips()
     # Without damage, it is only the parity that is gone.

@@ -172,7 +172,7 @@ class DecodedGroup(ExitStack):
             lost.extend(segment.lost)
             margin = min(margin, segment.margin)
             self.was_lost_to_flips |= segment.flipped
-            for place, right in segment.sound():
+            for place, right in segment.intact_pieces():
                 if segment.damaged or segment.moved:
                     comparison.should_be(place, right, shifts=[0])
                 else:

@@ -22,7 +22,7 @@ from hamstream.format.v1.buffer import StripeBuffer, guard_of, index_of, unpack_
 from hamstream.format.v1.header import Descriptor
 from hamstream.format.v1.layout import COPIES, Geometry
 from hamstream.format.v1.locate import Located
-from hamstream.format.v1.mend import Outcome, data_spans, mend_rows, runs_of
+from hamstream.format.v1.repair import Outcome, data_spans, mend_rows, runs_of
 from hamstream.format.v1.window import SLACK, Window
 from hamstream.ranges import Span, outside
 from hamstream.source import Source

@@ -14,9 +14,9 @@ from hamstream.format.interface import Segment
 from hamstream.format.v2.header import Group, Head
 from hamstream.format.v2.layout import COPIES, Block
 from hamstream.format.v2.locate import SLACK, Located, Locator
-from hamstream.format.v2.mend import Clues, Mender, add_up
 from hamstream.format.v2.parity import ParitySum
 from hamstream.format.v2.placement import Placement
+from hamstream.format.v2.repair import Clues, Mender, add_up
 from hamstream.format.v2.table import Table, cut_sectors
 from hamstream.source import Scratch, Source
 

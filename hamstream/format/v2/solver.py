@@ -149,15 +149,17 @@ class SliceSolver:
             }
             flips.correct(self._code, self._syndrome, cells, wary=round_number == 0)
             for number, sector in sectors.items():
-                if self._table.fits(number, sector.content) or self._mend_one_bit(number, sector):
+                if self._table.fits(number, sector.content) or self._correct_one_bit(
+                    number, sector
+                ):
                     del self.bad[number]
             left = len(self.bad), sum(check.count() for check in self._syndrome)
             least, stalled = min(least, left), 0 if left < least else stalled + 1
             if self._solve(narrowing=stalled > 0) or stalled > 1:
                 return
 
-    def _mend_one_bit(self, number: int, sector: _Sector) -> bool:
-        if (bit := self._table.mend_one_bit(number, sector.content)) is None:
+    def _correct_one_bit(self, number: int, sector: _Sector) -> bool:
+        if (bit := self._table.correct_one_bit(number, sector.content)) is None:
             return False
         lanes = 8 * self._geometry.cell
         error = flips.one_lane(bit % lanes, lanes)

@@ -109,10 +109,10 @@ class Table:
         crc = crc32(sector)
         return self.fits(number, sector) and any(crcs[number] == crc for _, crcs in self.entries)
 
-    def mend_one_bit(self, number: int, sector: Chunk) -> int | None:
+    def correct_one_bit(self, number: int, sector: Chunk) -> int | None:
         """If one flip makes the sector right, make it, and say which bit it was."""
         bits = bitarray(buffer=sector, endian="big")
         for hashes, crcs in self.entries:
-            if (bit := RowChecks(hashes, crcs, 0).mend_one_bit(number, bits)) is not None:
+            if (bit := RowChecks(hashes, crcs, 0).correct_one_bit(number, bits)) is not None:
                 return bit
         return None

@@ -16,7 +16,7 @@ from hamstream.datagram import (
     REPORT,
     DatagramCounters,
     DatagramOptions,
-    Packet,
+    DatagramPacket,
     Tunnel,
     parse_packet,
 )
@@ -46,7 +46,7 @@ class _Peer:
         else:
             self._transmit(self.tunnel.sender.send(flow, payload, self._proxy.options, monotonic()))
 
-    def receive(self, packet: Packet, port: Port | None) -> list[tuple[int, bytes]]:
+    def receive(self, packet: DatagramPacket, port: Port | None) -> list[tuple[int, bytes]]:
         datagrams = self.tunnel.receive(packet, monotonic(), bool(port and port.behind))
         if self._timer is None:  # any timer will do: it is set again for what is then due
             self._transmit(())
@@ -93,7 +93,7 @@ class _Proxy(DatagramInstance):
     def _flow_count(self) -> int:
         raise NotImplementedError
 
-    def _parse(self, data: bytes) -> Packet | None:
+    def _parse(self, data: bytes) -> DatagramPacket | None:
         self.counted.wire_bytes_received += len(data)
         packet = parse_packet(data)
         if packet and packet.from_server == (self.role == "client"):

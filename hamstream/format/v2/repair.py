@@ -142,12 +142,12 @@ class Mender:
             each for each in self._table.failing(sectors.start, views) if not self._sound[each]
         )
         return [
-            each for each in failing if not self._mend_one_bit(each, views[each - sectors.start])
+            each for each in failing if not self._correct_one_bit(each, views[each - sectors.start])
         ]
 
-    def _mend_one_bit(self, sector: int, content: memoryview) -> bool:
+    def _correct_one_bit(self, sector: int, content: memoryview) -> bool:
         found = bytes(content)
-        if self._table.mend_one_bit(sector, content) is None:
+        if self._table.correct_one_bit(sector, content) is None:
             return False
         self._record(sector, found, content)
         return True
@@ -180,7 +180,7 @@ class Mender:
             if sector is not None:
                 content = memoryview(bytearray(self._read_sector(sector)))
                 sound = self._sound[sector] or self._table.fits(sector, content)
-                if not (sound or self._mend_one_bit(sector, content)):
+                if not (sound or self._correct_one_bit(sector, content)):
                     bad[sector] = range(row, row + 1)
                 sums.feed(content)
             if sums.position < (row + 1) * geometry.cell:

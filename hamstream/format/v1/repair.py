@@ -11,7 +11,7 @@ from hamstream.format.v1.buffer import StripeBuffer, digest_of, unpack_table
 from hamstream.format.v1.header import Descriptor
 from hamstream.frame.checks import RowChecks, row_crcs, row_hashes
 from hamstream.frame.counts import Counts
-from hamstream.frame.decoder import mend, shows_scattered_flips
+from hamstream.frame.decoder import repair_frame, shows_scattered_flips
 from hamstream.frame.model import flip_capacity
 from hamstream.ranges import Span
 
@@ -45,7 +45,7 @@ def mend_rows(
         if not (bad := list(compress(count(), wrong))):
             continue
         checks = RowChecks(wanted, crcs[frame :: geometry.frames], descriptor.salt)
-        counts, left = mend(code, rows, checks, bad)
+        counts, left = repair_frame(code, rows, checks, bad)
         if left and not failed:
             flipped = shows_scattered_flips(code.syndrome(rows))
         damaged += map(numbers.__getitem__, bad)

@@ -13,7 +13,7 @@ from hamstream.format.interface import Head
 from hamstream.format.versions import head_or_none
 from hamstream.source import Source
 
-PROBE = 64 * MIB  # how far ahead a census looks
+PROBE = 64 * MIB  # how far ahead to look for heads
 _TAIL = 5 * MIB
 _MAX_SIGHTINGS = 1 << 16
 
@@ -40,7 +40,7 @@ def tail_sightings(source: Source, start: int = 0) -> list[Sighting]:
     return sightings(source, max(start, source.measure() - _TAIL), source.measure())
 
 
-class Census:
+class Lookahead:
     """Slides forwards over the input, so that thousands of joined files cost one search."""
 
     def __init__(self, source: Source) -> None:
