@@ -87,7 +87,7 @@ def _unreadable_report(task: Task, error: DamageError | FormatError) -> Report:
         return Report(
             path,
             "lost" if isinstance(error, DamageError) else "error",
-            message=f"its sidecar cannot be read ({error}), so nothing vouches for it: {advice}",
+            message=f"its sidecar cannot be read ({error}), so it cannot be verified: {advice}",
         )
     if isinstance(error, DamageError):
         return Report(path, "lost", margin=0.0, message=str(error))

@@ -229,7 +229,7 @@ class SetUpdate:
         is_only_planned = self._request.dry_run and not self._old.groups
         text = f"its set {'would be' if is_only_planned else 'is'} in {survey.store.folder}"
         if self._request.rebuild and self._old.groups:
-            text += ", and would be dealt anew" if self._request.dry_run else ", and was dealt anew"
+            text += ", and would be rebuilt" if self._request.dry_run else ", and was rebuilt"
         if self._old.groups and self._builder.redundancy != self._old.redundancy:
             text += f", all with a redundancy of {100 * self._builder.redundancy:g}%"
         asked = self._request.redundancy

@@ -114,8 +114,8 @@ class SetStore:
                 self.damaged_copies.append(name)
         if not versions:
             raise refusal or DamageError(
-                f"neither copy of the manifest in {self.folder} can be read, so nothing vouches "
-                "for the tree: if you trust it, delete that folder and protect it again"
+                f"neither copy of the manifest in {self.folder} can be read, so the tree "
+                "cannot be verified: if you trust it, delete that folder and protect it again"
             )
         newest = max(versions.values(), key=lambda manifest: manifest.generation)
         self.is_behind = len(versions) > 1 or newest.generation == 0

@@ -70,7 +70,7 @@ def wrap(
     sector: Annotated[str | None, option("SIZE", "Format 1: the medium's unit of loss.")] = None,
     burst: Annotated[str | None, option("SIZE", "Format 1: the longest hole to survive.")] = None,
 ) -> None:
-    """Write FILE.ham: the data, with what it takes to mend it."""
+    """Write FILE.ham: the data, with what it takes to repair it."""
     from hamstream.format import choose_settings
     from hamstream_service.files import convert
 
@@ -142,7 +142,7 @@ def protect(
     quiet: Quiet = False,
     as_json: Json = False,
 ) -> None:
-    """Store what it takes to mend files, and leave them as they are.
+    """Store what it takes to repair files, and leave them as they are.
 
     That is FILE.hampar beside each file, or with --set one recovery set in FOLDER/.hamstream.
     """
@@ -185,7 +185,7 @@ def verify(
 ) -> None:
     """Check wrapped and protected files on the disk, changing none of them.
 
-    It exits 0 if all is well, 1 if `repair` can mend the damage, 3 if it cannot, and 4 for files
+    It exits 0 if all is well, 1 if the damage can be repaired, 3 if it cannot, and 4 for files
     that were edited or are not protected.
     """
     from hamstream.files import VerifyRequest

@@ -103,7 +103,7 @@ def unwrap(path: str, out: str | None, force: bool, salvage: bool, as_json: bool
         advice = (
             "the output has zeros there"
             if salvage
-            else f"{written}; --salvage writes all that is sound"
+            else f"{written}; --salvage writes all that is intact"
         )
         return fail(report._replace(message=f"{report.message}; {advice}"), as_json)
     if as_json:

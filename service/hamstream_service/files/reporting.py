@@ -97,7 +97,7 @@ def damage_map(report: Report) -> str:
     _mark(cells, cell, report.damaged_ranges, "+")
     _mark(cells, cell, report.lost_ranges, "X")
     kind = "changed" if report.status == "modified" else "repairable"
-    lines = [f"{plain(report.path)}: each mark is {format_size(cell)} (. sound, + {kind}, X lost)"]
+    lines = [f"{plain(report.path)}: each mark is {format_size(cell)} (. intact, + {kind}, X lost)"]
     for at in range(0, len(cells), _MAP_WIDTH):
         lines.append(f"{format_size(at * cell):>12}  {''.join(cells[at : at + _MAP_WIDTH])}")
     return "\n".join(lines)
