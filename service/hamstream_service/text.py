@@ -10,12 +10,16 @@ from typing import BinaryIO
 
 from hamstream.errors import UsageError
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_DOS_END_OF_FILE = "\x1a"
+# Longer than any name that we know, and short enough for a message.
+_QUOTED_LENGTH = 60
 
 
 def read_text(file: BinaryIO, limit: int) -> str:
@@ -23,29 +27,41 @@ def read_text(file: BinaryIO, limit: int) -> str:
     raw = file.read(limit + 1)
     if len(raw) > limit:
         raise UsageError(f"it is larger than the limit of {limit:,} bytes")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(_encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UsageError(
             f"line {line} is neither UTF-8 nor UTF-16 text: save it as UTF-8"
         ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix(_DOS_END_OF_FILE)
+
+
+def _encoding_of(raw: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte in a first character that is ASCII.
+    if raw[:1] == b"\0":
+        return "utf-16-be"
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8-sig"
 
 
 def plain(text: str) -> str:
     """`text` with control characters spelled out, so that a name cannot steer a terminal."""
-    return (
-        text
-        if text.isprintable()
-        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-    )
+    if text.isprintable():
+        return text
+    return "".join(map(_spell_out, text))
+
+
+def _spell_out(character: str) -> str:
+    return character if character.isprintable() else ascii(character).strip("'")
 
 
 def say(text: str) -> None:
+    """Print a line for people. It goes to standard error, since the output may be data."""
     print(plain(text), file=sys.stderr, flush=True)
 
 
@@ -59,22 +75,25 @@ def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Columns padded to line up: the first `left` of them to the left, the rest to the right."""
     cells = [[plain(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if i < left else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in cells
-    )
+    lines = []
+    for row in cells:
+        padded = []
+        for column, cell in enumerate(row):
+            pad = cell.ljust if column < left else cell.rjust
+            padded.append(pad(widths[column]))
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> UsageError:
+    """The error for a name that is not among those `known`, with the nearest one if it is near."""
     from difflib import get_close_matches
 
+    name = name[:_QUOTED_LENGTH]
     choices = sorted(known)
-    near = get_close_matches(name[:60].lower(), choices, n=1)
+    near = get_close_matches(name.lower(), choices, n=1)
     advice = f"did you mean {near[0]!r}?" if near else f"choose from {', '.join(choices)}"
-    return UsageError(f"unknown {what} {name[:60]!r}: {advice}")
+    return UsageError(f"unknown {what} {name!r}: {advice}")
 
 
 @contextmanager
