@@ -1,5 +1,7 @@
 """The entry point. It imports nothing until it is ready for Ctrl-C."""
 
+_INTERRUPTED = 130  # As in `exits`, which Ctrl-C may have kept from loading.
+
 
 def main() -> None:
     try:
@@ -7,7 +9,7 @@ def main() -> None:
 
         cli.main()
     except KeyboardInterrupt:
-        raise SystemExit(130) from None
+        raise SystemExit(_INTERRUPTED) from None
 
 
 if __name__ == "__main__":

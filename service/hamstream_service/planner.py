@@ -2,25 +2,43 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import NamedTuple
 
 from hamstream.codes import MAX_R, MIN_R
-from hamstream.format import choose_settings
+from hamstream.format import Settings, choose_settings
 from hamstream.link import Choice, best_plan, frame_limit, wire_size
 
 EVERY_R = range(MIN_R, MAX_R + 1)
+
+# What `wrap` uses in format 1 unless it is told otherwise.
 _DEFAULT_R = 7
+DEFAULT_SECTOR = 4096
+# The smallest that format 1 allows. Smaller sectors hold fewer flips each, and so survive more.
+SMALLEST_SECTOR = 512
+_SECTORS = (DEFAULT_SECTOR, 2048, 1024, SMALLEST_SECTOR)
+
+# Format 2's whole range, in steps of about a half.
+_REDUNDANCY_PERCENTS = (2, 4, 7, 10, 15, 25, 35, 50)
+_DEFAULT_REDUNDANCY = 0.07
+
+# A setting that loses the file more often than not is no recommendation.
+_HOPELESS_LOSS = 0.5
 
 
 class FilePlan(NamedTuple):
+    """A setting of format 1, and what it does for a file. The fields are JSON keys."""
+
     r: int
     sector: int
     overhead: float
-    burst: int
-    loss: float
+    burst: int  # The longest hole that the file survives.
+    loss: float  # The chance that flipped bits destroy it.
 
 
 class RedundancyPlan(NamedTuple):
+    """As `FilePlan`, for format 2."""
+
     redundancy: float
     overhead: float
     burst: int
@@ -28,51 +46,80 @@ class RedundancyPlan(NamedTuple):
 
 
 class LinkPlan(NamedTuple):
+    """A code for a line, with the frame size that suits it best. The fields are JSON keys."""
+
     r: int
     frame_size: int
     overhead: float
-    goodput: float
+    goodput: float  # The share of the line's rate that delivers data.
     mode: str
+
+
+class _Forecast(NamedTuple):
+    """What the plans of both formats have in common."""
+
+    overhead: float
+    burst: int
+    loss: float
+
+
+def _forecast(settings: Settings, size: int, ber: float) -> _Forecast:
+    identity = settings.identity(0, size, None)
+    return _Forecast(
+        overhead=identity.stored_size(size) / size - 1,
+        burst=identity.summary(size).longest_hole,
+        loss=identity.chance_of_loss(size, ber),
+    )
 
 
 def plan_redundancies(size: int, ber: float) -> list[RedundancyPlan]:
     """Format 2, from the least redundancy to the most."""
     plans = []
-    for percent in (2, 4, 7, 10, 15, 25, 35, 50):
-        identity = choose_settings(redundancy=percent / 100).identity(0, size, None)
-        overhead, hole = identity.stored_size(size) / size - 1, identity.summary(size).longest_hole
-        plans.append(
-            RedundancyPlan(percent / 100, overhead, hole, identity.chance_of_loss(size, ber))
-        )
+    for percent in _REDUNDANCY_PERCENTS:
+        redundancy = percent / 100
+        settings = choose_settings(redundancy=redundancy)
+        plans.append(RedundancyPlan(redundancy, *_forecast(settings, size, ber)))
     return plans
 
 
 def recommend_redundancy(plans: list[RedundancyPlan], risk: float) -> RedundancyPlan | None:
-    """Never less than the default, which is there for holes and not for flips."""
-    return next((plan for plan in plans if plan.redundancy >= 0.07 and plan.loss <= risk), None)
+    """The cheapest that is safe, but never less than the default, which is there for holes."""
+    for plan in plans:
+        if plan.redundancy >= _DEFAULT_REDUNDANCY and plan.loss <= risk:
+            return plan
+    return None
 
 
-def plan_file(r: int, extended: bool, sector: int, size: int, ber: float) -> FilePlan:
-    identity = choose_settings(r, extended, sector).identity(0, size, None)
-    overhead, hole = identity.stored_size(size) / size - 1, identity.summary(size).longest_hole
-    return FilePlan(r, sector, overhead, hole, identity.chance_of_loss(size, ber))
+def plan_file(r: int, *, extended: bool, sector: int, size: int, ber: float) -> FilePlan:
+    settings = choose_settings(r=r, extended=extended, sector=sector)
+    return FilePlan(r, sector, *_forecast(settings, size, ber))
 
 
-def recommend_file(size: int, ber: float, extended: bool, risk: float) -> FilePlan | None:
-    """For format 1: its defaults if they do, or else the cheapest, or the safest."""
+def recommend_file(size: int, ber: float, *, extended: bool, risk: float) -> FilePlan | None:
+    """For format 1: its defaults if they are safe, else the cheapest that is, else the safest."""
     plans = [
-        plan_file(r, extended, sector, size, ber)
+        plan_file(r, extended=extended, sector=sector, size=size, ber=ber)
         for r in range(_DEFAULT_R, MIN_R - 1, -1)
-        for sector in (4096, 2048, 1024, 512)
+        for sector in _SECTORS
     ]
-    enough = [plan for plan in plans if plan.loss <= risk]
-    if enough:
-        return plans[0] if plans[0] in enough else min(enough, key=lambda plan: plan.overhead)
-    safest = min(plans, key=lambda plan: plan.loss)
-    return safest if safest.loss < 0.5 else None
+    default = plans[0]
+    if default.loss <= risk:
+        return default
+    safe = [plan for plan in plans if plan.loss <= risk]
+    if safe:
+        return min(safe, key=attrgetter("overhead"))
+    safest = min(plans, key=attrgetter("loss"))
+    return safest if safest.loss < _HOPELESS_LOSS else None
 
 
-def plan_link(r: int | None, extended: bool, bits_per_second: float, ber: float) -> LinkPlan:
+def plan_link(r: int | None, *, extended: bool, bits_per_second: float, ber: float) -> LinkPlan:
     """With no `r`, what `-r auto` settles on."""
-    code, size, goodput = best_plan(Choice(r, extended), ber, 0.0, frame_limit(bits_per_second / 8))
-    return LinkPlan(code.r, size, wire_size(code, size) / size - 1, goodput, str(code))
+    largest_frame = frame_limit(bits_per_second / 8)
+    code, size, goodput = best_plan(Choice(r, extended), ber, 0.0, largest_frame)
+    return LinkPlan(
+        r=code.r,
+        frame_size=size,
+        overhead=wire_size(code, size) / size - 1,
+        goodput=goodput,
+        mode=str(code),
+    )

@@ -12,24 +12,40 @@ from hamstream.errors import HamstreamError, explain
 from hamstream_service import exits
 from hamstream_service.text import say
 
+# With Python's 5 ms, the thread that reads would wait that long for the one that encodes.
+_THREAD_SWITCH_SECONDS = 0.0005
+_STANDARD_OUTPUT = 1
+
 
 def main() -> None:
-    for name, mode in ("stdin", "w"), ("stdout", "r"), ("stderr", "w"):
-        # Take the place of a closed stream, or the next file opened would be taken for it.
-        if getattr(sys, name) is None:
-            descriptor = os.open(os.devnull, os.O_WRONLY if mode == "w" else os.O_RDONLY)
-            setattr(sys, name, open(descriptor, "r" if name == "stdin" else "w"))  # noqa: SIM115
+    _replace_closed_streams()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    sys.setswitchinterval(0.0005)  # or the thread that reads waits 5 ms for the one that encodes
-    signal.signal(
-        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
-    )  # tidy up on the way out
+    sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
+    signal.signal(signal.SIGTERM, _exit_tidily)
     sys.unraisablehook = _unraisable
     try:
         sys.exit(guarded(_run))
     finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # there is nothing left to interrupt
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # There is nothing left to interrupt.
+
+
+def _replace_closed_streams() -> None:
+    """Take the place of each closed standard stream, or the next file opened would take it.
+
+    Input and output are opened the wrong way round, so that using them is still an error.
+    """
+    if sys.stdin is None:
+        sys.stdin = os.fdopen(os.open(os.devnull, os.O_WRONLY), "r")
+    if sys.stdout is None:
+        sys.stdout = os.fdopen(os.open(os.devnull, os.O_RDONLY), "w")
+    if sys.stderr is None:
+        sys.stderr = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w")
+
+
+def _exit_tidily(signal_number: int, frame: object) -> None:
+    """Leave by an exception, so that half-written outputs are removed on the way."""
+    sys.exit(exits.of_signal(signal_number))
 
 
 def _unraisable(event: sys.UnraisableHookArgs) -> None:
@@ -65,6 +81,6 @@ def guarded(command: Callable[[], int]) -> int:
         try:
             sys.stdout.flush()
         except OSError:  # or Python would try again as it exits, and complain
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), _STANDARD_OUTPUT)
         return exits.of_error(error)
     return code

@@ -24,8 +24,8 @@ app = group(
     "hamstream protect ~/Pictures --set",
     "hamstream verify ~/Pictures",
     cls=group_with(
-        {},
-        {
+        options={},
+        commands={
             "Files": "protect verify repair wrap unwrap info",
             "Links": "proxy keygen admin",
             "Faults, for testing": "damage noise harness",
@@ -35,7 +35,7 @@ app = group(
 )
 
 
-def _version(wanted: bool) -> None:
+def _version(wanted: bool) -> None:  # noqa: FBT001 (Typer calls it)
     if wanted:
         print(f"hamstream {hamstream.__version__}")
         raise typer.Exit
@@ -43,10 +43,12 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    *,
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
+    # The collector has been off while the modules loaded. It need never look at what they made.
     gc.freeze()
     gc.enable()
 
@@ -62,13 +64,14 @@ def demo() -> None:
 @app.command(epilog=example("sudo hamstream systemd /etc/systemd/system"))
 def systemd(
     folder: Annotated[str, typer.Argument(metavar="FOLDER", help="Where to write them.")],
+    *,
     force: Annotated[bool, typer.Option("--force", help="Overwrite units that exist.")] = False,
 ) -> None:
     """Write systemd units for the proxies and for a regular check."""
     from hamstream_service.systemd import is_hidden_from_units, write_units
 
     command = _own_path()
-    for path in write_units(folder, command, force):
+    for path in write_units(folder, command, replace=force):
         say(f"{path}: written")
     if is_hidden_from_units(command):
         say(
@@ -78,7 +81,7 @@ def systemd(
 
 
 def _own_path() -> str:
-    """Of the `hamstream` command, even if this was started as a module."""
+    """The path of the `hamstream` command, even if this was started as a module."""
     if os.path.basename(sys.argv[0]) == "hamstream":
         return os.path.realpath(sys.argv[0])
     from sysconfig import get_path

@@ -1,4 +1,4 @@
-"""What the command modules share."""
+"""What the command modules share: how groups, options and paths are declared and read."""
 
 from __future__ import annotations
 
@@ -10,24 +10,27 @@ import typer
 from typer.core import TyperGroup
 
 from hamstream.errors import UsageError
-from hamstream_service.cli.help import command_with, group_with
+from hamstream_service.cli.help import HELP_WIDTH, command_with, group_with
 from hamstream_service.text import concerning
 
 T = TypeVar("T")
 
+_PlainCommand = command_with(options={})
+_PlainGroup = group_with(options={}, commands={})
 
-_PlainCommand, _PlainGroup = command_with({}), group_with({}, {})
 
+class _CommandGroup(typer.Typer):
+    """A group whose commands lay out their help as `help.py` does."""
 
-class _Commands(typer.Typer):
     def command(self, *names: Any, **settings: Any) -> Any:
-        return super().command(*names, **{"cls": _PlainCommand, **settings})
+        settings.setdefault("cls", _PlainCommand)
+        return super().command(*names, **settings)
 
 
 def group(
     description: str | None = None, *examples: str, cls: type[TyperGroup] = _PlainGroup
 ) -> typer.Typer:
-    return _Commands(
+    return _CommandGroup(
         cls=cls,
         help=description,
         epilog=example(*examples) if examples else None,
@@ -35,11 +38,12 @@ def group(
         add_completion=False,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": HELP_WIDTH},
     )
 
 
 def example(*lines: str) -> str:
+    """The end of a command's help. The backspace tells Typer not to wrap these lines."""
     return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
 
 
@@ -48,21 +52,27 @@ def option(metavar: str, description: str, *names: str) -> Any:
 
 
 def read(name: str, parse: Callable[[object], T], value: object) -> T:
+    """Parse the value of the flag `name`, which an error then mentions."""
     with concerning(name):
         return parse(value)
 
 
 def expanded(paths: list[str]) -> list[str]:
-    """With wildcards filled in, which the shells of Windows leave to the program."""
+    """The paths with wildcards filled in, which the shells of Windows leave to the program."""
     found: list[str] = []
     for path in paths:
-        matches = []
-        if ("*" in path or "?" in path) and not os.path.lexists(path):
-            from glob import glob
-
-            matches = sorted(glob(path.replace("[", "[[]")))
-        found += matches or [path]
+        found += _wildcard_matches(path) or [path]
     return found
+
+
+def _wildcard_matches(path: str) -> list[str]:
+    has_wildcard = "*" in path or "?" in path
+    if not has_wildcard or os.path.lexists(path):
+        return []
+    from glob import glob
+
+    with_literal_brackets = path.replace("[", "[[]")
+    return sorted(glob(with_literal_brackets))
 
 
 def one_path(path: str) -> str:

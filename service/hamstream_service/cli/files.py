@@ -1,4 +1,4 @@
-"""The commands for files."""
+"""The commands for files. Each imports the library when it runs, so that all start quickly."""
 
 from typing import Annotated
 
@@ -17,6 +17,9 @@ from hamstream_service.cli.common import (
 
 app = group()
 
+# More processes than any machine has cores is a slip of the hand.
+_MAX_JOBS = 256
+
 Input = Annotated[
     str, typer.Argument(metavar="FILE|-", help="Standard input if left out.", show_default=False)
 ]
@@ -26,7 +29,7 @@ Paths = Annotated[
 Out = Annotated[str | None, option("OUT|-", "Where to write.", "-o", "--output")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite the output.")]
 Jobs = Annotated[
-    int, typer.Option("--jobs", "-j", metavar="N", min=1, max=256, help="Files at a time.")
+    int, typer.Option("--jobs", "-j", metavar="N", min=1, max=_MAX_JOBS, help="Files at a time.")
 ]
 Redundancy = Annotated[
     str | None, option("SHARE", "How much parity to add, 2% to 50% [default: 7%].", "--redundancy")
@@ -50,8 +53,12 @@ def _limit(flag: str, text: str | None) -> int | float | None:
     return None if text is None else read(flag, units.parse_limit, text)
 
 
-def _share(redundancy: str | None) -> float | None:
-    return None if redundancy is None else read("--redundancy", units.parse_share, redundancy)
+def _share(flag: str, text: str | None) -> float | None:
+    return None if text is None else read(flag, units.parse_share, text)
+
+
+def _size(flag: str, text: str | None) -> int | None:
+    return None if text is None else read(flag, units.parse_size, text)
 
 
 @app.command(
@@ -59,6 +66,7 @@ def _share(redundancy: str | None) -> float | None:
 )
 def wrap(
     file: Input = "-",
+    *,
     out: Out = None,
     force: Force = False,
     redundancy: Redundancy = None,
@@ -75,14 +83,14 @@ def wrap(
     from hamstream_service.files import convert
 
     settings = choose_settings(
-        r,
-        read("--code", units.parse_code, code),
-        None if sector is None else read("--sector", units.parse_size, sector),
-        None if burst is None else read("--burst", units.parse_size, burst),
-        _share(redundancy),
-        version,
+        r=r,
+        extended=read("--code", units.parse_code, code),
+        sector=_size("--sector", sector),
+        burst=_size("--burst", burst),
+        redundancy=_share("--redundancy", redundancy),
+        version=version,
     )
-    raise typer.Exit(convert.wrap(one_path(file), out, force, settings))
+    raise typer.Exit(convert.wrap(one_path(file), out, settings, force=force))
 
 
 @app.command(
@@ -90,6 +98,7 @@ def wrap(
 )
 def unwrap(
     file: Input = "-",
+    *,
     out: Out = None,
     force: Force = False,
     salvage: Annotated[
@@ -101,7 +110,8 @@ def unwrap(
     """Get the data back from FILE.ham, correcting any damage."""
     from hamstream_service.files import convert
 
-    raise typer.Exit(convert.unwrap(one_path(file), out, force, salvage, as_json))
+    code = convert.unwrap(one_path(file), out, force=force, salvage=salvage, as_json=as_json)
+    raise typer.Exit(code)
 
 
 @app.command(
@@ -111,6 +121,7 @@ def unwrap(
 )
 def protect(
     paths: Paths,
+    *,
     update: Annotated[bool, typer.Option("--update", help="Take in edits and deletions.")] = False,
     force: Annotated[
         bool,
@@ -159,7 +170,7 @@ def protect(
             max_changed=_limit("--max-changed", max_changed),
         ),
         exclude=exclude or (),
-        redundancy=_share(redundancy),
+        redundancy=_share("--redundancy", redundancy),
         version=version,
         as_set=as_set,
         rebuild=rebuild,
@@ -172,6 +183,7 @@ def protect(
 @app.command(epilog=example("hamstream verify --map photos.tar.ham", "hamstream verify ~/Pictures"))
 def verify(
     paths: Paths,
+    *,
     draw: Annotated[bool, typer.Option("--map", help="Draw where the damage lies.")] = False,
     scrub: Annotated[
         str | None,
@@ -192,8 +204,7 @@ def verify(
     from hamstream_service.files import batch
     from hamstream_service.files.display import DisplayOptions
 
-    share = None if scrub is None else read("--scrub", units.parse_share, scrub)
-    request = VerifyRequest(exclude=exclude or (), parity=parity, scrub=share)
+    request = VerifyRequest(exclude=exclude or (), parity=parity, scrub=_share("--scrub", scrub))
     options = DisplayOptions(as_json=as_json, quiet=quiet, draw_map=draw)
     raise typer.Exit(batch.run(request, expanded(paths), options, jobs=jobs))
 
@@ -201,6 +212,7 @@ def verify(
 @app.command(epilog=example("hamstream repair ~/Pictures", "hamstream repair --undo notes.txt"))
 def repair(
     paths: Paths,
+    *,
     force: Annotated[
         bool, typer.Option("--force", help="Revert edits too, and cut what follows a wrapped file.")
     ] = False,
@@ -244,6 +256,7 @@ def repair(
 @app.command(epilog=example("hamstream info photos.tar.ham", "hamstream info ~/Pictures"))
 def info(
     path: Annotated[str, typer.Argument(metavar="PATH")],
+    *,
     list_files: Annotated[bool, typer.Option("--list", help="List the files of a set.")] = False,
     parity: Parity = None,
     as_json: Json = False,
@@ -258,6 +271,7 @@ def info(
 @app.command(epilog=example("hamstream damage photos.tar.ham -o hurt.ham --ber 1e-6 --hole 256K"))
 def damage(
     file: Annotated[str, typer.Argument(metavar="FILE")],
+    *,
     out: Annotated[str, option("OUT", "Where to write.", "-o", "--output")],
     ber: Annotated[str, option("P", "Flip each bit with this chance.")] = "0",
     hole: Annotated[str, option("SIZE", "Zero a run of this many bytes.")] = "0",
@@ -273,14 +287,14 @@ def damage(
     as_json: Json = False,
 ) -> None:
     """Write a damaged copy of any file, to see what survives."""
-    from hamstream_service.files import damage
+    from hamstream_service.files.damage import FileFaults, write_damaged_copy
 
-    wanted = damage.Damage(
-        read("--ber", units.parse_rate, ber),
-        read("--hole", units.parse_size, hole),
-        None if at is None else read("--at", units.parse_size, at),
-        read("--sectors", units.parse_rate, sectors),
-        read("--truncate", units.parse_size, truncate),
-        seed,
+    faults = FileFaults(
+        ber=read("--ber", units.parse_rate, ber),
+        hole=read("--hole", units.parse_size, hole),
+        hole_start=_size("--at", at),
+        bad_sector_share=read("--sectors", units.parse_rate, sectors),
+        truncate=read("--truncate", units.parse_size, truncate),
+        seed=seed,
     )
-    damage.damage(one_path(file), out, wanted, force, as_json)
+    write_damaged_copy(one_path(file), out, faults, force=force, as_json=as_json)

@@ -1,54 +1,76 @@
-"""Long lists in `--help`, under headings."""
+"""Lays out `--help`, with long lists of options or commands under headings."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
-# Each heading, and the names of the parameters or commands under it.
+HELP_WIDTH = 100
+
+# Each heading, and the names of the parameters or commands under it, with spaces between.
 Sections = dict[str, str]
-
-
-def _write(formatter: Any, sections: Sections, rows: dict[str, Any], rest: str) -> None:
-    def section(title: str, names: Iterable[str]) -> None:
-        if chosen := [rows.pop(name) for name in names]:
-            with formatter.section(title):
-                formatter.write_dl(chosen)
-
-    for title, names in sections.items():
-        section(title, names.split())
-    section(rest, list(rows))
-
-
-def _write_options(command: Any, context: Any, formatter: Any, sections: Sections) -> None:
-    records = {each: each.get_help_record(context) for each in command.get_params(context)}
-    arguments, options = {}, {}
-    for each, record in records.items():
-        if record and each.param_type_name == "argument":
-            arguments[each.name] = record[0].partition(" <")[0], record[1]  # without Python's type
-        elif record:
-            options[each.name] = record
-    _write(formatter, {}, arguments, "Arguments")
-    _write(formatter, sections, options, "Other options" if sections else "Options")
+# What is typed, and what it does.
+HelpRow = tuple[str, str]
 
 
 def command_with(options: Sections) -> type[TyperCommand]:
-    class Command(TyperCommand):
-        def format_options(self, ctx: Any, formatter: Any) -> None:
-            _write_options(self, ctx, formatter, options)
+    """A class of command that shows its options in these sections."""
 
-    return Command
+    class SectionedCommand(TyperCommand):
+        """Typer makes the instances, so the sections have to come with the class."""
+
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            _write_parameters(self, ctx, formatter, options)
+
+    return SectionedCommand
 
 
 def group_with(options: Sections, commands: Sections) -> type[TyperGroup]:
-    class Group(TyperGroup):
-        def format_options(self, ctx: Any, formatter: Any) -> None:
-            _write_options(self, ctx, formatter, options)
-            rows = {
-                name: (name, each.get_short_help_str(100)) for name, each in self.commands.items()
-            }
-            _write(formatter, commands, rows, "Commands")
+    """A class of group that shows its options and its commands in these sections."""
 
-    return Group
+    class SectionedGroup(TyperGroup):
+        """Typer makes the instances, so the sections have to come with the class."""
+
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            _write_parameters(self, ctx, formatter, options)
+            rows = {}
+            for name, command in self.commands.items():
+                rows[name] = (name, command.get_short_help_str(HELP_WIDTH))
+            _write_sections(formatter, commands, rows, last_heading="Commands")
+
+    return SectionedGroup
+
+
+def _write_parameters(command: Any, context: Any, formatter: Any, sections: Sections) -> None:
+    arguments = {}
+    options = {}
+    for parameter in command.get_params(context):
+        row = parameter.get_help_record(context)
+        if not row:
+            continue
+        if parameter.param_type_name == "argument":
+            usage, description = row
+            usage, _, _python_type = usage.partition(" <")
+            arguments[parameter.name] = (usage, description)
+        else:
+            options[parameter.name] = row
+    _write_sections(formatter, sections={}, rows=arguments, last_heading="Arguments")
+    last_heading = "Other options" if sections else "Options"
+    _write_sections(formatter, sections, options, last_heading=last_heading)
+
+
+def _write_sections(
+    formatter: Any, sections: Sections, rows: dict[str, HelpRow], *, last_heading: str
+) -> None:
+    """Rows that no section names go under `last_heading`."""
+    remaining = dict(rows)
+    for heading, names in sections.items():
+        _write_section(formatter, heading, [remaining.pop(name) for name in names.split()])
+    _write_section(formatter, last_heading, list(remaining.values()))
+
+
+def _write_section(formatter: Any, heading: str, rows: list[HelpRow]) -> None:
+    if rows:
+        with formatter.section(heading):
+            formatter.write_dl(rows)

@@ -1,13 +1,29 @@
-"""Which settings do I need?"""
+"""The `plan` command, which says what settings a file or a line needs at a bit error rate."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
 
 from hamstream.errors import UsageError
 from hamstream_service import units
 from hamstream_service.cli.common import Code, Json, example, group, option, read
 from hamstream_service.text import print_json, table
 
+if TYPE_CHECKING:
+    from hamstream_service.planner import FilePlan, LinkPlan, RedundancyPlan
+
 app = group()
+
+# When half of the bits are wrong, what arrives says nothing of what was sent.
+_MAX_BER = 0.5
+# The slowest serial line in common use.
+_MIN_LINE_RATE = 300
+# A line that delivers less than this share of its rate is not worth recommending.
+_MIN_GOODPUT = 0.01
+# A file this large may have several groups at a high redundancy, which the table does not show.
+_SEVERAL_GROUPS = 100 << 20
+# The model works in floats, whose rounding hides any chance below this.
+_LEAST_CHANCE = 1e-15
+_ONE_PERCENT = 0.01
 
 
 @app.command(
@@ -16,6 +32,7 @@ app = group()
     )
 )
 def plan(
+    *,
     ber: Annotated[str, option("P", "The bit error rate to expect.")],
     size: Annotated[str | None, option("SIZE", "Plan for a file of this size.", "--size")] = None,
     rate: Annotated[
@@ -28,114 +45,153 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Work out which settings a file or a line needs."""
-    errors, extended = read("--ber", units.parse_rate, ber), read("--code", units.parse_code, code)
-    if errors > 0.5:
+    error_rate = read("--ber", units.parse_rate, ber)
+    extended = read("--code", units.parse_code, code)
+    if error_rate > _MAX_BER:
         raise UsageError(f"--ber: past 0.5 a line carries nothing, and {ber} is past it")
     if (size is None) == (rate is None):
         raise UsageError("give --size for a file, or --rate for a line")
-    suffix = "" if extended else " --code hamming"
     if size is not None:
-        _for_file(
-            read("--size", units.parse_size, size),
-            errors,
-            extended,
-            read("--risk", units.parse_rate, risk),
-            suffix,
-            as_json,
+        _plan_for_file(
+            size=read("--size", units.parse_size, size),
+            ber=error_rate,
+            extended=extended,
+            risk=read("--risk", units.parse_rate, risk),
+            as_json=as_json,
         )
     else:
-        _for_link(read("--rate", units.parse_speed, rate), errors, extended, suffix, as_json)
+        line_rate = read("--rate", units.parse_speed, rate)
+        _plan_for_line(line_rate, error_rate, extended=extended, as_json=as_json)
 
 
-def _chance(chance: float) -> str:
-    return (
-        "under 1e-15" if chance < 1e-15 else f"{chance:.0e}" if chance < 0.01 else f"{chance:.0%}"
-    )
-
-
-def _for_file(
-    size: int, ber: float, extended: bool, risk: float, suffix: str, as_json: bool
-) -> None:
+def _plan_for_file(size: int, ber: float, *, extended: bool, risk: float, as_json: bool) -> None:
     from hamstream.format import MAX_SIZE
     from hamstream_service import planner
 
     if not 0 < size <= MAX_SIZE:
         raise UsageError("--size must be between 1 byte and 1 PiB")
-    layered = planner.plan_redundancies(size, ber)
-    first = planner.recommend_redundancy(layered, risk) if extended else None
-    # Past what two layers take, format 1 has short codes and small sectors to offer.
-    other = planner.recommend_file(size, ber, extended, risk)
-    sector = other.sector if other else 512
-    plans = [planner.plan_file(r, extended, sector, size, ber) for r in planner.EVERY_R]
-    flags = other and f"-r {other.r}" + ("" if sector == 4096 else f" --sector {sector}") + suffix
-    if first:
-        flags = f"--redundancy {first.redundancy:.0%}"
+    format_2_plans = planner.plan_redundancies(size, ber)
+    format_2_choice = planner.recommend_redundancy(format_2_plans, risk) if extended else None
+    # Past what format 2 survives, format 1 has short codes and small sectors to offer.
+    format_1_choice = planner.recommend_file(size, ber, extended=extended, risk=risk)
+    sector = format_1_choice.sector if format_1_choice else planner.SMALLEST_SECTOR
+    format_1_plans = [
+        planner.plan_file(r, extended=extended, sector=sector, size=size, ber=ber)
+        for r in planner.EVERY_R
+    ]
+
+    flags = None
+    if format_2_choice:
+        flags = f"--redundancy {format_2_choice.redundancy:.0%}"
+    elif format_1_choice:
+        flags = _format_1_flags(format_1_choice, extended=extended)
     if as_json:
         print_json(
             {
-                "plans": [each._asdict() for each in plans],
-                "redundancy_plans": [each._asdict() for each in layered],
+                "plans": [each._asdict() for each in format_1_plans],
+                "redundancy_plans": [each._asdict() for each in format_2_plans],
                 "flags": flags,
             }
         )
         return
+
     print(f"{units.format_size(size)} at a bit error rate of {ber:g}")
     if extended:
-        _file_table("redundancy", [(f"{each.redundancy:.0%}", *each[1:]) for each in layered])
-        if size > 100 << 20:
-            print("\nThe hole is for each group: more redundancy makes more and smaller groups.")
-    if not first:
+        _print_format_2_plans(format_2_plans, size)
+    if not format_2_choice:
         print(f"\nIn format 1, with {sector}-byte sectors:")
-        _file_table("r", [(str(each.r), *each[2:]) for each in plans])
-    if not first and other and other.loss > risk:
-        print(f"\nNo setting keeps the chance of loss under {risk:g}; this is the safest.", end="")
+        _print_file_table("r", [_file_row(str(each.r), each) for each in format_1_plans])
+        if format_1_choice and format_1_choice.loss > risk:
+            warning = f"No setting keeps the chance of loss under {risk:g}; this is the safest."
+            print(f"\n{warning}", end="")
     if flags:
         print(f"\nRecommended: hamstream wrap {flags} FILE")
     else:
         print("\nNo setting is likely to keep the file: this medium is too noisy.")
 
 
-def _file_table(setting: str, plans: list[tuple[str, float, int, float]]) -> None:
-    rows = [
-        (name, f"{overhead:.1%}", units.format_size(hole), _chance(loss))
-        for name, overhead, hole, loss in plans
-    ]
+def _format_1_flags(choice: "FilePlan", *, extended: bool) -> str:
+    from hamstream_service.planner import DEFAULT_SECTOR
+
+    flags = f"-r {choice.r}"
+    if choice.sector != DEFAULT_SECTOR:
+        flags += f" --sector {choice.sector}"
+    return _with_code_flag(flags, extended=extended)
+
+
+def _with_code_flag(flags: str, *, extended: bool) -> str:
+    return flags if extended else f"{flags} --code hamming"
+
+
+def _print_format_2_plans(plans: Sequence["RedundancyPlan"], size: int) -> None:
+    _print_file_table("redundancy", [_file_row(f"{each.redundancy:.0%}", each) for each in plans])
+    if size > _SEVERAL_GROUPS:
+        print("\nThe hole is for each group: more redundancy makes more and smaller groups.")
+
+
+def _print_file_table(setting: str, rows: list[list[str]]) -> None:
+    heading = [setting, "overhead", "longest hole", "chance of loss"]
     print()
-    print(table([(setting, "overhead", "longest hole", "chance of loss"), *rows], left=0))
+    print(table([heading, *rows], left=0))
 
 
-def _for_link(rate: float, ber: float, extended: bool, suffix: str, as_json: bool) -> None:
+def _file_row(setting: str, plan: "FilePlan | RedundancyPlan") -> list[str]:
+    return [
+        setting,
+        f"{plan.overhead:.1%}",
+        units.format_size(plan.burst),
+        _format_chance(plan.loss),
+    ]
+
+
+def _format_chance(chance: float) -> str:
+    if chance < _LEAST_CHANCE:
+        return f"under {_LEAST_CHANCE:g}"
+    if chance < _ONE_PERCENT:
+        return f"{chance:.0e}"
+    return f"{chance:.0%}"
+
+
+def _plan_for_line(rate: float, ber: float, *, extended: bool, as_json: bool) -> None:
     from hamstream_service.planner import EVERY_R, plan_link
 
-    if rate < 300:
-        raise UsageError("--rate must be at least 300 bits a second")
-    plans, auto = (
-        [plan_link(r, extended, rate, ber) for r in EVERY_R],
-        plan_link(None, extended, rate, ber),
-    )
-    flags = f"-r auto{suffix}" if auto.goodput >= 0.01 else None
+    if rate < _MIN_LINE_RATE:
+        raise UsageError(f"--rate must be at least {_MIN_LINE_RATE} bits a second")
+    plans = [plan_link(r, extended=extended, bits_per_second=rate, ber=ber) for r in EVERY_R]
+    auto = plan_link(r=None, extended=extended, bits_per_second=rate, ber=ber)
+    flags = None
+    if auto.goodput >= _MIN_GOODPUT:
+        flags = _with_code_flag("-r auto", extended=extended)
     if as_json:
         print_json(
-            {"plans": [each._asdict() for each in plans], "auto": auto._asdict(), "flags": flags}
+            {
+                "plans": [each._asdict() for each in plans],
+                "auto": auto._asdict(),
+                "flags": flags,
+            }
         )
         return
-    rows = [
-        (
-            "auto" if p is auto else str(p.r),
-            p.mode,
-            f"{p.frame_size:,}",
-            f"{p.overhead:.1%}",
-            f"{p.goodput:.1%}",
-            f"{p.goodput * rate:,.0f}",
-        )
-        for p in [*plans, auto]
-    ]
+
+    rows = [["r", "mode", "frame", "overhead", "goodput", "bit/s"]]
+    rows += [_line_row(str(each.r), each, rate) for each in plans]
+    rows.append(_line_row("auto", auto, rate))
     print(f"{rate:,.0f} bit/s at a bit error rate of {ber:g}\n")
-    print(table([("r", "mode", "frame", "overhead", "goodput", "bit/s"), *rows], left=0))
+    print(table(rows, left=0))
     if flags:
         print(
             f"\nRecommended: {flags}, the default. Here it settles on {auto.mode}, for "
             f"{auto.goodput:.0%} of the line."
         )
     else:
-        print("\nNo setting gets 1% of this line through: it is too noisy.")
+        print(f"\nNo setting gets {_MIN_GOODPUT:.0%} of this line through: it is too noisy.")
+
+
+def _line_row(setting: str, plan: "LinkPlan", rate: float) -> list[str]:
+    return [
+        setting,
+        plan.mode,
+        f"{plan.frame_size:,}",
+        f"{plan.overhead:.1%}",
+        f"{plan.goodput:.1%}",
+        f"{plan.goodput * rate:,.0f}",
+    ]

@@ -25,6 +25,8 @@ _MAX_KEPT = 200_000
 
 
 class Attention:
+    """Keeps the outcomes that call for a command, until the run is over."""
+
     def __init__(self, request: Request, paths: Sequence[str]) -> None:
         self._request = request
         self._paths = paths
@@ -41,7 +43,8 @@ class Attention:
         elif isinstance(outcome, Skipped) and outcome.reason is SkipReason.UNFINISHED_SET:
             self._unfinished_sets.append(os.path.dirname(outcome.path) or ".")
         elif isinstance(outcome, Result) and need_of(outcome):
-            self._file_count += outcome.is_file
+            if outcome.is_file:
+                self._file_count += 1
             if len(self._results) < _MAX_KEPT:
                 report = outcome.report._replace(lost_ranges=(), damaged_ranges=(), message="")
                 self._results.append(outcome._replace(report=report))
@@ -63,7 +66,8 @@ class Attention:
         say(self._heading())
         for suggestion in suggestions[:_MAX_LINES]:
             say(f"  {suggestion}")
-        if more := len(suggestions[_MAX_LINES:]) + self._not_kept:
+        more = len(suggestions[_MAX_LINES:]) + self._not_kept
+        if more:
             say(f"  # and {more:,} more: --json lists them all")
 
     def _heading(self) -> str:

@@ -50,12 +50,16 @@ _OF_MANY = {
 
 
 class DisplayOptions(NamedTuple):
+    """The flags that say how to print."""
+
     as_json: bool = False
     draw_map: bool = False
     quiet: bool = False  # Say nothing of what is well.
 
 
 class Display:
+    """Takes each outcome as it comes. `finish` prints what was held back."""
+
     def __init__(self, request: Request, options: DisplayOptions, *, is_one_file: bool) -> None:
         self.has_spoken_of_trouble = False
         self._request = request

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+from hamstream.buffers import ceiling
 from hamstream.files import Report, Scrubbed, Strength
 from hamstream_service.text import plain, print_json
 from hamstream_service.units import count_of, format_size
 
+# With the offsets beside it, a map fits in 80 columns and a third of a screen.
 _MAP_WIDTH = 64
 _MAP_LINES = 8
+_SMALLEST_CELL = 4096  # One sector of a disk.
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
@@ -27,24 +30,35 @@ def print_report(report: Report) -> None:
 
 
 def line(report: Report) -> str:
+    """The report in one line: the path, the status, and what there is to add."""
     facts = []
     if report.status in ("repairable", "repaired"):
-        is_done = report.status == "repaired"
-        corrected = "corrected" if is_done else "to correct"
-        rebuilt = "rebuilt" if is_done else "to rebuild"
-        counts = [
-            (report.corrected_bits, "bit", corrected),
-            (report.double_errors, "double error", "among them"),
-            (report.rebuilt_rows, "sector", rebuilt),
-        ]
-        facts.append(", ".join(f"{count_of(n, noun)} {what}" for n, noun, what in counts if n))
+        facts.append(_corrections(report))
         if report.margin < 1:
-            facts.append(f"{int(100 * report.margin)}% of the margin left")
+            facts.append(_margin_left(report))
     elif report.status == "modified" and 0 < report.margin < 1:
-        facts.append(f"{int(100 * report.margin)}% of the margin left")
-    details = "; ".join(filter(None, [*facts, report.message]))
-    status = "" if report.status == "error" else f"{report.status}{': ' if details else ''}"
-    return f"{report.path}: {status}{details}"
+        facts.append(_margin_left(report))
+    facts.append(report.message)
+    details = "; ".join(fact for fact in facts if fact)
+    if report.status == "error":
+        return f"{report.path}: {details}"
+    if details:
+        return f"{report.path}: {report.status}: {details}"
+    return f"{report.path}: {report.status}"
+
+
+def _corrections(report: Report) -> str:
+    is_done = report.status == "repaired"
+    counts = [
+        (report.corrected_bits, "bit", "corrected" if is_done else "to correct"),
+        (report.double_errors, "double error", "among them"),
+        (report.rebuilt_rows, "sector", "rebuilt" if is_done else "to rebuild"),
+    ]
+    return ", ".join(f"{count_of(count, noun)} {what}" for count, noun, what in counts if count)
+
+
+def _margin_left(report: Report) -> str:
+    return f"{int(100 * report.margin)}% of the margin left"
 
 
 def any_part(size: int) -> str:
@@ -90,10 +104,10 @@ def _moment(time_ns: int) -> datetime:
 
 def damage_map(report: Report) -> str:
     size = report.size or max((end for _, end in report.lost_ranges), default=0)
-    cell = 4096
+    cell = _SMALLEST_CELL
     while cell * _MAP_WIDTH * _MAP_LINES < size:
         cell *= 2
-    cells = ["."] * -(-size // cell)
+    cells = ["."] * ceiling(size, cell)
     _mark(cells, cell, report.damaged_ranges, "+")
     _mark(cells, cell, report.lost_ranges, "X")
     kind = "changed" if report.status == "modified" else "repairable"
@@ -105,5 +119,5 @@ def damage_map(report: Report) -> str:
 
 def _mark(cells: list[str], cell: int, spans: Sequence[tuple[int, int]], mark: str) -> None:
     for start, end in spans:
-        for index in range(start // cell, min(len(cells), -(-end // cell))):
+        for index in range(start // cell, min(len(cells), ceiling(end, cell))):
             cells[index] = mark

@@ -27,6 +27,8 @@ _READ_ONLY = os.strerror(errno.EROFS)
 
 
 class Tally:
+    """Takes each outcome as it comes, and keeps only counts."""
+
     def __init__(self, request: Request, paths: Sequence[str]) -> None:
         self._request = request
         self._paths = paths
@@ -58,7 +60,9 @@ class Tally:
 
     def summary(self) -> str:
         parts = [f"{count_of(self.file_count, 'file')} ({format_size(self._size)})"]
-        parts += [f"{count:,} {status}" for status, count in (+self._files).most_common()]
+        for status, count in self._files.most_common():
+            if count > 0:
+                parts.append(f"{count:,} {status}")
         if self._other_errors:
             parts.append(count_of(self._other_errors, "other error" if self._files else "error"))
         return ", ".join(parts)
@@ -91,7 +95,8 @@ class Tally:
             self._unchecked = [top for top in self._unchecked if not _lies_in(report.path, top)]
 
         if not result.is_file:
-            self._other_errors += report.status == "error"
+            if report.status == "error":
+                self._other_errors += 1
             return
         size = report.size or 0
         is_protected = report.status == "protected"
