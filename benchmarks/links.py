@@ -206,7 +206,9 @@ def goodput():
         if line in _RATES:
             measured.append((line, ours))
             name = f"bit error rate {line:.0e}"
-            planned = f"{plan_link(None, True, 1e6, line).goodput:.1%}"
+            planned = (
+                f"{plan_link(r=None, extended=True, bits_per_second=1e6, ber=line).goodput:.1%}"
+            )
         gensio = "wrong bytes" if theirs is None else f"{theirs:.1%}"
         rows.append([name, f"{ours:.1%}", planned, gensio])
     fine = [1e-5 * 2000 ** (step / 60) for step in range(61)]

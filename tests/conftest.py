@@ -1,3 +1,5 @@
+"""Fixtures that any test may use."""
+
 import os
 import shutil
 import tempfile
@@ -32,16 +34,15 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture
 def sockets(monkeypatch):
     """A runtime folder of this test's own, with a path short enough for Unix sockets."""
-    with tempfile.TemporaryDirectory(
-        prefix="hs", dir="/tmp" if os.path.isdir("/tmp") else None
-    ) as folder:
+    parent = "/tmp" if os.path.isdir("/tmp") else None
+    with tempfile.TemporaryDirectory(prefix="hs", dir=parent) as folder:
         monkeypatch.setenv("XDG_RUNTIME_DIR", folder)
         yield folder
 
 
 @pytest.fixture
 def processes(sockets, tmp_path):
-    with Processes(tmp_path) as started:
+    with Processes(tmp_path, is_warm=True) as started:
         yield started
 
 

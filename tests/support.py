@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import socket
 import struct
 import subprocess
@@ -21,16 +22,20 @@ from tests import warm_start
 
 ROOT = Path(__file__).parent.parent
 HAMSTREAM = str(Path(sys.executable).with_name("hamstream"))
-KIB, MIB = 1 << 10, 1 << 20
+KIB = 1 << 10
+MIB = 1 << 20
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
 
 
 @lru_cache(maxsize=2)
 def noise_bytes(size, seed=0):
+    """Random bytes, the same for the same seed."""
     return Random(seed).randbytes(size)
 
 
 class Pipe(io.RawIOBase):
+    """Gives its data as a pipe does: a little at a time, and with no seeking."""
+
     def __init__(self, data):
         self._source = io.BytesIO(data)
 
@@ -58,9 +63,11 @@ def sidecar(path):
 
 
 def run(*words, code=0, stdin=b"", **more):
+    """Run `hamstream`, and check its exit code unless `code` is None. `said` is its stderr."""
     command = [HAMSTREAM, *map(str, words)]
     if more:
-        result = subprocess.run(command, input=stdin, capture_output=True, timeout=170, **more)
+        timeout = warm_start.CHILD_TIMEOUT
+        result = subprocess.run(command, input=stdin, capture_output=True, timeout=timeout, **more)
     else:
         result = warm_start.run(command, stdin)
     result.said = result.stderr.decode()
@@ -77,7 +84,8 @@ def lacking(what):
     """CI provides all that the tests need, so there none is skipped."""
     import pytest
 
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not at hand")
+    give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+    give_up(f"{what} is not at hand")
 
 
 def tool(name):
@@ -86,6 +94,7 @@ def tool(name):
 
 
 def eventually(condition, seconds=20):
+    """Wait until `condition` returns something true, and return that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "it never happened"
@@ -114,22 +123,24 @@ def is_listening(port):
 
 
 class Daemon:
+    """A program that runs beside the test, with all that it prints in a log."""
+
     def __init__(self, process, log):
-        self.process, self._log = process, log
+        self.process = process
+        self._log = log
 
     def log(self):
         return self._log.read_text()
 
     def wait_until_ready(self):
+        """Wait for the line that says where it listens, and learn its addresses from that."""
         eventually(lambda: "admin socket" in self.log() or self.process.poll() is not None)
         assert self.process.poll() is None, self.log()
         self.address = re.search(r"listening on (\S+),", self.log())[1]
         self.admin = re.search(r"admin socket ([^;\n]+)", self.log())[1]
-        self.port = (
-            int(self.address.rpartition(":")[2])
-            if self.address[-1].isdigit() and "?" not in self.address
-            else None
-        )
+        self.port = None
+        if self.address[-1].isdigit() and "?" not in self.address:
+            self.port = int(self.address.rpartition(":")[2])
 
     def port_of(self, name):
         """Where its `--listen NAME=0` ended up."""
@@ -145,14 +156,10 @@ class Daemon:
         ask(self.admin, "set", settings=settings)
 
     def memory(self, which="VmHWM"):
-        return (
-            int(
-                re.search(
-                    rf"{which}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text()
-                )[1]
-            )
-            * KIB
-        )
+        """In bytes; by default the most that it has ever had resident."""
+        assert isinstance(self.process, subprocess.Popen), "only a cold start shows real memory"
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(rf"{which}:\s+(\d+)", status)[1]) * KIB
 
     def kill(self):
         self.process.kill()
@@ -160,42 +167,51 @@ class Daemon:
 
 
 class Processes:
-    """Starts programs, and ends those and no others."""
+    """Starts programs, and ends those and no others.
 
-    def __init__(self, folder):
-        self.folder, self.started = Path(folder), []
+    While `is_warm` is set, hamstream's daemons are forked from a template, which is much quicker.
+    """
+
+    def __init__(self, folder, *, is_warm=False):
+        self.folder = Path(folder)
+        self.is_warm = is_warm
+        self.started = []
 
     def __enter__(self):
         return self
 
     def __exit__(self, *exception):
         for daemon in self.started:
+            # After the first signal a proxy waits for its streams; a second tells it not to.
             daemon.process.terminate()
-            daemon.process.send_signal(2)
+            daemon.process.send_signal(signal.SIGINT)
         for daemon in self.started:
             with suppress(subprocess.TimeoutExpired):
-                daemon.process.wait(2)
+                daemon.process.wait(timeout=2)
             daemon.kill()
         for daemon in self.started:
-            assert daemon.process.args[0] != HAMSTREAM or "Traceback" not in daemon.log(), (
-                daemon.log()
-            )
+            if daemon.process.args[0] == HAMSTREAM:
+                assert "Traceback" not in daemon.log(), daemon.log()
 
     def spawn(self, *words, port=None, **more):
+        """Start any program, and wait until it listens on `port` if that is given."""
+        command = list(map(str, words))
         log = self.folder / f"process-{len(self.started)}.log"
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                list(map(str, words)),
-                stdout=output,
-                stderr=output,
-                **({"stdin": subprocess.DEVNULL} | more),
-            )
-        self.started.append(Daemon(process, log))
+        with log.open("wb") as output, open(os.devnull, "rb") as nothing:
+            if self.is_warm and command[0] == HAMSTREAM and not more:
+                streams = [nothing.fileno(), output.fileno(), output.fileno()]
+                process = warm_start.WarmProcess(command, streams, kind="daemons")
+            else:
+                more.setdefault("stdin", nothing)
+                process = subprocess.Popen(command, stdout=output, stderr=output, **more)
+        daemon = Daemon(process, log)
+        self.started.append(daemon)
         if port:
             eventually(lambda: is_listening(port))
-        return self.started[-1]
+        return daemon
 
     def start(self, *words):
+        """Start a daemon of hamstream, and wait until it is ready."""
         daemon = self.spawn(HAMSTREAM, *words)
         daemon.wait_until_ready()
         return daemon
@@ -210,9 +226,10 @@ class Processes:
         return self.start("noise", "--listen", listen, "--target", target, *flags)
 
     def chain(self, target, *faults, both=()):
-        """Client, noise and server, in front of `target`."""
+        """Client, noise and server, in front of `target`. `both` are flags for both proxies."""
         server = self.server(target, *both)
-        noise = self.noise(server.address, *faults, *(["--udp"] if "--udp" in both else []))
+        carrier = ["--udp"] if "--udp" in both else []
+        noise = self.noise(server.address, *faults, *carrier)
         return self.client(noise.address, *both), noise, server
 
 
@@ -232,7 +249,8 @@ def serving(handler=echo, host="127.0.0.1", port=0):
     def accept():
         with suppress(OSError):
             while True:
-                threading.Thread(target=handle, args=(listener.accept()[0],), daemon=True).start()
+                connection, _address = listener.accept()
+                threading.Thread(target=handle, args=(connection,), daemon=True).start()
 
     with socket.create_server((host, port), backlog=2048) as listener:
         threading.Thread(target=accept, daemon=True).start()
@@ -250,6 +268,7 @@ def connect(port, timeout=30):
 
 
 def abort(connection):
+    """Close with a reset."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     connection.close()
 
@@ -268,7 +287,8 @@ def exchange(port, data, timeout=60):
         except OSError as error:
             errors.append(error)
 
-    errors, sender = [], threading.Thread(target=send, daemon=True)
+    errors = []
+    sender = threading.Thread(target=send, daemon=True)
     with connect(port, timeout) as connection:
         sender.start()
         reply = read_all(connection)
