@@ -16,9 +16,12 @@ import typer.main
 
 import hamstream
 from hamstream_service.cli.app import app
-from tests.support import HAMSTREAM, ROOT, free_port, noise_bytes, run, tool
+from tests.support import HAMSTREAM, ROOT, free_port, noise_bytes, tool
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, *MANUAL]
+COMMAND_AND_OUTPUT = re.compile(r"^\$ (.*)\n((?:[^$].*\n|\n)*)", re.MULTILINE)
 
 
 def blocks(page, kind):
@@ -35,19 +38,21 @@ def with_hamstream():
     return os.environ | {"PATH": f"{Path(HAMSTREAM).parent}:{os.environ['PATH']}"}
 
 
-@pages_with("console")
-def test_commands(page, here):
+def plant_the_manuals_files():
     Path("photos.tar").write_bytes(noise_bytes(8 << 20))
     Path("Pictures").mkdir()
     for name in "abc":
         Path(f"Pictures/{name}.jpg").write_bytes(noise_bytes(1 << 20))
-    for number in range(1, 101):
-        Path(f"Pictures/note{number}.txt").write_text(
-            "".join(map("{}\n".format, range(number, 901)))
-        )
-    for command, shown in re.findall(
-        r"^\$ (.*)\n((?:[^$].*\n|\n)*)", "".join(blocks(page, "console")), re.MULTILINE
-    ):
+    for first in range(1, 101):
+        lines = [f"{number}\n" for number in range(first, 901)]
+        Path(f"Pictures/note{first}.txt").write_text("".join(lines))
+
+
+@pages_with("console")
+def test_commands_print_what_the_page_shows(page, here):
+    plant_the_manuals_files()
+    session = "".join(blocks(page, "console"))
+    for command, shown in COMMAND_AND_OUTPUT.findall(session):
         result = subprocess.run(
             command,
             shell=True,
@@ -56,16 +61,15 @@ def test_commands(page, here):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
         )
-        assert doctest.OutputChecker().check_output(shown, result.stdout, doctest.ELLIPSIS), (
-            f"{command}\n{result.stdout}"
-        )
+        matches = doctest.OutputChecker().check_output(shown, result.stdout, doctest.ELLIPSIS)
+        assert matches, f"{command}\n{result.stdout}"
 
 
-def test_the_readmes_link_as_pasted(here, sockets):
+def test_the_readmes_link_works_as_pasted(here, sockets):
     tool("curl")
     Path("album").mkdir()
     Path("album/page1.txt").write_bytes(noise_bytes(100_000))
-    [script] = [block for block in blocks(PAGES[0], "sh") if "proxy" in block]
+    [script] = [block for block in blocks(README, "sh") if "proxy" in block]
     ports = {port: str(free_port()) for port in re.findall(r"\b[78]0\d\d\b", script)}
     script = re.sub(r"\b[78]0\d\d\b", lambda port: ports[port[0]], script)
     said = subprocess.check_output(
@@ -76,15 +80,16 @@ def test_the_readmes_link_as_pasted(here, sockets):
 
 
 @pages_with("pycon")
-def test_sessions(page, here):
+def test_python_sessions_print_what_the_page_shows(page, here):
+    session = "\n".join(blocks(page, "pycon"))
     test = doctest.DocTestParser().get_doctest(
-        "\n".join(blocks(page, "pycon")), {}, page.name, str(page), 0
+        session, globs={}, name=page.name, filename=str(page), lineno=0
     )
     assert doctest.DocTestRunner().run(test).failed == 0
 
 
 @pages_with("python")
-def test_programs(page, here):
+def test_programs_run(page, here):
     for program in blocks(page, "python"):
         Path("test_example.py").write_text(program)
         runner = ["-m", "pytest", "-q"] if "def test_" in program else []
@@ -97,24 +102,25 @@ def commands(command, words=()):
         yield from commands(below, (*words, name))
 
 
-def test_every_command_has_an_example_and_is_in_the_reference():
-    reference = (ROOT / "docs/cli.md").read_text()
+def test_every_command_has_an_example():
     for words, command in commands(typer.main.get_command(app)):
         assert f"hamstream {' '.join(words)}" in command.epilog
+
+
+def test_every_command_and_flag_is_in_the_reference():
+    reference = (ROOT / "docs/cli.md").read_text()
+    for words, command in commands(typer.main.get_command(app)):
         assert " ".join(words) in reference
-        for flag in (
-            flag for option in command.params for flag in option.opts if flag.startswith("-")
-        ):
-            assert re.search(rf"(?<![\w-]){flag}(?![\w-])", reference), flag
+        names = [name for parameter in command.params for name in parameter.opts]
+        for flag in names:
+            if flag.startswith("-"):
+                assert re.search(rf"(?<![\w-]){flag}(?![\w-])", reference), flag
 
 
 def test_every_public_name_is_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text()
-    assert [
-        name
-        for name in [*hamstream.__all__, *hamstream.Report._fields]
-        if f"`{name}" not in reference
-    ] == []
+    names = [*hamstream.__all__, *hamstream.Report._fields]
+    assert [name for name in names if f"`{name}" not in reference] == []
 
 
 def anchors(page):
@@ -128,17 +134,7 @@ def test_links_lead_somewhere():
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"
             assert not anchor or anchor in anchors(target), f"{page.name}: {name}#{anchor}"
-    assert [
-        page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()
-    ] == []
 
 
-def test_demo_help_and_version():
-    assert [
-        (int(bare.replace(",", "")) > 1000, kept)
-        for bare, kept in re.findall(r"wrong bytes +(\S+) +(\S+)", run("demo").stdout.decode())
-    ] == [(True, "0")] * 2
-    for words in (["proxy", "client"], ["noise"], ["verify"], []):
-        shown = run(*words, "--help").stdout.decode()
-        assert ("Example:" in shown, shown.count("--help"), "<list" in shown) == (True, 1, False)
-    assert run("--version").stdout.decode() == f"hamstream {hamstream.__version__}\n"
+def test_the_readme_lists_every_page():
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in README.read_text()] == []

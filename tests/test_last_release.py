@@ -94,10 +94,16 @@ def test_its_sidecars_repair_and_it_still_reads_them(old, here):
 
 
 @only(FIRST_RELEASE)
-def test_it_reads_format_1_and_calls_format_2_newer(old):
-    assert call(old, "unwrap", input=run("wrap", "--format", 1, stdin=DATA).stdout).stdout == DATA
+def test_it_reads_our_format_1(old):
+    wrapped = run("wrap", "--format", 1, stdin=DATA).stdout
+    assert call(old, "unwrap", input=wrapped).stdout == DATA
+
+
+@only(FIRST_RELEASE)
+def test_it_calls_format_2_newer(old):
     refusal = call(old, "unwrap", input=run("wrap", stdin=DATA).stdout, code=4)
-    assert (refusal.stdout, b"newer" in refusal.stderr) == (b"", True)
+    assert refusal.stdout == b""
+    assert b"newer" in refusal.stderr
 
 
 @only(RELEASE)
@@ -174,14 +180,16 @@ def chain(processes, old, role, target, faults, *both):
 @pytest.mark.parametrize("keyed", [False, True], ids=["plain", "keyed"])
 @pytest.mark.parametrize("role", ["client", "server"])
 def test_its_proxies_talk_to_ours(processes, old, role, keyed, here):
-    flags = ["--key-file", "link.pem"] * keyed
+    flags = ["--key-file", "link.pem"] if keyed else []
     if keyed:
         call(old, "keygen", "-o", "link.pem")
     with serving() as target:
         # At this rate two ends of ours would turn to product codes.
-        ends = chain(processes, old, role, target, ["--ber", "3e-3", "--lose", "2e-5"], *flags)
-        assert exchange(ends[0].port, DATA[:60_000]) == DATA[:60_000]
-    assert all(end.stats()["corrected_bits"] > 500 for end in ends)
+        faults = ["--ber", "3e-3", "--lose", "2e-5"]
+        client, server = chain(processes, old, role, target, faults, *flags)
+        assert exchange(client.port, DATA[:60_000]) == DATA[:60_000]
+    assert client.stats()["corrected_bits"] > 500
+    assert server.stats()["corrected_bits"] > 500
 
 
 @pytest.mark.parametrize("role", ["client", "server"])

@@ -8,7 +8,7 @@ import hamstream
 import hamstream.codes
 
 
-def test_exported_names():
+def test_the_exported_names_stay():
     exported = {
         hamstream: "DamageError FileError FormatError Hadamard Hamming "
         "HamstreamError LinearCode LinkError "
@@ -22,7 +22,7 @@ def test_exported_names():
         assert all(inspect.getdoc(getattr(module, name)) for name in module.__all__)
 
 
-def test_arguments():
+def test_the_arguments_stay():
     arguments = {
         "wrap": "data r extended sector burst redundancy format",
         "unwrap": "data",

@@ -18,7 +18,8 @@ with atheris.instrument_imports(
     from tests.fuzz.targets import TARGETS
 
 name, seconds = sys.argv[1:]
-corpus, findings = Path("build/fuzz", name), Path(__file__).with_name("findings")
+corpus = Path("build/fuzz", name)
+findings = Path(__file__).with_name("findings")
 for folder in (corpus, findings):
     folder.mkdir(parents=True, exist_ok=True)
 flags = [f"-max_total_time={seconds}", f"-artifact_prefix={findings}/{name}-", "-timeout=20"]
