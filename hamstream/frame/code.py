@@ -1,16 +1,29 @@
-"""The bit-sliced encoder: parity and syndrome rows for about two XORs a row."""
+"""The bit-sliced encoder, which makes parity and syndrome rows for about two XORs a row.
+
+Each row of a frame has a column of H, held as an integer. Parity row b is the XOR of the data rows
+whose columns have bit b set. Done just so, each data row would go into about r / 2 parity rows.
+
+Instead the data rows are added, one by one, to a *running sum*. The XOR of two values of that sum
+is the XOR of the rows added between them. So parity row b need only take the sum wherever bit b
+changes from one row's column to the next. The rows are taken in the Gray-code order of their
+columns, in which mostly one bit changes at a time: one XOR into the sum, and one out of it.
+"""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import pairwise
 from operator import ixor
+from typing import NamedTuple
 
 from bitarray import bitarray
 
 from hamstream.codes.hamming import cyclic_columns
+
+# There is a schedule for each code and number of data rows. A file needs a few, but a link's peer
+# can ask for any of thousands, so only the recent ones are kept.
+_CACHED_SCHEDULES = 256
 
 
 class FrameCode:
@@ -20,36 +33,55 @@ class FrameCode:
     extended code has odd weight, so two errors in a lane give a syndrome of even weight.
     """
 
-    def __init__(self, r: int, extended: bool) -> None:
-        cyclic = cyclic_columns(r, extended)
-        self.r, self.extended = r, extended
+    def __init__(self, r: int, *, extended: bool) -> None:
+        cyclic = cyclic_columns(r, extended=extended)
+        self.r = r
+        self.extended = extended
         self.length = len(cyclic)
-        self.redundancy = r + extended
+        self.redundancy = r + 1 if extended else r
         self.dimension = self.length - self.redundancy
-        in_parity_basis = [0]
-        for column in cyclic[self.dimension :]:
-            in_parity_basis += [value ^ column for value in in_parity_basis]
-        coordinates = {value: index for index, value in enumerate(in_parity_basis)}
-        self.columns = [coordinates[column] for column in cyclic]
-        # Counted from the end, a row keeps its index however the code is shortened.
-        self.row_of = {column: row - self.length for row, column in enumerate(self.columns)}
+        self.columns = _in_basis(cyclic, basis=cyclic[self.dimension :])
+        # These indexes are negative. Counted from the end, they hold however the code is shortened.
+        self.row_by_column = {column: row - self.length for row, column in enumerate(self.columns)}
 
     def __str__(self) -> str:
-        return f"{'extended' if self.extended else 'hamming'} ({self.length},{self.dimension})"
+        kind = "extended" if self.extended else "hamming"
+        return f"{kind} ({self.length},{self.dimension})"
+
+    def shortened_columns(self, row_count: int) -> list[int]:
+        """Return the column of each row in a frame of so many rows, parity included."""
+        return self.columns[-row_count:]
 
     def bind(self, data: Sequence[bitarray], parity: Sequence[bitarray]) -> XorProgram:
-        """An operation that XORs the parity of `data` into `parity`."""
+        """Return an operation that XORs the parity of `data` into `parity`."""
         return XorProgram(self, data, parity)
 
     def syndrome(self, rows: Sequence[bitarray]) -> list[bitarray]:
-        """The syndrome rows of a whole frame: all zero in each lane that is a codeword."""
-        split = len(rows) - self.redundancy
-        syndrome = [row.copy() for row in rows[split:]]
-        self.bind(rows[:split], syndrome)()
+        """Return the syndrome rows of a whole frame: all zero in each lane that is a codeword."""
+        data_row_count = len(rows) - self.redundancy
+        syndrome = [row.copy() for row in rows[data_row_count:]]
+        add_parity = self.bind(rows[:data_row_count], syndrome)
+        add_parity()
         return syndrome
 
 
-frame_code = cache(FrameCode)
+def frame_code(r: int, extended: bool) -> FrameCode:  # noqa: FBT001 (format/ and link/ pass it by position)
+    """Return the one shared instance of this code. Codes are compared and cached by identity."""
+    # A cache tells arguments by keyword from those by position, so callers cannot use it directly.
+    return _shared_code(r, extended=extended)
+
+
+_shared_code = cache(FrameCode)
+
+
+def _in_basis(vectors: list[int], basis: list[int]) -> list[int]:
+    """Return each vector's coordinates: bit b says whether `basis[b]` is in its sum."""
+    # Entry i is the sum of the basis vectors that the bits of i choose.
+    span = [0]
+    for basis_vector in basis:
+        span += [vector ^ basis_vector for vector in span]
+    coordinates_of = {vector: coordinates for coordinates, vector in enumerate(span)}
+    return [coordinates_of[vector] for vector in vectors]
 
 
 class XorProgram:
@@ -58,44 +90,68 @@ class XorProgram:
     def __init__(
         self, code: FrameCode, data: Sequence[bitarray], parity: Sequence[bitarray]
     ) -> None:
-        self._running = bitarray(len(parity[0]), endian="big")
-        registers = [*data, *parity, self._running].__getitem__
-        targets, sources = _program(code, len(data))
-        self._targets = list(map(registers, targets))
-        self._sources = list(map(registers, sources))
+        self._running_sum = bitarray(len(parity[0]), endian="big")
+        registers = [*data, *parity, self._running_sum]
+        schedule = _xor_schedule(code, len(data))
+        self._targets = [registers[number] for number in schedule.targets]
+        self._sources = [registers[number] for number in schedule.sources]
 
     def __call__(self) -> None:
-        self._running.setall(0)
-        # The loop runs in C: half the cost of a `for` statement on short rows.
-        deque(map(ixor, self._targets, self._sources), 0)
+        self._running_sum.setall(0)
+        # This does `target ^= source` for each pair. The loop runs in C, at half the cost of a
+        # `for` statement on short rows.
+        deque(map(ixor, self._targets, self._sources), maxlen=0)
 
 
-@lru_cache(maxsize=256)
-def _program(code: FrameCode, count: int) -> tuple[list[int], list[int]]:
-    """Target and source registers: data rows, then parity rows, then the running sum.
+class _XorSchedule(NamedTuple):
+    """The XORs of a program, in order, by the numbers of their *registers*.
 
-    Rows are added to a running sum in the Gray-code order of their columns. Parity row b takes
-    the sum whenever bit b changes, and in that order mostly one bit changes at a time.
+    The registers are the data rows, then the parity rows, then the running sum.
     """
-    parity, running = count, count + code.redundancy
-    mask = (1 << code.r) - 1
-    columns = [column & mask for column in code.columns[code.dimension - count : code.dimension]]
-    order = sorted(range(count), key=lambda row: _gray_rank(columns[row]))
-    steps = []
-    # The last parity row of an extended code is the sum of all other rows. Folding the others
-    # in before and after leaves it just their change, whatever they held at the start.
-    fold = [(parity + code.r, parity + bit) for bit in range(code.r)] if code.extended else []
-    steps += fold
-    for row, following in pairwise([*order, -1]):
-        steps.append((running, row))
-        changed = columns[row] ^ (columns[following] if following >= 0 else 0)
-        steps += [(parity + bit, running) for bit in range(code.r) if changed >> bit & 1]
+
+    targets: list[int]
+    sources: list[int]
+
+    def add(self, *, target: int, source: int) -> None:
+        self.targets.append(target)
+        self.sources.append(source)
+
+
+@lru_cache(maxsize=_CACHED_SCHEDULES)
+def _xor_schedule(code: FrameCode, data_row_count: int) -> _XorSchedule:
+    parity_rows = range(data_row_count, data_row_count + code.r)
+    last_parity_row = data_row_count + code.r  # Only an extended code has it.
+    running_sum = data_row_count + code.redundancy
+    low_bits = (1 << code.r) - 1
+    data_columns = code.columns[code.dimension - data_row_count : code.dimension]
+    columns = [column & low_bits for column in data_columns]
+    order = sorted(range(data_row_count), key=lambda row: _gray_rank(columns[row]))
+    # A zero column after the last row ends every run of a set bit.
+    ordered_columns = [columns[row] for row in order] + [0]
+    schedule = _XorSchedule(targets=[], sources=[])
+
+    # The last parity row of an extended code is the sum of all other rows. Adding the other parity
+    # rows to it both before and after leaves it just their change, whatever they held at the start.
     if code.extended:
-        steps += [*fold, (parity + code.r, running)]
-    return [target for target, _ in steps], [source for _, source in steps]
+        for parity_row in parity_rows:
+            schedule.add(target=last_parity_row, source=parity_row)
+
+    for step, row in enumerate(order):
+        schedule.add(target=running_sum, source=row)
+        changed_bits = ordered_columns[step] ^ ordered_columns[step + 1]
+        for bit, parity_row in enumerate(parity_rows):
+            if (changed_bits >> bit) & 1:
+                schedule.add(target=parity_row, source=running_sum)
+
+    if code.extended:
+        for parity_row in parity_rows:
+            schedule.add(target=last_parity_row, source=parity_row)
+        schedule.add(target=last_parity_row, source=running_sum)
+    return schedule
 
 
 def _gray_rank(value: int) -> int:
+    """Return the place of a 16-bit value in the Gray code: each bit XOR all those above it."""
     for shift in (1, 2, 4, 8):
         value ^= value >> shift
     return value

@@ -1,22 +1,27 @@
-"""What the decoder found."""
+"""Counts what a decoder found, and tells flipped bits from rows that were destroyed."""
 
 from __future__ import annotations
 
 from hamstream.buffers import Chunk, distance
 
+# A row counts as rebuilt if more than one of its bits in this many was wrong. That is far more than
+# the flips that a file survives, and far less than the half of a row that was overwritten.
+_REBUILT_ONE_IN = 32
+# A short row gets this many on top, so that one garbled byte never counts as a rebuilt row.
+_FLIPS_ALLOWED_IN_ANY_ROW = 8
+# Bytes that are not rows are judged in pieces of a usual disk sector.
+_SECTOR_BYTES = 4096
+
 
 class Counts:
-    """Totals over any number of frames.
-
-    corrected_bits  wrong bits put right, outside rebuilt rows
-    double_errors   lanes that the extended code flagged, rebuilt rows set aside
-    rebuilt_rows    rows too damaged to call it bit flips, put right as a whole
-    """
+    """Totals over any number of frames."""
 
     __slots__ = ("corrected_bits", "double_errors", "rebuilt_rows")
 
     def __init__(self) -> None:
-        self.corrected_bits = self.double_errors = self.rebuilt_rows = 0
+        self.corrected_bits = 0  # Wrong bits put right, outside rebuilt rows.
+        self.double_errors = 0  # Lanes that the extended code flagged, rebuilt rows set aside.
+        self.rebuilt_rows = 0  # Rows too damaged to call it bit flips, put right as a whole.
 
     def add(self, other: Counts) -> None:
         self.corrected_bits += other.corrected_bits
@@ -24,15 +29,19 @@ class Counts:
         self.rebuilt_rows += other.rebuilt_rows
 
     def add_row(self, wrong_bits: int, row_bits: int) -> bool:
-        """Count one mended row, and say whether it counts as rebuilt."""
-        if wrong_bits > 8 + row_bits // 32:
+        """Count one repaired row, and say whether it counts as rebuilt."""
+        if wrong_bits > _FLIPS_ALLOWED_IN_ANY_ROW + row_bits // _REBUILT_ONE_IN:
             self.rebuilt_rows += 1
             return True
         self.corrected_bits += wrong_bits
         return False
 
     def add_difference(self, found: Chunk, right: Chunk) -> None:
-        """Count bytes that are not rows, such as headers, as if each 4 KiB were one."""
-        for at in range(0, len(right) if found != right else 0, 4096):
-            part = right[at : at + 4096]
-            self.add_row(distance(found[at : at + 4096], part), 8 * len(part))
+        """Count the damage in bytes that are not rows, such as headers."""
+        if found == right:
+            return
+        for start in range(0, len(right), _SECTOR_BYTES):
+            found_piece = found[start : start + _SECTOR_BYTES]
+            right_piece = right[start : start + _SECTOR_BYTES]
+            wrong_bits = distance(found_piece, right_piece)
+            self.add_row(wrong_bits, row_bits=8 * len(right_piece))

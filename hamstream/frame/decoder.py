@@ -1,9 +1,18 @@
-"""The decoder ladder. It mends rows in place and never touches one whose check holds.
+"""Repairs the rows of a frame in place, and never touches a row whose check holds.
+
+A row is *bad* while its check fails. The decoder has four steps:
 
 1. Rows whose checks hold are right.
 2. Bad rows whose columns of H are independent are solved for, as erasures.
 3. Each lane with one error is corrected; the extended code flags each with two.
 4. A row left with one wrong bit shows where through its CRC, which frees a flagged lane.
+
+Steps 3 and 4 each make work for the other, so they take turns until few enough rows are bad for
+step 2, or until a round repairs no row.
+
+Flips and *destroyed* rows, whose bytes were replaced, show differently in the syndrome. Flips spoil
+a few lanes. A destroyed row is wrong in half of its bits, so one spoils half of the lanes, and two
+spoil three quarters.
 
 Without row checks only step 3 applies. Either way the caller confirms the result with a
 digest of its own, because a lane with too many errors is "corrected" into another codeword.
@@ -12,9 +21,10 @@ digest of its own, because a lane with too many errors is "corrected" into anoth
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from operator import or_, xor
+from typing import NamedTuple
 
 from bitarray import bitarray
 from bitarray.util import count_xor
@@ -23,231 +33,349 @@ from hamstream.frame.checks import RowChecks
 from hamstream.frame.code import FrameCode
 from hamstream.frame.counts import Counts
 
-_DENSE = 0.3  # with more of its lanes wrong than this, a frame has destroyed rows
-_HOPELESS = 0.65  # more than one destroyed row and any flips that can be mended account for
+# With more bad rows than this, some row is likely to have two wrong bits, so step 4 alone would
+# fail. 24 flips among 128 rows already do so nine times in ten.
+_MAX_ROWS_FOR_CRC_ALONE = 24
+# A larger share of wrong lanes suggests a destroyed row, which spoils half. The flips that the
+# usual frames can take spoil under a fifth. It only decides which step is tried first.
+_DESTROYED_ROW_SHARE = 0.3
+# A larger share is nearer to two destroyed rows than to one row and some flips. Step 3 cannot help
+# then, and trying it made a lost frame fifty times as slow.
+_HOPELESS_SHARE = 0.65
+# Up to this many lanes, step 3 costs so little that it is tried whatever the share.
+_ALWAYS_TRIED_LANES = 512
+# This only bounds the time. In trials near a frame's limit of flips, eight were enough.
 _MAX_ROUNDS = 64
-_FEW = 24  # with more bad rows than this, some row is likely to have two wrong bits
+
+# Flips give each row's column a like share of the wrong lanes, and a destroyed row gives its own
+# far more. The search for one begins when there are enough lanes for that to show.
+_MIN_WRONG_LANES_PER_ROW = 4
+# A row is taken for destroyed if it has this many times an even share, or else most of the lanes.
+# Without this test, frames with nothing but heavy flips are miscorrected and lost.
+_DESTROYED_TIMES_EVEN_SHARE = 8
+_MAJORITY = 0.5
+
+# Fewer wrong lanes than a byte has bits show no pattern.
+_MIN_SCATTERED_LANES = 8
+# When nearly all lanes are wrong, flips and overwritten rows look alike.
+_MAX_SCATTERED_SHARE = 0.9
+# Chance can give somewhat more neighbouring wrong lanes than are expected: by this factor where
+# there are many, and by this number where there are few.
+_NEIGHBOURS_FACTOR = 1.3
+_NEIGHBOURS_SLACK = 4
+# Flips put one wrong lane in 8 at each bit of a byte. A bit with under a quarter of that is spared.
+_SPARED_BIT_ONE_IN = 32
 
 
-def correct_lanes(code: FrameCode, rows: Sequence[bitarray]) -> tuple[Counts, int]:
-    """Step 3 alone, for a frame without row checks. Also says how many lanes were wrong."""
+class LaneCorrection(NamedTuple):
+    """What came of correcting a frame that has no row checks."""
+
+    counts: Counts
+    wrong_lanes: int  # Those that were not codewords, whether or not they were corrected.
+
+
+class FrameRepair(NamedTuple):
+    """What came of repairing a frame that has row checks."""
+
+    counts: Counts
+    still_bad: list[int]
+
+
+def correct_lanes(code: FrameCode, rows: Sequence[bitarray]) -> LaneCorrection:
+    """Do step 3 alone, for a frame without row checks."""
     counts = Counts()
-    flips: Counter[int] = Counter()
-    lanes = lane_syndromes(code.syndrome(rows))
-    for lane, value in lanes.items():
-        row = code.row_of.get(value)
-        if row is not None and row >= -len(rows):
+    flips_by_row: Counter[int] = Counter()
+    syndromes = lane_syndromes(code.syndrome(rows))
+    first_row = -len(rows)
+    for lane, value in syndromes.items():
+        row = code.row_by_column.get(value)
+        if row is not None and row >= first_row:
             rows[row].invert(lane)
-            flips[row] += 1
-        elif code.extended and not value.bit_count() & 1:
+            flips_by_row[row] += 1
+        elif code.extended and value.bit_count() % 2 == 0:
             counts.double_errors += 1
-    for wrong in flips.values():
-        counts.add_row(wrong, len(rows[0]))
-    return counts, len(lanes)
+    for flips in flips_by_row.values():
+        counts.add_row(flips, row_bits=len(rows[0]))
+    return LaneCorrection(counts, len(syndromes))
 
 
 def repair_frame(
     code: FrameCode, rows: Sequence[bitarray], checks: RowChecks, bad: Sequence[int]
-) -> tuple[Counts, list[int]]:
-    """Mend the rows numbered in `bad`. Returns the counts, and the rows that still fail."""
-    if len(bad) <= _FEW and (counts := _mend_lone_bits(code, rows, checks, bad)):
-        return counts, []
-    received = {i: rows[i].copy() for i in bad}
+) -> FrameRepair:
+    """Repair the rows whose indexes are in `bad`."""
+    if len(bad) <= _MAX_ROWS_FOR_CRC_ALONE:
+        counts = _repair_by_crc_alone(code, rows, checks, bad)
+        if counts is not None:
+            return FrameRepair(counts, still_bad=[])
+
+    received = {index: rows[index].copy() for index in bad}
     syndrome = code.syndrome(rows)
-    dense = reduce(or_, syndrome).count() > _DENSE * len(rows[0])
+    has_destroyed_row = _wrong_lanes(syndrome).count() > _DESTROYED_ROW_SHARE * len(rows[0])
+
     # Where rows are destroyed step 3 mostly miscorrects, so there it is the second choice.
-    for lanes_first in (not dense, dense):
-        ladder = _Ladder(code, rows, checks, list(bad), [row.copy() for row in syndrome])
-        settled = ladder.climb(lanes_first)
-        if settled:
-            break
-        # The second attempt starts afresh. After it, rows that now pass their check stay.
-        for i in ladder.bad if lanes_first == dense else bad:
-            rows[i][:] = received[i]
+    attempt = _RepairAttempt(code, rows, checks, bad, syndrome)
+    solved = attempt.run(lanes_first=not has_destroyed_row)
+    if not solved:
+        _restore(rows, received, bad)
+        attempt = _RepairAttempt(code, rows, checks, bad, syndrome)
+        solved = attempt.run(lanes_first=has_destroyed_row)
+    if not solved:
+        # Rows that pass their check by now stay repaired.
+        _restore(rows, received, attempt.bad)
 
     counts = Counts()
-    columns = code.columns[-len(rows) :]
-    for i in bad:
-        wrong = ladder.flips.get(i) or count_xor(rows[i], received[i])
-        if counts.add_row(wrong, len(rows[i])):
-            _add_column(syndrome, columns[i], rows[i] ^ received[i])
-    if code.extended and (settled or not dense):
-        counts.double_errors = count_xor(reduce(or_, syndrome), reduce(xor, syndrome))
-    return counts, ladder.bad
+    for index in bad:
+        row = rows[index]
+        wrong_bits = attempt.known_flips.get(index) or count_xor(row, received[index])
+        is_rebuilt = counts.add_row(wrong_bits, len(row))
+        if is_rebuilt:
+            _remove_from_syndrome(syndrome, attempt.columns[index], error=row ^ received[index])
+    # Destroyed rows that are still in the syndrome would pass for thousands of double errors.
+    if code.extended and (solved or not has_destroyed_row):
+        counts.double_errors = _count_even_lanes(syndrome)
+    return FrameRepair(counts, attempt.bad)
 
 
 def shows_scattered_flips(syndrome: Sequence[bitarray]) -> bool:
-    """Whether a frame that cannot be mended was lost to bit flips, and not to other bytes.
+    """Say whether a frame that cannot be repaired was lost to bit flips, and not to other bytes.
 
     Flips spoil lanes one by one, in every bit of a byte alike. Anything written over the data
-    spoils neighbouring lanes together, or all of them, or as text does spares each top bit.
+    spoils neighbouring lanes together, or all of them, or, if it is text, spares each top bit.
     """
-    wrong = reduce(or_, syndrome)
-    lanes, count = len(wrong), wrong.count()
-    if not 8 <= count < 0.9 * lanes:
+    wrong = _wrong_lanes(syndrome)
+    lane_count = len(wrong)
+    wrong_count = wrong.count()
+    if not _MIN_SCATTERED_LANES <= wrong_count < _MAX_SCATTERED_SHARE * lane_count:
         return False
-    neighbours = (wrong & wrong << 1).count()
-    rarest = min(wrong[bit::8].count() for bit in range(8))
-    return neighbours < 1.3 * count**2 / lanes + 4 and rarest >= count // 32
+    neighbours = (wrong & (wrong << 1)).count()
+    # By chance alone, wrong_count^2 / lane_count wrong lanes have a wrong lane next to them.
+    neighbour_limit = _NEIGHBOURS_FACTOR * wrong_count**2 / lane_count + _NEIGHBOURS_SLACK
+    fewest_at_one_bit = min(wrong[bit::8].count() for bit in range(8))
+    return neighbours < neighbour_limit and fewest_at_one_bit >= wrong_count // _SPARED_BIT_ONE_IN
 
 
-def _mend_lone_bits(
+def _repair_by_crc_alone(
     code: FrameCode, rows: Sequence[bitarray], checks: RowChecks, bad: Sequence[int]
 ) -> Counts | None:
-    """Step 4 alone, all or nothing. Light damage then needs no syndrome."""
-    lanes: list[int] = []
-    for i in bad:
-        if (lane := checks.correct_one_bit(i, rows[i])) is None:
-            for done, flipped in zip(bad, lanes, strict=False):
-                rows[done].invert(flipped)
+    """Do step 4 alone, for all the bad rows or for none. Light damage then needs no syndrome."""
+    flipped_lanes: list[int] = []
+    for index in bad:
+        lane = checks.correct_one_bit(index, rows[index])
+        if lane is None:
+            for corrected_index, flipped_lane in zip(bad, flipped_lanes, strict=False):
+                rows[corrected_index].invert(flipped_lane)
             return None
-        lanes.append(lane)
+        flipped_lanes.append(lane)
     counts = Counts()
-    counts.corrected_bits = len(lanes)
-    if code.extended and len(set(lanes)) < len(lanes):
-        counts.double_errors = sum(errors % 2 == 0 for errors in Counter(lanes).values())
+    counts.corrected_bits = len(flipped_lanes)
+    some_lane_repeats = len(set(flipped_lanes)) < len(flipped_lanes)
+    if code.extended and some_lane_repeats:
+        errors_by_lane = Counter(flipped_lanes)
+        counts.double_errors = sum(1 for errors in errors_by_lane.values() if errors % 2 == 0)
     return counts
 
 
-class _Ladder:
-    """One attempt at a frame."""
+def _restore(
+    rows: Sequence[bitarray], received: Mapping[int, bitarray], indexes: Iterable[int]
+) -> None:
+    for index in indexes:
+        rows[index][:] = received[index]
+
+
+class _RepairAttempt:
+    """One attempt at a frame, with steps 2 to 4.
+
+    It changes the caller's rows, and keeps its own copy of the syndrome in step with them.
+    """
 
     def __init__(
         self,
         code: FrameCode,
         rows: Sequence[bitarray],
         checks: RowChecks,
-        bad: list[int],
+        bad: Sequence[int],
         syndrome: list[bitarray],
     ) -> None:
-        self.code, self.rows, self.checks, self.bad = code, rows, checks, bad
-        self.columns = code.columns[-len(rows) :]
-        self.syndrome = syndrome
-        # For rows that the first pass of step 3 put right, which spares counting their bits.
-        self.flips: dict[int, int] = {}
-        self._untouched = True
+        self._code = code
+        self._rows = rows
+        self._checks = checks
+        self._syndrome = [syndrome_row.copy() for syndrome_row in syndrome]
+        self._rows_are_as_received = True
+        self.columns = code.shortened_columns(len(rows))
+        self.bad = list(bad)
+        # The number of wrong bits in each row that the first pass of step 3 repaired by itself.
+        # Those rows need not be compared with what was received.
+        self.known_flips: dict[int, int] = {}
 
-    def climb(self, lanes_first: bool) -> bool:
-        """Whether every lane ends as a codeword."""
+    def run(self, *, lanes_first: bool) -> bool:
+        """Say whether it got as far as step 2. `lanes_first` puts step 3 before step 4."""
         if self._solve_erasures():
             return True
         if not lanes_first:
-            self._mend_single_bits()
+            self._correct_by_crc()
             if self._solve_erasures():
                 return True
         for _ in range(_MAX_ROUNDS):
-            before = len(self.bad)
+            bad_count = len(self.bad)
             self._correct_lanes()
             if self._solve_erasures():
                 return True
-            self._mend_single_bits()
+            self._correct_by_crc()
             if self._solve_erasures():
                 return True
-            if len(self.bad) == before:
+            if len(self.bad) == bad_count:
                 break
         return False
 
     def _solve_erasures(self) -> bool:
-        if len(self.bad) > self.code.redundancy:
+        """Do step 2 if it can be done, and say whether it was. It ends the attempt."""
+        if len(self.bad) > self._code.redundancy:
             return False
-        recipes = _solve([self.columns[i] for i in self.bad], self.code.redundancy)
-        if recipes is None:
+        bad_columns = [self.columns[index] for index in self.bad]
+        solutions = _left_inverse(bad_columns, height=self._code.redundancy)
+        if solutions is None:
             return False
-        for i, recipe in zip(self.bad, recipes, strict=True):
-            row = self.rows[i]
-            for bit, part in enumerate(self.syndrome):
-                if recipe >> bit & 1:
-                    row ^= part
-        self.bad = self.checks.failing(self.rows, self.bad)
+        for index, solution in zip(self.bad, solutions, strict=True):
+            row = self._rows[index]
+            for bit in solution:
+                row ^= self._syndrome[bit]
+        self.bad = self._checks.failing(self._rows, self.bad)
         return True
 
     def _correct_lanes(self) -> None:
-        wrong = reduce(or_, self.syndrome)
-        share = wrong.count() / len(wrong)
-        if share > _HOPELESS and len(wrong) > 512:
+        """Do step 3: in each lane whose syndrome is the column of a bad row, flip that row."""
+        wrong = _wrong_lanes(self._syndrome)
+        if wrong.count() / len(wrong) > _HOPELESS_SHARE and len(wrong) > _ALWAYS_TRIED_LANES:
             return
-        lanes = lane_syndromes(self.syndrome)
-        row_with = {self.columns[i]: self.rows[i] for i in self.bad}
-        if self.code.extended and len(lanes) > 4 * len(self.rows):
-            self._correct_beside_lost_row(lanes, row_with)
-        left = []
-        for lane, value in lanes.items():
-            if value in row_with:
-                row_with[value].invert(lane)
-            elif value:
-                left.append((lane, value))
-        for part in self.syndrome:
-            part.setall(0)
-        for lane, value in left:
-            self._toggle(lane, value)
-        before, self.bad = self.bad, self.checks.failing(self.rows, self.bad)
-        if self._untouched:
-            found = Counter(lanes.values())
-            self.flips = {i: found[self.columns[i]] for i in set(before).difference(self.bad)}
-        self._untouched = False
+        syndromes = lane_syndromes(self._syndrome)
+        bad_row_by_column = {self.columns[index]: self._rows[index] for index in self.bad}
+        if self._code.extended and len(syndromes) > _MIN_WRONG_LANES_PER_ROW * len(self._rows):
+            self._correct_beside_destroyed_row(syndromes, bad_row_by_column)
 
-    def _correct_beside_lost_row(
-        self, lanes: dict[int, int], row_with: dict[int, bitarray]
-    ) -> None:
-        """With one row destroyed, a flagged lane is that row and one flip, which can be found."""
-        [(lost, count)] = Counter(lanes.values()).most_common(1)
-        if lost in row_with and count > len(lanes) * min(0.5, 8 / len(row_with)):
-            self._untouched = False
-            for lane, value in lanes.items():
-                if value ^ lost in row_with:
-                    row_with[value ^ lost].invert(lane)
-                    lanes[lane] = lost
-
-    def _mend_single_bits(self) -> None:
-        still, self._untouched = [], False
-        for i in self.bad:
-            lane = self.checks.correct_one_bit(i, self.rows[i])
-            if lane is None:
-                still.append(i)
+        # Most lanes get corrected, so it is quicker to clear them all and put back the others.
+        for syndrome_row in self._syndrome:
+            syndrome_row.setall(0)
+        for lane, value in syndromes.items():
+            if value in bad_row_by_column:
+                bad_row_by_column[value].invert(lane)
             else:
-                self._toggle(lane, self.columns[i])
-        self.bad = still
+                self._add_to_syndrome(lane, value)
 
-    def _toggle(self, lane: int, column: int) -> None:
-        while column:
-            bit = column.bit_length() - 1
-            self.syndrome[bit].invert(lane)
-            column ^= 1 << bit
+        bad_before = self.bad
+        self.bad = self._checks.failing(self._rows, bad_before)
+        if self._rows_are_as_received:
+            lanes_by_column = Counter(syndromes.values())
+            repaired = set(bad_before).difference(self.bad)
+            self.known_flips = {index: lanes_by_column[self.columns[index]] for index in repaired}
+        self._rows_are_as_received = False
+
+    def _correct_beside_destroyed_row(
+        self, syndromes: dict[int, int], bad_row_by_column: dict[int, bitarray]
+    ) -> None:
+        """If one row is destroyed, correct the flips that share a lane with its errors.
+
+        Such a lane is flagged, and its syndrome is the sum of two columns. One of them is known, so
+        the other names the flip. `syndromes` is updated, and the syndrome rows are not.
+        """
+        [(destroyed_column, lane_count)] = Counter(syndromes.values()).most_common(1)
+        telling_share = min(_MAJORITY, _DESTROYED_TIMES_EVEN_SHARE / len(bad_row_by_column))
+        stands_out = lane_count > len(syndromes) * telling_share
+        if destroyed_column not in bad_row_by_column or not stands_out:
+            return
+        self._rows_are_as_received = False
+        for lane, value in syndromes.items():
+            other_column = value ^ destroyed_column
+            if other_column in bad_row_by_column:
+                bad_row_by_column[other_column].invert(lane)
+                syndromes[lane] = destroyed_column
+
+    def _correct_by_crc(self) -> None:
+        """Do step 4: correct each row that has just one wrong bit."""
+        self._rows_are_as_received = False
+        still_bad = []
+        for index in self.bad:
+            lane = self._checks.correct_one_bit(index, self._rows[index])
+            if lane is None:
+                still_bad.append(index)
+            else:
+                self._add_to_syndrome(lane, self.columns[index])
+        self.bad = still_bad
+
+    def _add_to_syndrome(self, lane: int, value: int) -> None:
+        """XOR `value` into one lane's syndrome."""
+        while value:
+            highest_bit = value.bit_length() - 1
+            self._syndrome[highest_bit].invert(lane)
+            value ^= 1 << highest_bit
+
+
+def _wrong_lanes(syndrome: Sequence[bitarray]) -> bitarray:
+    """Return a mask of the lanes that are not codewords."""
+    return reduce(or_, syndrome)
+
+
+def _count_even_lanes(syndrome: Sequence[bitarray]) -> int:
+    """Count the lanes whose syndrome has an even weight other than 0."""
+    odd_lanes = reduce(xor, syndrome)
+    return count_xor(_wrong_lanes(syndrome), odd_lanes)
 
 
 def lane_syndromes(syndrome: list[bitarray]) -> dict[int, int]:
-    """The syndrome of each lane where it is not zero."""
-    lanes = list(reduce(or_, syndrome).search(1))
-    # Transposed without a Python loop over lanes: each bit becomes a byte of a long integer,
-    # and eight such integers, shifted, make one byte of every lane's syndrome.
-    spread = [int.from_bytes(part[lanes].unpack()) << b % 8 for b, part in enumerate(syndrome)]
-    low = sum(spread[:8]).to_bytes(len(lanes))
-    if len(spread) <= 8:
-        return dict(zip(lanes, low, strict=True))
-    high = sum(spread[8:]).to_bytes(len(lanes))
-    return {lane: h << 8 | value for lane, h, value in zip(lanes, high, low, strict=True)}
+    """Map each lane that is not a codeword to its syndrome, as an integer of up to 16 bits."""
+    lanes = list(_wrong_lanes(syndrome).search(1))
+    low_bytes = _byte_per_lane(syndrome[:8], lanes)
+    high_rows = syndrome[8:]
+    if not high_rows:
+        return dict(zip(lanes, low_bytes, strict=True))
+    high_bytes = _byte_per_lane(high_rows, lanes)
+    return {
+        lane: (high << 8) | low
+        for lane, high, low in zip(lanes, high_bytes, low_bytes, strict=True)
+    }
 
 
-def _add_column(syndrome: list[bitarray], column: int, error: bitarray) -> None:
-    for bit, part in enumerate(syndrome):
-        if column >> bit & 1:
-            part ^= error
+def _byte_per_lane(rows: list[bitarray], lanes: list[int]) -> bytes:
+    """Transpose up to eight rows: return a byte for each of `lanes`, whose bit b is from row b."""
+    # This needs no Python loop over the lanes. Each bit of a row becomes a byte of a long integer,
+    # and one shift moves them all to their place within those bytes.
+    transposed = 0
+    for bit, row in enumerate(rows):
+        transposed |= int.from_bytes(row[lanes].unpack()) << bit
+    return transposed.to_bytes(len(lanes))
 
 
-def _solve(columns: list[int], height: int) -> list[int] | None:
-    """For each column, the set of syndrome rows that sums to its row's error; None if dependent."""
-    # Row operations on [columns | I], one column of the matrix to an integer.
-    matrix = columns + [1 << bit for bit in range(height)]
-    pivots: list[int] = []
-    used = 0
+def _remove_from_syndrome(syndrome: list[bitarray], column: int, error: bitarray) -> None:
+    """Take out what the wrong bits `error`, in the row with this column, put into the syndrome."""
+    for bit in range(len(syndrome)):
+        if (column >> bit) & 1:
+            syndrome[bit] ^= error
+
+
+def _left_inverse(columns: list[int], height: int) -> list[list[int]] | None:
+    """List, for each column, the syndrome rows whose XOR is the error in that column's row.
+
+    Returns None if the columns, of `height` bits each, are dependent.
+    """
+    # This is Gauss-Jordan elimination on [columns | I]. Each column of that matrix is an integer,
+    # so a row of it is a bit, and a set of rows is a mask.
+    identity = [1 << bit for bit in range(height)]
+    matrix = columns + identity
+    pivot_rows = []
+    used_rows = 0
     for index in range(len(columns)):
-        free = matrix[index] & ~used
-        if not free:
+        candidate_rows = matrix[index] & ~used_rows
+        if not candidate_rows:
             return None
-        pivot = free & -free
-        others = matrix[index] ^ pivot
-        matrix = [value ^ others if value & pivot else value for value in matrix]
-        pivots.append(pivot)
-        used |= pivot
-    identity = matrix[len(columns) :]
-    return [sum(1 << b for b, value in enumerate(identity) if value & p) for p in pivots]
+        pivot_row = candidate_rows & -candidate_rows  # The lowest of them.
+        # Add the pivot row to every other row that has a 1 in this column.
+        other_rows = matrix[index] ^ pivot_row
+        matrix = [column ^ other_rows if column & pivot_row else column for column in matrix]
+        pivot_rows.append(pivot_row)
+        used_rows |= pivot_row
+
+    # Where I stood, each row records which of the original rows were added up to make it.
+    record = matrix[len(columns) :]
+    solutions = []
+    for pivot_row in pivot_rows:
+        solutions.append([bit for bit, column in enumerate(record) if column & pivot_row])
+    return solutions

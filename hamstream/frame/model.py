@@ -1,4 +1,13 @@
-"""How likely the decoder is to lose a frame to random bit flips."""
+"""Predicts how likely the decoder is to lose a frame to random bit flips.
+
+The steps named here are those of `decoder`. Without row checks, one lane with two errors loses the
+frame. With them, think of the rows as the points of a graph. A lane that step 3 leaves wrong
+*links* the rows in which it is wrong. Step 4 frees any row that has just one link, which takes that
+link away, so in the end only *rings* of links remain. Step 2 solves for the rows on the rings if
+their columns are independent. If they are not, the decoder *jams* and the frame is lost.
+
+`ber` is the bit error rate throughout, and `rows` counts the parity rows too.
+"""
 
 from __future__ import annotations
 
@@ -6,56 +15,105 @@ from math import comb, expm1, log1p, sqrt
 
 from hamstream.frame.code import FrameCode
 
+# With fewer errors than this expected in a lane, the chance of several is small, and working it out
+# as 1 minus the rest would lose it to rounding. The tail is summed instead.
+_RARE_ERRORS_PER_LANE = 0.1
+# Each term of that tail is under a thirtieth of the one before, so these give about nine digits.
+_TAIL_TERMS = 6
+# The decoder jams at about one link for each row, so with this many the loss is certain.
+_CERTAIN_LOSS_LINKS_PER_ROW = 50
+# Rings are counted up to this many rows in all. Together with the limit above, that keeps the
+# terms of the sum, up to 50^100, within a float.
+_MAX_ROWS_ON_RINGS = 100
+
 
 def flip_capacity(rows: int, lanes: int) -> float:
-    """About how many random flips a frame with row checks takes before the ladder jams.
+    """Return about how many random flips a frame with row checks takes before the decoder jams.
 
     That is when each row shares one double error with another, on average.
     """
     return min(lanes, rows * sqrt(lanes / (rows - 1)))
 
 
-def _exactly(errors: int, rows: int, ber: float) -> float:
-    return comb(rows, errors) * ber**errors * (1 - ber) ** max(0, rows - errors)
-
-
-def _at_least(errors: int, rows: int, ber: float) -> float:
-    if rows * ber > 0.1:
-        return max(0.0, 1 - sum(_exactly(fewer, rows, ber) for fewer in range(errors)))
-    return sum(_exactly(more, rows, ber) for more in range(errors, errors + 6))
-
-
 def loss_without_checks(rows: int, lanes: int, ber: float) -> float:
-    """The chance that some lane has more errors than step 3 alone can correct."""
-    lane = _at_least(2, rows, ber)
-    return 1.0 if lane >= 1 else -expm1(lanes * log1p(-lane))
+    """Return the chance that some lane has more errors than step 3 alone can correct."""
+    lane_loss = _chance_of_at_least(errors=2, rows=rows, ber=ber)
+    if lane_loss >= 1:
+        return 1.0
+    # This is 1 - (1 - lane_loss)^lanes, in a form that keeps small chances exact.
+    return -expm1(lanes * log1p(-lane_loss))
 
 
 def loss_with_checks(code: FrameCode, rows: int, lanes: int, ber: float) -> float:
-    """The chance that the whole ladder fails.
+    """Return the chance that the decoder, with all of its steps, loses the frame."""
+    lanes_with_two = lanes * _chance_of_exactly(errors=2, rows=rows, ber=ber)
+    lanes_with_more = lanes * _chance_of_at_least(errors=3, rows=rows, ber=ber)
+    uncorrected = lanes_with_two + lanes_with_more
 
-    Lanes that step 3 leaves wrong link their rows together. Step 4 frees any row with one link,
-    so only rings of links remain, and the frame is lost if the rows on rings are dependent.
-    """
-    doubles, more = lanes * _exactly(2, rows, ber), lanes * _at_least(3, rows, ber)
-    # A lane that is miscorrected becomes a codeword: three rows wrong, or four if extended.
-    weight = 3 + code.extended
-    miscorrected = (more if code.extended else doubles + more) * (rows / code.length)
-    flagged = doubles + more - miscorrected
-    links = (2 * flagged + weight * (weight - 1) * miscorrected) / (rows * (rows - 1))
-    if links * rows > 50:
+    # A lane that is miscorrected becomes a codeword, mostly one of the least weight.
+    if code.extended:
+        misleading = lanes_with_more
+        weight = 4
+    else:
+        misleading = uncorrected
+        weight = 3
+    # In a shortened code, only some syndromes name a row that exists.
+    miscorrected = misleading * (rows / code.length)
+    flagged = uncorrected - miscorrected
+
+    # A flagged lane links one pair of rows, and a miscorrected one every pair in its codeword.
+    linked_ordered_pairs = 2 * flagged + weight * (weight - 1) * miscorrected
+    link_chance = linked_ordered_pairs / (rows * (rows - 1))
+    if link_chance * rows > _CERTAIN_LOSS_LINKS_PER_ROW:
         return 1.0
-    # Two lanes miscorrected to the same codeword jam its rows at once.
-    codewords = max(1.0, comb(rows, weight - 1) / weight * rows / code.length)
-    twins = -expm1(-(miscorrected**2) / (2 * codewords))
-    jams, outcomes = 0.0, 1.0
-    # `rings` is the coefficient of z^size in exp(sum of z^k / 2k over k >= 2).
-    rings, earlier, placements, independent = 0.0, 1.0, rows * links, 1.0
-    for size in range(2, min(rows, 100) + 1):
-        rings, earlier = earlier / (2 * size), earlier + rings
-        placements *= (rows - size + 1) * links
+
+    # Two lanes miscorrected to the same codeword jam its rows at once: the birthday problem.
+    lightest_codewords = max(1.0, comb(rows, weight - 1) / weight * rows / code.length)
+    collision_chance = -expm1(-(miscorrected**2) / (2 * lightest_codewords))
+    jammed, total = _weigh_rings(code, rows, link_chance)
+    return collision_chance + (1 - collision_chance) * jammed / total
+
+
+def _weigh_rings(code: FrameCode, rows: int, link_chance: float) -> tuple[float, float]:
+    """Return the weight of the sets of rings that jam the decoder, and that of all sets of rings.
+
+    A set's weight is the chance that all of its links are there. The sets that take in `size` rows
+    weigh `shapes * placements` together:
+
+    - `placements` is the number of ways to line up that many rows, times the chance of as many
+      links;
+    - `shapes` is the number of ways to form rings of those rows, for each way to line them up. It
+      is the coefficient of z^size in exp(sum of z^k / 2k over k >= 2).
+    """
+    jammed = 0.0
+    total = 1.0  # The empty set.
+    # These begin with their values for a size of 1.
+    shapes = 0.0
+    shapes_of_smaller_sizes = 1.0
+    placements = rows * link_chance
+    independent_chance = 1.0
+    for size in range(2, min(rows, _MAX_ROWS_ON_RINGS) + 1):
+        previous_shapes = shapes
+        shapes = shapes_of_smaller_sizes / (2 * size)
+        shapes_of_smaller_sizes += previous_shapes
+        placements *= (rows - size + 1) * link_chance
+        # One more column is independent if it is none of those that the others span. Only sums
+        # of an odd number of an extended code's columns are columns.
         spanned = 2 ** (size - 2) if code.extended else 2 ** (size - 1) - 1
-        independent *= max(0.0, (code.length - spanned) / (code.length - size + 1))
-        jams += rings * placements * (1 - independent)
-        outcomes += rings * placements
-    return twins + (1 - twins) * jams / outcomes
+        independent_chance *= max(0.0, (code.length - spanned) / (code.length - size + 1))
+        jammed += shapes * placements * (1 - independent_chance)
+        total += shapes * placements
+    return jammed, total
+
+
+def _chance_of_exactly(errors: int, rows: int, ber: float) -> float:
+    """Return the chance of so many errors in one lane: the binomial distribution."""
+    return comb(rows, errors) * ber**errors * (1 - ber) ** max(0, rows - errors)
+
+
+def _chance_of_at_least(errors: int, rows: int, ber: float) -> float:
+    if rows * ber > _RARE_ERRORS_PER_LANE:
+        chance_of_fewer = sum(_chance_of_exactly(count, rows, ber) for count in range(errors))
+        return max(0.0, 1 - chance_of_fewer)
+    tail = range(errors, errors + _TAIL_TERMS)
+    return sum(_chance_of_exactly(count, rows, ber) for count in tail)

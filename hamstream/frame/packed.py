@@ -1,6 +1,11 @@
-"""Frames as runs of bytes: the body as it is, then the parity rows.
+"""Frames as runs of bytes: the *body*, which is the data as it is, and then the parity rows.
 
-The body fills rows of equal length; the zeros that complete its last row are not sent.
+The body is cut into rows of equal length, the shortest with which it fits the code. The zeros that
+complete its last row are not sent, nor are any rows after that one: the code is shortened instead.
+
+A link's rows are often only a few bytes long. Making a bitarray for each then costs more than the
+XORs do. So a frame is copied into a buffer whose rows already have their bitarrays, and each thread
+keeps the buffers that it used last.
 """
 
 from __future__ import annotations
@@ -11,83 +16,108 @@ from collections.abc import Iterable
 from bitarray import bitarray
 
 from hamstream.frame.code import FrameCode, XorProgram
-from hamstream.frame.counts import Counts
-from hamstream.frame.decoder import correct_lanes
+from hamstream.frame.decoder import LaneCorrection, correct_lanes
 
+# These two only bound memory, since a peer may send frames of every code and size. A link in a
+# steady state uses a few buffers.
 _MAX_BUFFERS = 32
-_MAX_BOUND_ROWS = 8192
+# This is for the rows of all of one buffer's programs. It has room for two of the longest code's.
+_MAX_PROGRAM_ROWS = 8192
 
 
 def row_size(code: FrameCode, body_size: int) -> int:
-    return -(-body_size // code.dimension)
+    """Return the length in bytes of each row of a frame with this body."""
+    # This rounds up without `ceiling`, since a link comes here several times for each frame.
+    return (body_size + code.dimension - 1) // code.dimension
 
 
 def parity_size(code: FrameCode, body_size: int) -> int:
+    """Return the length in bytes of all its parity rows."""
     return code.redundancy * row_size(code, body_size)
 
 
 class FrameBuffer:
-    """A buffer with its row views already built, which on short rows is most of the cost."""
+    """Room for one frame at a time, of one code and with rows of `row_bytes`."""
 
-    def __init__(self, code: FrameCode, size: int) -> None:
-        self._code, self._size = code, size
-        self.body = memoryview(bytearray(code.dimension * size))
-        self.parity = memoryview(bytearray(code.redundancy * size))
-        self._all_parity = bitarray(buffer=self.parity, endian="big")
-        self._parity_rows = [self._view(self.parity, row) for row in range(code.redundancy)]
-        self._rows: list[bitarray] = []
-        self._programs: dict[int, XorProgram] = {}
-        self._zeros = bytes(size)
+    def __init__(self, code: FrameCode, row_bytes: int) -> None:
+        self._code = code
+        self._row_bytes = row_bytes
+        self.body = memoryview(bytearray(code.dimension * row_bytes))
+        self.parity = memoryview(bytearray(code.redundancy * row_bytes))
+        self._parity_bits = bitarray(buffer=self.parity, endian="big")
+        self._parity_rows = [self._row_view(self.parity, row) for row in range(code.redundancy)]
+        self._body_rows: list[bitarray] = []  # As many as have been needed so far.
+        self._programs_by_row_count: dict[int, XorProgram] = {}
+        self._zero_row = bytes(row_bytes)
 
     def fill(self, pieces: Iterable[bytes | memoryview]) -> int:
-        at, body = 0, self.body
+        """Copy the pieces, end to end, to the start of `body`. Return their length."""
+        start = 0
         for piece in pieces:
-            end = at + len(piece)
-            body[at:end] = piece
-            at = end
-        return at
+            end = start + len(piece)
+            self.body[start:end] = piece
+            start = end
+        return start
 
     def encode(self, length: int) -> None:
         """Set `parity` for the first `length` bytes of `body`."""
-        count = self._pad(length)
-        program = self._programs.get(count)
-        if program is None:
-            if sum(self._programs) > _MAX_BOUND_ROWS:
-                self._programs.clear()
-            program = self._programs[count] = self._code.bind(self._data(count), self._parity_rows)
-        self._all_parity.setall(0)
-        program()
+        row_count = self._pad_to_whole_rows(length)
+        add_parity = self._programs_by_row_count.get(row_count)
+        if add_parity is None:
+            add_parity = self._add_program(row_count)
+        self._parity_bits.setall(0)
+        add_parity()
 
-    def correct(self, length: int) -> tuple[Counts, int]:
-        """Correct `body` and `parity` in place. Returns the counts, and how many lanes erred."""
-        return correct_lanes(self._code, self._data(self._pad(length)) + self._parity_rows)
+    def correct(self, length: int) -> LaneCorrection:
+        """Correct the first `length` bytes of `body`, and `parity`, in place."""
+        row_count = self._pad_to_whole_rows(length)
+        return correct_lanes(self._code, self._data_rows(row_count) + self._parity_rows)
 
-    def _pad(self, length: int) -> int:
-        spare = -length % self._size
-        if spare:
-            self.body[length : length + spare] = self._zeros[:spare]
-        return (length + spare) // self._size
+    def _pad_to_whole_rows(self, length: int) -> int:
+        """Complete the last row of a body with zeros, and return the number of its rows."""
+        padding = -length % self._row_bytes
+        if padding:
+            self.body[length : length + padding] = self._zero_row[:padding]
+        return (length + padding) // self._row_bytes
 
-    def _data(self, count: int) -> list[bitarray]:
-        self._rows += [self._view(self.body, row) for row in range(len(self._rows), count)]
-        return self._rows[:count]
+    def _add_program(self, row_count: int) -> XorProgram:
+        programs = self._programs_by_row_count
+        if sum(programs.keys()) > _MAX_PROGRAM_ROWS:
+            programs.clear()
+        programs[row_count] = self._code.bind(self._data_rows(row_count), self._parity_rows)
+        return programs[row_count]
 
-    def _view(self, memory: memoryview, row: int) -> bitarray:
-        return bitarray(buffer=memory[row * self._size : (row + 1) * self._size], endian="big")
+    def _data_rows(self, row_count: int) -> list[bitarray]:
+        for row in range(len(self._body_rows), row_count):
+            self._body_rows.append(self._row_view(self.body, row))
+        return self._body_rows[:row_count]
+
+    def _row_view(self, memory: memoryview, row: int) -> bitarray:
+        start = row * self._row_bytes
+        return bitarray(buffer=memory[start : start + self._row_bytes], endian="big")
 
 
 class _RecentBuffers(threading.local):
+    """Each thread's buffers by code and row size, with the least recently used first."""
+
     def __init__(self) -> None:
-        self.recent: dict[tuple[FrameCode, int], FrameBuffer] = {}
+        self.buffers: dict[tuple[FrameCode, int], FrameBuffer] = {}
 
 
-_buffers = _RecentBuffers()
+_recent = _RecentBuffers()
 
 
 def buffer_for(code: FrameCode, body_size: int) -> FrameBuffer:
-    """A buffer that is the caller's until its thread asks for another."""
-    recent, key = _buffers.recent, (code, row_size(code, body_size))
-    buffer = recent[key] = recent.pop(key) if key in recent else FrameBuffer(*key)
-    if len(recent) > _MAX_BUFFERS:
-        del recent[next(iter(recent))]
+    """Return a buffer that is the caller's until its thread asks for another."""
+    buffers = _recent.buffers
+    row_bytes = row_size(code, body_size)
+    key = (code, row_bytes)
+    # Taking it out and putting it back makes it the most recent.
+    buffer = buffers.pop(key, None)
+    if buffer is None:
+        buffer = FrameBuffer(code, row_bytes)
+    buffers[key] = buffer
+    if len(buffers) > _MAX_BUFFERS:
+        oldest_key = next(iter(buffers))
+        del buffers[oldest_key]
     return buffer
