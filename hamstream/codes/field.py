@@ -1,14 +1,25 @@
-"""Finite fields of up to 256 elements, and vectors over them held as bytes."""
+"""Finite fields of up to 256 elements, and vectors over them.
+
+A field has q = p^m elements, where the prime p is its *characteristic*. An element is a polynomial
+of degree below m with coefficients modulo p, and is numbered by reading those coefficients as
+digits in base p. Addition goes digit by digit. For multiplication, every element but 0 is a power
+of one *primitive* element, so a product is found by adding logarithms.
+
+A vector is a `bytes` with one element in each byte.
+"""
 
 from __future__ import annotations
 
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 
 from hamstream.errors import UsageError
 
-# Conway polynomials, constant term first, without the leading 1. They fix how elements are
-# numbered, and agree with GAP, Sage and galois.
-_CONWAY = {
+BINARY = 2  # The order, and the characteristic, of the field of bits.
+MAX_ORDER = 256  # An element must fit in a byte.
+
+# The Conway polynomial for each order that is not a prime: constant term first, and without the
+# leading 1. They fix how elements are numbered, and agree with GAP, Sage and galois.
+_CONWAY_POLYNOMIALS = {
     4: (1, 1),
     8: (1, 1, 0),
     16: (1, 1, 0, 0),
@@ -38,107 +49,140 @@ class GF:
     """
 
     def __init__(self, q: int) -> None:
-        if not isinstance(q, int) or not 2 <= q <= 256:
-            raise UsageError(f"q must be a prime power between 2 and 256, not {q!r}")
+        if not isinstance(q, int) or not BINARY <= q <= MAX_ORDER:
+            raise UsageError(f"q must be a prime power between 2 and {MAX_ORDER}, not {q!r}")
         self.order = q
-        self.characteristic = next(p for p in range(2, q + 1) if q % p == 0)
-        if q != self.characteristic and q not in _CONWAY:
+        self.characteristic = _smallest_prime_factor(q)
+        if q == self.characteristic:
+            self._powers = _powers_in_prime_field(q)
+        elif q in _CONWAY_POLYNOMIALS:
+            self._powers = _powers_in_extension_field(q, self.characteristic)
+        else:
             raise UsageError(f"q must be a prime power (2, 3, 4, 5, 7, 8, 9, 11, ...), not {q}")
-        self._powers = self._generate()
-        self._logs = {power: exponent for exponent, power in enumerate(self._powers)}
-        self._products: dict[int, bytes] = {}
+        self._logarithms = {power: exponent for exponent, power in enumerate(self._powers)}
+        self._product_tables: dict[int, bytes] = {}
 
     def __repr__(self) -> str:
         return f"GF({self.order})"
 
     def add(self, a: int, b: int) -> int:
-        """a + b."""
-        self._check(a, b)
-        return self._add(a, b)
+        """Return a + b."""
+        self._check_elements(a, b)
+        return self._add_digits(a, b)
 
     def subtract(self, a: int, b: int) -> int:
-        """a - b."""
+        """Return a - b."""
         return self.add(a, self.negative(b))
 
     def negative(self, a: int) -> int:
-        """-a."""
-        return self.multiply(a, self.characteristic - 1)
+        """Return -a."""
+        minus_one = self.characteristic - 1
+        return self.multiply(a, minus_one)
 
     def multiply(self, a: int, b: int) -> int:
-        """a times b."""
-        self._check(a, b)
+        """Return a times b."""
+        self._check_elements(a, b)
         if a == 0 or b == 0:
             return 0
-        return self._powers[(self._logs[a] + self._logs[b]) % (self.order - 1)]
+        exponent = self._logarithms[a] + self._logarithms[b]
+        return self._powers[exponent % (self.order - 1)]
 
     def inverse(self, a: int) -> int:
-        """1 / a."""
-        self._check(a)
+        """Return 1 / a."""
+        self._check_elements(a)
         if a == 0:
             raise UsageError("0 has no inverse")
-        return self._powers[-self._logs[a]]
+        exponent = -self._logarithms[a]
+        return self._powers[exponent % (self.order - 1)]
 
     def divide(self, a: int, b: int) -> int:
-        """a / b."""
+        """Return a / b."""
         return self.multiply(a, self.inverse(b))
 
-    def _check(self, *elements: int) -> None:
+    def _check_elements(self, *elements: int) -> None:
         for element in elements:
             if not 0 <= element < self.order:
                 raise UsageError(f"{element} is not in {self}: use 0 to {self.order - 1}")
 
-    def _add(self, a: int, b: int) -> int:
-        p, place, total = self.characteristic, 1, 0
-        if p == 2:
+    def _add_digits(self, a: int, b: int) -> int:
+        """Add in base p, without carries."""
+        p = self.characteristic
+        if p == BINARY:
             return a ^ b
+        total = 0
+        place = 1
         while place < self.order:
-            total += (a // place + b // place) % p * place
+            digit = (a // place + b // place) % p
+            total += digit * place
             place *= p
         return total
 
-    def _generate(self) -> list[int]:
-        """The powers of a primitive element."""
-        p, q = self.characteristic, self.order
-        if p == q:
-            cycles = ([pow(g, i, p) for i in range(p - 1)] for g in range(1, p))
-            return next(cycle for cycle in cycles if len(set(cycle)) == p - 1)
-        low = _CONWAY[q]
-        digits, powers = [1] + [0] * (len(low) - 1), []
-        for _ in range(q - 1):
-            powers.append(sum(digit * p**i for i, digit in enumerate(digits)))
-            top = digits.pop()
-            digits = [(d - top * c) % p for d, c in zip([0, *digits], low, strict=True)]
-        return powers
-
     @cached_property
-    def _sums(self) -> list[bytes]:
+    def _sum_table(self) -> list[bytes]:
         elements = range(self.order)
-        return [bytes(self._add(a, b) for b in elements) for a in elements]
+        return [bytes(self._add_digits(a, b) for b in elements) for a in elements]
 
 
 field_of = cache(GF)
+"""Returns the one shared instance of GF(q), so that its tables are built once."""
+
+
+def _smallest_prime_factor(number: int) -> int:
+    return next(factor for factor in range(2, number + 1) if number % factor == 0)
+
+
+def _powers_in_prime_field(p: int) -> list[int]:
+    """List the powers of the smallest element whose powers are all the non-zero elements."""
+    candidate = 1
+    while True:
+        powers = [pow(candidate, exponent, p) for exponent in range(p - 1)]
+        if len(set(powers)) == p - 1:
+            return powers
+        candidate += 1
+
+
+def _powers_in_extension_field(q: int, p: int) -> list[int]:
+    """List the powers of x, which is primitive modulo a Conway polynomial."""
+    modulus = _CONWAY_POLYNOMIALS[q]
+    digits = [1] + [0] * (len(modulus) - 1)
+    powers = []
+    for _ in range(q - 1):
+        powers.append(sum(digit * p**place for place, digit in enumerate(digits)))
+        # Multiply by x, and subtract the multiple of the modulus that cancels the top digit.
+        overflow = digits.pop()
+        shifted = [0, *digits]
+        digits = [
+            (digit - overflow * coefficient) % p
+            for digit, coefficient in zip(shifted, modulus, strict=True)
+        ]
+    return powers
 
 
 def scale(field: GF, factor: int, vector: bytes) -> bytes:
-    """`vector` with every symbol multiplied by `factor`."""
+    """Multiply every symbol of `vector` by `factor`."""
     if factor == 1:
         return vector
-    table = field._products.get(factor)
+    table = field._product_tables.get(factor)
     if table is None:
-        products = bytes(field.multiply(factor, b) for b in range(field.order))
-        table = field._products[factor] = products.ljust(256, b"\0")
+        products = bytes(field.multiply(factor, element) for element in range(field.order))
+        # `translate` wants an entry for every value of a byte.
+        table = products.ljust(256, b"\0")
+        field._product_tables[factor] = table
     return vector.translate(table)
 
 
-def plus(field: GF, a: bytes, b: bytes) -> bytes:
-    """The sum of two vectors of one length."""
-    if field.characteristic == 2:
+def add_vectors(field: GF, a: bytes, b: bytes) -> bytes:
+    """Add two vectors of one length."""
+    if field.characteristic == BINARY:
         return (int.from_bytes(a) ^ int.from_bytes(b)).to_bytes(len(a))
-    sums = field._sums
+    sums = field._sum_table
     return bytes([sums[x][y] for x, y in zip(a, b, strict=True)])
 
 
-def combine(field: GF, factors: bytes, vectors: list[bytes], length: int) -> bytes:
-    """The linear combination of `vectors`, each of `length` symbols."""
-    terms = (scale(field, f, v) for f, v in zip(factors, vectors, strict=True) if f)
-    return reduce(lambda a, b: plus(field, a, b), terms, bytes(length))
+def linear_combination(field: GF, factors: bytes, vectors: list[bytes], length: int) -> bytes:
+    """Return the sum of each vector times its factor. The vectors have `length` symbols."""
+    total = bytes(length)
+    for factor, vector in zip(factors, vectors, strict=True):
+        if factor:
+            total = add_vectors(field, total, scale(field, factor, vector))
+    return total

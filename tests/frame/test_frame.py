@@ -46,7 +46,7 @@ class Frame:
 @pytest.mark.parametrize("r", range(2, 13))
 def test_every_lane_is_a_codeword_of_the_word_at_a_time_code(r, extended):
     code = Hamming(r, extended=extended)
-    positions = [(column % 2**r or 2**r) - 1 for column in cyclic_columns(r, extended)]
+    positions = [(column % 2**r or 2**r) - 1 for column in cyclic_columns(r, extended=extended)]
     assert sorted(positions) == list(range(code.length))
     for count in {1, code.dimension // 2 + 1, code.dimension}:
         rows = Frame(r, extended, size=1, count=count).rows
