@@ -5,55 +5,88 @@ from __future__ import annotations
 from math import inf
 
 from hamstream.datagram.options import DatagramCounters, DatagramOptions
-from hamstream.datagram.packets import REPORT, DatagramPacket, Tally, pack_packet
-from hamstream.datagram.receiver import Receiver
-from hamstream.datagram.sender import Sender
+from hamstream.datagram.packets import REPORT, DatagramPacket, ReceptionReport, pack_packet
+from hamstream.datagram.receiver import DatagramReceiver
+from hamstream.datagram.sender import DatagramSender
 
-_REPORT_TIME = 0.1
-_ORIGINS = 4  # a restarted peer's stragglers must not be taken for new
+# The protocol allows a report at most this often.
+_REPORT_DELAY_SECONDS = 0.1
+# A peer that restarts has a new origin. The receivers of its last few are kept, so that a late
+# repeat from one of those is not taken for new.
+_MAX_ORIGINS = 4
 
 
 class Tunnel:
-    def __init__(self, origin: int, is_server: bool, counters: DatagramCounters) -> None:
-        self.sender = Sender(origin, is_server, counters)
-        self._is_server, self._counters = is_server, counters
-        self._receivers: dict[int, Receiver] = {}
-        self._report_time = inf
-        self._reporting: Receiver | None = None
+    """Both directions between this end and one peer.
+
+    Datagrams go out through `sender`, and packets come in through `receive`. The caller must also
+    call `poll` once `deadline` has come.
+    """
+
+    def __init__(
+        self,
+        origin: int,
+        is_server: bool,  # noqa: FBT001 (the service passes it by position)
+        counters: DatagramCounters,
+    ) -> None:
+        self.sender = DatagramSender(origin, counters, is_server=is_server)
+        self._is_server = is_server
+        self._counters = counters
+        self._receivers: dict[int, DatagramReceiver] = {}  # By origin, oldest first.
+        self._receiver_to_report: DatagramReceiver | None = None
+        self._report_deadline = inf
 
     @property
     def deadline(self) -> float:
         """When `poll` next has something to send."""
-        return min(self.sender.deadline, self._report_time)
+        return min(self.sender.deadline, self._report_deadline)
 
     def is_newest(self, packet: DatagramPacket) -> bool:
+        """Say whether this is data or parity, sent after all that has come from its origin."""
+        if packet.kind == REPORT:
+            return False
         receiver = self._receivers.get(packet.origin)
-        return packet.kind != REPORT and (receiver is None or receiver.is_newest(packet))
+        return receiver is None or receiver.is_newest(packet)
 
     def receive(
-        self, packet: DatagramPacket, now: float, behind: bool = False
+        self,
+        packet: DatagramPacket,
+        now: float,
+        behind: bool = False,  # noqa: FBT001, FBT002 (the service passes it by position)
     ) -> list[tuple[int, bytes]]:
+        """Return the flow and the bytes of each datagram that this packet brings.
+
+        `behind` says that this end cannot keep up with what arrives.
+        """
         if packet.kind == REPORT:
-            self.sender.note_report(Tally.parse(packet.body), now)
+            self.sender.record_report(ReceptionReport.parse(packet.body), now)
             return []
         receiver = self._receivers.get(packet.origin)
         if receiver is None:
-            if len(self._receivers) == _ORIGINS:
-                del self._receivers[next(iter(self._receivers))]
-            receiver = self._receivers[packet.origin] = Receiver(packet, self._counters)
-        if self._reporting is None:
-            self._reporting, self._report_time = receiver, now + _REPORT_TIME
-        return receiver.receive(packet, now, behind)
+            receiver = self._add_receiver(packet)
+        if self._receiver_to_report is None:
+            self._receiver_to_report = receiver
+            self._report_deadline = now + _REPORT_DELAY_SECONDS
+        return receiver.receive(packet, now, behind=behind)
 
     def poll(self, options: DatagramOptions, now: float) -> list[bytes]:
-        """The parity and reports that are due."""
+        """Return the parity and the report that are due, and close groups that have timed out."""
         packets = self.sender.close_group(options) if now >= self.sender.deadline else []
-        if self._reporting and now >= self._report_time:
-            tally = self._reporting.tally.pack()
+        if self._receiver_to_report is not None and now >= self._report_deadline:
+            body = self._receiver_to_report.report().pack()
             packets.append(
-                pack_packet(REPORT, self._is_server, self.sender.origin, 0, 0, 0, 0, tally)
+                pack_packet(REPORT, body, from_server=self._is_server, origin=self.sender.origin)
             )
-            self._reporting, self._report_time = None, inf
+            self._receiver_to_report = None
+            self._report_deadline = inf
         for receiver in self._receivers.values():
             receiver.expire(now)
         return packets
+
+    def _add_receiver(self, first: DatagramPacket) -> DatagramReceiver:
+        if len(self._receivers) == _MAX_ORIGINS:
+            oldest_origin = next(iter(self._receivers))
+            del self._receivers[oldest_origin]
+        receiver = DatagramReceiver(first, self._counters)
+        self._receivers[first.origin] = receiver
+        return receiver
