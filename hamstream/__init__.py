@@ -49,20 +49,21 @@ __all__ = [
     "wrap",
 ]
 
-# Loaded on first use, so that wrapping a file never pays for asyncio.
-_HOMES = {
+# These are loaded on first use, so that wrapping a file never pays for importing asyncio.
+_LAZY_NAMES_BY_MODULE = {
     "aio.api": ("Server", "open_connection", "start_server"),
     "codes": ("Hadamard", "Hamming", "LinearCode"),
     "files.api": ("open", "protect", "repair", "unwrap", "verify", "wrap"),
     "files.report": ("Report",),
 }
 
+# A type checker that saw `__getattr__` would accept any misspelled name.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
+        for module, names in _LAZY_NAMES_BY_MODULE.items():
             if name in names:
-                return getattr(_import_module(f"hamstream.{home}"), name)
+                return getattr(_import_module(f"hamstream.{module}"), name)
         raise AttributeError(f"module 'hamstream' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

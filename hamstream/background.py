@@ -1,4 +1,8 @@
-"""One call on another thread. Reading, writing and long hashes release the GIL, so they overlap."""
+"""Runs one call on another thread.
+
+Reading, writing and long hashes release the GIL, so they overlap with the main thread's work.
+concurrent.futures would do, but importing it takes longer than wrapping a small file.
+"""
 
 from __future__ import annotations
 
@@ -8,21 +12,25 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
-_WORTH_A_THREAD = 1 << 20
+# Starting a thread has a fixed cost, which reading or hashing much less than this does not repay.
+_MIN_BYTES_FOR_A_THREAD = 1 << 20
 
 
 class Background(Generic[T]):
-    """`size` is how many bytes the call deals with; a small one is simply made at once.
+    """A call that starts at once, and whose result is collected later.
 
-    concurrent.futures would do, but importing it takes longer than wrapping a small file.
+    `size` is how many bytes the call handles. A small call is made on the caller's own thread.
     """
 
     def __init__(self, call: Callable[[], T], size: int) -> None:
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run, args=(call,))
+        if size < _MIN_BYTES_FOR_A_THREAD:
+            self._run(call)
+            return
         try:
-            self._thread.start() if size >= _WORTH_A_THREAD else self._run(call)
-        except RuntimeError:  # no thread is to be had
+            self._thread.start()
+        except RuntimeError:  # The system has no thread to spare.
             self._run(call)
 
     def _run(self, call: Callable[[], T]) -> None:
@@ -32,7 +40,9 @@ class Background(Generic[T]):
             self._error = error
 
     def result(self) -> T:
-        if self._thread.ident is not None:
+        """Wait for the call, and return what it returned or raise what it raised."""
+        was_started = self._thread.ident is not None
+        if was_started:
             self._thread.join()
         if self._error:
             raise self._error

@@ -1,4 +1,4 @@
-"""Handling bytes without copying them."""
+"""Allocates, cuts and compares runs of bytes, without copying them where that can be avoided."""
 
 from __future__ import annotations
 
@@ -12,35 +12,46 @@ MIB = 1 << 20
 
 Chunk: TypeAlias = bytes | bytearray | memoryview
 
+# A huge page is usually 2 MiB and must be aligned, so a smaller buffer may not contain one.
+_HUGE_PAGE_THRESHOLD = 4 * MIB
 
-def allocate(size: int, large: bool = False) -> mmap.mmap:
-    """Zeroed memory that costs nothing until it is touched. `large` says much of it will be."""
+
+def allocate(size: int, large: bool = False) -> mmap.mmap:  # noqa: FBT001, FBT002 (format/ passes it by position)
+    """Return zeroed memory that costs nothing until it is touched.
+
+    `large` says that much of it will be touched, so that huge pages would save page faults.
+    """
+    # A mapping cannot be empty.
     memory = mmap.mmap(-1, max(size, 1), access=mmap.ACCESS_COPY)
-    if large and size > 4 * MIB and hasattr(mmap, "MADV_HUGEPAGE"):
+    if large and size > _HUGE_PAGE_THRESHOLD and hasattr(mmap, "MADV_HUGEPAGE"):
         with suppress(OSError):
             memory.madvise(mmap.MADV_HUGEPAGE)
     return memory
 
 
 def cut(chunks: Iterable[Chunk], start: int, end: int) -> list[Chunk]:
-    """Bytes `start` to `end` of the chunks laid end to end."""
+    """Return views of bytes `start` to `end` of the chunks laid end to end."""
     pieces: list[Chunk] = []
     for chunk in chunks:
-        if start < len(chunk) and end > max(start, 0):
-            pieces.append(memoryview(chunk)[max(start, 0) : end])
-        start, end = start - len(chunk), end - len(chunk)
+        # Both offsets count from the start of this chunk.
+        first = max(start, 0)
+        if start < len(chunk) and first < end:
+            pieces.append(memoryview(chunk)[first:end])
+        start -= len(chunk)
+        end -= len(chunk)
     return pieces
 
 
 def split(view: memoryview, size: int) -> list[memoryview]:
-    return [view[at : at + size] for at in range(0, len(view), size)]
+    """Return views of `size` bytes each. The last may be shorter."""
+    return [view[start : start + size] for start in range(0, len(view), size)]
 
 
 def distance(a: Chunk, b: Chunk) -> int:
-    """How many bits differ; what the shorter lacks counts as zeros."""
+    """Count the bits that differ. What the shorter of the two lacks counts as zeros."""
     return (int.from_bytes(a, "little") ^ int.from_bytes(b, "little")).bit_count()
 
 
 def ceiling(a: int, b: int) -> int:
-    """a / b, rounded up."""
+    """Return a / b, rounded up."""
     return -(-a // b)

@@ -47,47 +47,58 @@ class FileError(HamstreamError, OSError):
     """A file cannot be read or written, or changed while it was being read."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (FileError, type(self).__bases__[-1], self.args, self.filename)
+        return _pickle_recipe(FileError, self)
 
 
 class LinkError(HamstreamError, ConnectionError):
     """A link cannot be made, or was lost."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (LinkError, type(self).__bases__[-1], self.args, self.filename)
+        return _pickle_recipe(LinkError, self)
 
 
 def explain(error: BaseException, about: str | None = None) -> str:
-    """What went wrong, naming the file unless it is the one that the line is `about`."""
+    """Say what went wrong. The file is named, unless the caller's message is already `about` it."""
     if isinstance(error, MemoryError):
         return "there is not enough memory"
     if not isinstance(error, OSError) or not error.strerror:
         return str(error)
-    name = error.filename if isinstance(error.filename, str | bytes) else about
+    name = error.filename
     if isinstance(name, bytes):
         name = name.decode(errors="surrogateescape")
-    return error.strerror if name == about else f"{name}: {error.strerror}"
+    if isinstance(name, str) and name != about:
+        return f"{name}: {error.strerror}"
+    return error.strerror
 
 
 _Ours = TypeVar("_Ours", FileError, LinkError)
 
 
 def adopt(ours: type[_Ours], error: OSError) -> _Ours:
-    """`error` as an instance of both `ours` and its own built-in class."""
+    """Return `error` as an instance of both `ours` and its own built-in class."""
     if isinstance(error, ours):
         return error
     builtin = next(base for base in type(error).__mro__ if base.__module__ == "builtins")
     return _rebuilt(ours, builtin, error.args, error.filename)
 
 
+def _pickle_recipe(ours: type, error: OSError) -> tuple[Any, ...]:
+    """Tell pickle how to rebuild an error, since it cannot import a class made by `adopt`."""
+    builtin = type(error).__bases__[-1]
+    return _rebuilt, (ours, builtin, error.args, error.filename)
+
+
 def _rebuilt(ours: type[_Ours], builtin: type, args: tuple[Any, ...], filename: object) -> _Ours:
-    bases: tuple[type, type] = ours, builtin
-    error: _Ours = _joined(*bases)(*args)
+    # mypy does not see that a class is hashable unless it is typed as a plain `type`.
+    our_class: type = ours
+    error: _Ours = _subclass_of_both(our_class, builtin)(*args)
     if filename is not None:
         error.filename = filename
     return error
 
 
 @cache
-def _joined(ours: type, builtin: type) -> type:
-    return ours if issubclass(ours, builtin) else type(ours.__name__, (ours, builtin), {})
+def _subclass_of_both(ours: type, builtin: type) -> type:
+    if issubclass(ours, builtin):
+        return ours
+    return type(ours.__name__, (ours, builtin), {})

@@ -15,37 +15,39 @@ class Source(ABC):
     """False for a pipe, where looking far ahead means waiting, and keeping all that is passed."""
 
     def __init__(self, size: int | None) -> None:
-        self.size = size  # of a pipe, known once its end has been met
-        self.unreadable = Ranges()  # bad sectors, which read as zeros
-        self.doubtful = Ranges()  # if there are any, the damage is thought to lie within them
+        self.size = size  # None for a pipe, until its end has been met.
+        self.unreadable = Ranges()  # Bad sectors, which read as zeros.
+        self.doubtful = Ranges()  # If there are any, the damage is thought to lie within them.
 
     @abstractmethod
     def read_at(self, position: int, into: memoryview) -> int:
-        """Fill `into`, and say with how many bytes: fewer only at the end."""
+        """Fill `into`, and return the number of bytes read, which is smaller only at the end."""
 
-    def release(self, position: int) -> None:  # noqa: B027
-        """A promise that a pipe's bytes before `position` will not be asked for again."""
+    def release(self, position: int) -> None:  # noqa: B027 (only a pipe has anything to do)
+        """Promise that the bytes before `position` will not be asked for again."""
 
     def peek(self, position: int, size: int) -> bytes:
-        """Up to `size` bytes, with zeros for any that would lie before the start."""
-        buffer, lead = bytearray(size), min(size, max(0, -position))
-        return bytes(buffer[: lead + self.read_at(max(0, position), memoryview(buffer)[lead:])])
+        """Return up to `size` bytes, with zeros for any that would lie before the start."""
+        buffer = bytearray(size)
+        before_start = min(size, max(0, -position))
+        count = self.read_at(max(0, position), memoryview(buffer)[before_start:])
+        return bytes(buffer[: before_start + count])
 
     def fill(self, position: int, into: memoryview) -> int:
-        """As `read_at`, with zeros for whatever does not exist. Says how many bytes did."""
-        lead = min(len(into), max(0, -position))
-        count = self.read_at(max(0, position), into[lead:])
-        for low, high in (0, lead), (lead + count, len(into)):
-            for at in range(low, high, MIB):
-                into[at : min(high, at + MIB)] = bytes(min(MIB, high - at))
+        """Fill all of `into`, with zeros for bytes that do not exist. Return how many did exist."""
+        before_start = min(len(into), max(0, -position))
+        count = self.read_at(max(0, position), into[before_start:])
+        _zero(into, 0, before_start)
+        _zero(into, before_start + count, len(into))
         return count
 
     def measure(self, start: int = 0) -> int:
-        """The size. This uses up a pipe, of which the first `start` bytes are known to exist."""
+        """Return the size. This uses up a pipe, whose first `start` bytes are known to exist."""
+        position = start
         while self.size is None:
-            self.release(start)
-            start += MIB
-            self.peek(start, 1)
+            self.release(position)
+            position += MIB
+            self.peek(position, 1)
         return self.size
 
 
@@ -54,5 +56,13 @@ class Scratch(Source):
 
     @abstractmethod
     def append(self, data: Chunk) -> None: ...
+
     @abstractmethod
     def close(self) -> None: ...
+
+
+def _zero(view: memoryview, start: int, end: int) -> None:
+    """Zero a range a MiB at a time, so that a large one needs no second buffer of its size."""
+    for piece_start in range(start, end, MIB):
+        piece_end = min(end, piece_start + MIB)
+        view[piece_start:piece_end] = bytes(piece_end - piece_start)
