@@ -8,7 +8,7 @@ from hamstream.format import choose_settings
 from hamstream.frame.decoder import correct_lanes
 from hamstream.frame.model import loss_without_checks
 from hamstream_service.planner import plan_file
-from tests.frame.test_frame import Frame
+from tests.frame.test_decoder import Frame
 from tests.support import noise_bytes
 
 
