@@ -73,8 +73,8 @@ class _FlipsAtPositions:
             return data
         damaged = bytearray(data)
         while position < end:
-            # The bits of a byte count from its highest.
-            damaged[(position - start) // 8] ^= 0x80 >> (position % 8)
+            # The low three bits of a position choose the bit within its byte, from the highest.
+            damaged[(position - start) >> 3] ^= 0x80 >> (position & 0b111)
             self.count += 1
             position = next(self._positions)
         self._next_position = position
