@@ -113,11 +113,11 @@ def repair_frame(
     has_destroyed_row = _wrong_lanes(syndrome).count() > _DESTROYED_ROW_SHARE * len(rows[0])
 
     # Where rows are destroyed step 3 mostly miscorrects, so there it is the second choice.
-    attempt = _RepairAttempt(code, rows, checks, bad, syndrome)
+    attempt = _FrameAttempt(code, rows, checks, bad, syndrome)
     solved = attempt.run(lanes_first=not has_destroyed_row)
     if not solved:
         _restore(rows, received, bad)
-        attempt = _RepairAttempt(code, rows, checks, bad, syndrome)
+        attempt = _FrameAttempt(code, rows, checks, bad, syndrome)
         solved = attempt.run(lanes_first=has_destroyed_row)
     if not solved:
         # Rows that pass their check by now stay repaired.
@@ -182,7 +182,7 @@ def _restore(
         rows[index][:] = received[index]
 
 
-class _RepairAttempt:
+class _FrameAttempt:
     """One attempt at a frame, with steps 2 to 4.
 
     It changes the caller's rows, and keeps its own copy of the syndrome in step with them.
