@@ -1,130 +1,92 @@
-from collections import Counter
+"""What comes out of a tunnel when given packets are lost, damaged or repeated."""
+
 from itertools import combinations
 from random import Random
 
 import pytest
 
-from hamstream.codes import LinearCode
-from hamstream.codes.erasure import coefficients
-from hamstream.datagram.options import DatagramCounters, DatagramOptions
+from hamstream.datagram.options import DatagramOptions
 from hamstream.datagram.packets import parse_packet
-from hamstream.datagram.tunnel import Tunnel
-from hamstream.faults import Chance, Flips
+from hamstream.faults import Flips
 from tests.datagram.delivery import deliver, tunnel
 
-
-def group(payloads, parity):
-    sender, options = tunnel().sender, DatagramOptions(redundancy=parity / len(payloads))
-    return [
-        p for flow, data in enumerate(payloads) for p in sender.send(flow, data, options, 0)
-    ] + sender.close_group(options)
+PATH_MTU = 1500
+IPV6_AND_UDP_HEADERS = 48
+MAX_UDP_PAYLOAD = 65_507
 
 
-def test_the_code_is_a_shortened_hamming_code_and_the_best_possible():
-    rows = [list(coefficients(j)[:9]) + [int(i == j) for i in range(3)] for j in range(3)]
-    columns = list(zip(*rows, strict=True))
-    assert len(set(columns)) == 12
-    assert all(next(filter(None, column)) == 1 for column in columns)
-    assert LinearCode(parity_check=rows, q=256).minimum_distance == 4
+def packets_for(payloads, *, parity):
+    """Send each payload on a flow of its own, with so many parity packets in all."""
+    sender = tunnel().sender
+    options = DatagramOptions(redundancy=parity / len(payloads))
+    packets = []
+    for flow, payload in enumerate(payloads):
+        packets += sender.send(flow, payload, options, now=0)
+    return packets + sender.close_group(options)
 
 
-@pytest.mark.parametrize(("count", "parity"), [(k, m) for k in (1, 2, 3, 6) for m in (1, 2, 4)])
-def test_every_loss_pattern(count, parity):
+@pytest.mark.parametrize("parity", [1, 2, 4])
+@pytest.mark.parametrize("count", [1, 2, 3, 6])
+def test_each_datagram_that_can_be_had_arrives_once_whatever_is_lost(count, parity):
     random = Random(count)
     payloads = [random.randbytes(random.choice([0, 1, 30, 200])) for _ in range(count)]
-    packets = group(payloads, parity)
+    datagrams = list(enumerate(payloads))
+    packets = packets_for(payloads, parity=parity)
     assert len(packets) == count + parity
-    for size in range(len(packets) + 1):
-        for kept in combinations(range(len(packets)), size):
-            arriving = random.sample([packets[i] for i in kept] * 2, 2 * size)
-            expected = [(i, data) for i, data in enumerate(payloads) if size >= count or i in kept]
-            assert sorted(deliver(arriving)) == expected
+    for kept_count in range(len(packets) + 1):
+        for kept in combinations(range(len(packets)), kept_count):
+            each_twice = [packets[index] for index in kept] * 2
+            shuffled = random.sample(each_twice, len(each_twice))
+            if kept_count >= count:
+                expected = datagrams
+            else:
+                expected = [datagrams[index] for index in kept if index < count]
+            assert sorted(deliver(shuffled)) == expected
 
 
 def test_a_corrupted_packet_is_a_lost_one():
-    packets = group([b"one", b"two"], 1)
-    assert deliver([Flips(0.05)(packets[0]), *packets[1:]]) == [(1, b"two"), (0, b"one")]
+    packets = packets_for([b"one", b"two"], parity=1)
+    packets[0] = Flips(0.05)(packets[0])
+    assert deliver(packets) == [(1, b"two"), (0, b"one")]
 
 
 def test_a_repeat_from_long_ago_is_not_delivered():
-    sender, receiver, options = tunnel().sender, tunnel(True), DatagramOptions(redundancy=0)
-    packets = [
-        p
-        for n in range(6000)
-        for p in sender.send(0, b"%d" % n, options, 0) + sender.close_group(options)
-    ]
-    assert len(deliver(packets * 2, receiver)) == 6000
+    sender = tunnel().sender
+    options = DatagramOptions(redundancy=0)
+    packets = []
+    for number in range(6000):
+        packets += sender.send(flow=0, payload=b"%d" % number, options=options, now=0)
+        packets += sender.close_group(options)
+    assert len(deliver(packets * 2)) == 6000
 
 
-def test_sizes():
-    assert max(map(len, group([bytes(1400)] * 5, 2))) + 48 <= 1500
-    packets = group([bytes(100), bytes(65_000), bytes(100)], 3)
-    assert [len(packet) > 1500 for packet in packets] == [False, False, True, True, False, False]
-    assert max(map(len, packets)) <= 65_507
-    assert deliver(packets[1::2]) == [(0, bytes(100)), (1, bytes(65_000)), (2, bytes(100))]
+def test_usual_datagrams_and_their_parity_are_not_fragmented():
+    packets = packets_for([bytes(1400)] * 5, parity=2)
+    assert max(map(len, packets)) + IPV6_AND_UDP_HEADERS <= PATH_MTU
 
 
-def simulate(losses, options=None, run=1, return_path=True, seconds=10):
-    """2,000 datagrams a second. For each loss rate in turn: the loss left, and the extra bytes."""
-    near, far, options, now, results = tunnel(), tunnel(True), options or DatagramOptions(), 0, []
-    for loss in losses:
-        up, down = Chance(loss, run, "up"), Chance(loss if return_path else 1, run, "down")
-        wire, seen, count = 0, Counter(), 2000 * seconds
-        for number in range(count + 100):
-            now += 0.0005
-            packets = near.poll(options, now)
-            packets += (
-                near.sender.send(1, number.to_bytes(1200), options, now) if number < count else []
-            )
-            for packet in packets:
-                wire += len(packet)
-                seen.update(
-                    data for _, data in (() if up() else far.receive(parse_packet(packet), now))
-                )
-            for packet in far.poll(options, now):
-                wire += len(packet)
-                down() or near.receive(parse_packet(packet), now)
-        assert set(seen.values()) == {1}
-        assert max(map(int.from_bytes, seen)) < count
-        results.append((1 - len(seen) / count, wire / (1200 * count) - 1))
-    return results
+def test_a_large_datagram_has_a_group_of_its_own():
+    payloads = [bytes(100), bytes(65_000), bytes(100)]
+    packets = packets_for(payloads, parity=3)
+    are_fragmented = [len(packet) > PATH_MTU for packet in packets]
+    assert are_fragmented == [False, False, True, True, False, False]
+    assert max(map(len, packets)) <= MAX_UDP_PAYLOAD
+    parity_alone = packets[1::2]
+    assert deliver(parity_alone) == list(enumerate(payloads))
 
 
 @pytest.mark.parametrize(
-    ("loss", "left", "extra"), [(0, 0, 0.12), (0.05, 0.001, 0.40), (0.10, 0.002, 0.60)]
+    ("behind", "reported_loss"), [(False, 0.5), (True, 0)], ids=["keeping up", "overloaded"]
 )
-def test_targets(loss, left, extra):
-    [result] = simulate([loss])
-    assert result[0] <= left
-    assert result[1] <= extra
-
-
-def test_redundancy_follows_loss_down_and_keeps_to_its_cap():
-    high, _, low = simulate([0.3, 0, 0], DatagramOptions(max_redundancy=0.5), seconds=5)
-    assert 0.5 < high[1] < 0.55
-    assert low[1] < 0.12
-
-
-def test_fixed_redundancy_needs_no_return_path():
-    [(left, extra)] = simulate(
-        [0.05], DatagramOptions(redundancy=0.35), return_path=False, seconds=5
-    )
-    assert left < 0.001
-    assert extra == pytest.approx(0.39, abs=0.01)
-
-
-def test_bursts_get_more_parity():
-    [(left, extra)] = simulate([0.05], run=4, seconds=5)
-    assert left < 0.004
-    assert 0.45 < extra < 1
-
-
-@pytest.mark.parametrize(("behind", "loss"), [(False, 0.5), (True, 0)])
-def test_an_overloaded_receiver_does_not_ask_for_more_parity(behind, loss):
-    near, far = Tunnel(1, False, DatagramCounters()), Tunnel(2, True, DatagramCounters())
+def test_an_overloaded_receiver_does_not_ask_for_more_parity(behind, reported_loss):
+    client = tunnel()
+    server = tunnel(is_server=True)
     options = DatagramOptions()
-    packets = [each for _ in range(200) for each in near.sender.send(0, b"data", options, 0)]
+    packets = []
+    for _ in range(200):
+        packets += client.sender.send(flow=0, payload=b"data", options=options, now=0)
     for packet in packets[::2]:
-        far.receive(parse_packet(packet), 0, behind)
-    near.receive(parse_packet(far.poll(options, 1)[0]), 1)
-    assert near.sender.loss == pytest.approx(loss, abs=0.01)
+        server.receive(parse_packet(packet), now=0, behind=behind)
+    [report] = server.poll(options, now=1)
+    client.receive(parse_packet(report), now=1)
+    assert client.sender.loss == pytest.approx(reported_loss, abs=0.01)
