@@ -15,9 +15,12 @@ from typing import BinaryIO
 
 from hamstream.errors import FileError, adopt
 
-_WRITEBACK = 120.0  # seconds within which a system has put a change on the disk by itself
+# Within this time a system has put a change on the disk by itself. Linux starts after 30 seconds.
+_WRITEBACK_SECONDS = 120.0
+# File times come from a coarse clock, which ticks within 10 ms on Linux and 16 ms on Windows.
+_CLOCK_TICK_SECONDS = 0.02
 _NONBLOCKING_AND_BINARY = getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-_CLOCK_TICK = 0.02  # file times come from a coarse clock, on Linux and Windows alike
+_NETWORK_FILE_SYSTEMS = (b"nfs", b"cifs", b"smb")
 
 
 @contextmanager
@@ -48,10 +51,13 @@ def open_without_waiting(path: str, flags: int = os.O_RDONLY) -> int:
 
 
 def open_to_write(path: str) -> BinaryIO:
-    """Archives are often read-only. Their owner may lift that for as long as opening takes."""
+    """Open a file for patching.
+
+    Archives are often read-only. Their owner may lift that for as long as opening takes.
+    """
     mode = stat.S_IMODE(os.stat(path).st_mode)
     try:
-        return open(path, "r+b", 0)
+        return open(path, "r+b", buffering=0)
     except PermissionError as refusal:
         if mode & stat.S_IWUSR:
             raise
@@ -60,7 +66,7 @@ def open_to_write(path: str) -> BinaryIO:
         except OSError:
             raise refusal from None
     try:
-        return open(path, "r+b", 0)
+        return open(path, "r+b", buffering=0)
     finally:
         os.chmod(path, mode)
 
@@ -75,12 +81,16 @@ def status_of(file: BinaryIO) -> os.stat_result | None:
 
 
 def changed() -> FileError:
+    """The error for a file that something wrote to while it was being read."""
     return FileError("it changed while it was being read: try again when nothing writes to it")
 
 
 def is_unchanged(before: os.stat_result | None, now: os.stat_result | None) -> bool:
+    """Whether a file's status shows no write since `before`. A device has none to show it."""
+    if before is None:
+        return True
     fields = ("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
-    return before is None or all(getattr(before, name) == getattr(now, name) for name in fields)
+    return all(getattr(before, name) == getattr(now, name) for name in fields)
 
 
 def require_unchanged(file: BinaryIO, before: os.stat_result | None) -> None:
@@ -112,8 +122,10 @@ def _is_local(file: BinaryIO) -> bool:
     number = f"{os.major(device)}:{os.minor(device)}".encode()
     with suppress(OSError), open("/proc/self/mountinfo", "rb") as mounts:
         for line in mounts:
-            if line.split()[2] == number:
-                return not line.partition(b" - ")[2].startswith((b"nfs", b"cifs", b"smb"))
+            _, _, mounted_device, *_ = line.split()
+            if mounted_device == number:
+                _, _, file_system = line.partition(b" - ")
+                return not file_system.startswith(_NETWORK_FILE_SYSTEMS)
     return True
 
 
@@ -124,13 +136,13 @@ def drop_cache(file: BinaryIO, start: int = 0, length: int = 0) -> None:
     descriptor = file.fileno()
     with suppress(OSError):
         # What is not yet on the disk stays in the cache. Flushing every file would be slow.
-        if time.time() - os.fstat(descriptor).st_ctime < _WRITEBACK:
+        if time.time() - os.fstat(descriptor).st_ctime < _WRITEBACK_SECONDS:
             os.fdatasync(descriptor)
     release_cache(descriptor, start, length)
 
 
 def release_cache(descriptor: int, start: int, length: int) -> None:
-    """These bytes are not needed again, and should not push other programs' out of memory."""
+    """Say that these bytes are not needed again, so they push no other program's out of memory."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
@@ -145,7 +157,7 @@ def read_ahead(descriptor: int, start: int, length: int) -> None:
 
 
 def set_time(path: str, mtime_ns: int) -> bool:
-    """Says whether the file now has this modification time. Only its owner may set it."""
+    """Set the modification time, and say whether the file has it. Only its owner may set it."""
     try:
         status = os.stat(path)
         if status.st_mtime_ns != mtime_ns:
@@ -158,7 +170,8 @@ def set_time(path: str, mtime_ns: int) -> bool:
 def foreign_owner(folder: str) -> os.stat_result | None:
     """The folder's status if it is another user's, to whom whatever root puts there should go."""
     status = os.stat(folder)
-    return status if hasattr(os, "geteuid") and status.st_uid != os.geteuid() else None
+    is_foreign = hasattr(os, "geteuid") and status.st_uid != os.geteuid()
+    return status if is_foreign else None
 
 
 def give_folder_to(path: str, owner: os.stat_result) -> None:
@@ -167,14 +180,18 @@ def give_folder_to(path: str, owner: os.stat_result) -> None:
 
 
 def wait_for_next_tick(mtime_ns: int) -> None:
-    """An edit within the same tick of the clock would keep this time, and be taken for rot."""
+    """Wait until a write would give a file a later time than this.
+
+    An edit within the same tick of the clock would keep the time, and be taken for rot.
+    """
     age = time.time() - mtime_ns / 1e9
-    if 0 <= age < _CLOCK_TICK:
-        time.sleep(_CLOCK_TICK - age)
+    if 0 <= age < _CLOCK_TICK_SECONDS:
+        time.sleep(_CLOCK_TICK_SECONDS - age)
 
 
 def sync_folder(folder: str) -> None:
-    with suppress(OSError):  # not every system can open or flush a folder
+    """Put a folder's list of names on the disk, so that a rename outlasts a power cut."""
+    with suppress(OSError):  # Not every system can open or flush a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

@@ -32,7 +32,11 @@ from hamstream.storage.reading import FileSource
 
 State: TypeAlias = Literal["open", "done", "undone"]
 
-MAX_AGE = 30 * 86400
+_DAY_SECONDS = 86400
+
+# The manual promises these limits. They leave time to notice a wrong repair, and keep the state
+# folder from growing without end.
+MAX_AGE = 30 * _DAY_SECONDS
 MAX_BYTES = 2048 * MIB
 MAX_RECORDS = 100_000
 
@@ -41,11 +45,14 @@ _MARK = b"hamundo1"
 _HEADER = struct.Struct("<8sQ?qqBQQQ16sQQQH")
 _MOVE = struct.Struct("<QQQ")
 _DIGEST_SIZE = 16
+# A record holds parts of its file, so only the user may read it.
+_FOLDER_MODE = 0o700
+_FILE_MODE = 0o600
 
 # Going through this many records takes a few milliseconds, so fewer are pruned after every repair.
 _FEW_RECORDS = 200
 # More wait for a day, or until about this many MiB or records have been added.
-_PRUNING_INTERVAL = 86400
+_PRUNING_INTERVAL = _DAY_SECONDS
 _PRUNING_ALLOWANCE = 256
 _PRUNING_TIME = struct.Struct("<d")
 
@@ -54,14 +61,16 @@ class Terms(NamedTuple):
     """What a record says besides the change itself."""
 
     path: str
-    run: int  # shared by the records of one command
-    discards: bool  # the old bytes may be somebody's work, not just damage
+    run: int  # Shared by the records of one command.
+    discards: bool  # The old bytes may be somebody's work, not just damage.
     old_mtime_ns: int
     new_mtime_ns: int
-    created: int = 0  # 1 if the file was missing, and 1 more for each folder that was
+    created: int = 0  # 1 if the file was missing, and 1 more for each folder that was.
 
 
-class _Header(NamedTuple):
+class _RecordHeader(NamedTuple):
+    """The fields of `_HEADER`, with which a record begins."""
+
     mark: bytes
     run: int
     discards: bool
@@ -79,6 +88,8 @@ class _Header(NamedTuple):
 
 
 class Contents(NamedTuple):
+    """The change in a record, and the old bytes that it dropped, as patches on zeros."""
+
     change: Change
     dropped: Patches
 
@@ -89,25 +100,32 @@ class Contents(NamedTuple):
         """Whether `file` is the old content, or, in place, anything on the way to the new."""
         change = self.change
         size = file.measure()
-        sizes = sorted((change.old_size, change.new_size if change.in_place else change.old_size))
-        if not (sizes[0] <= size <= sizes[1] and change.is_result(change.applied_to(file))):
+        final_size = change.new_size if change.in_place else change.old_size
+        smallest, largest = sorted((change.old_size, final_size))
+        if not smallest <= size <= largest:
             return False
-        old = self.old_content(file if change.in_place else change.applied_to(file))
-        return all(
-            old.peek(at, len(window)) == window
-            for start, end in change.dropped()
-            for at, window in windows(file, start, min(end, size))
-        )
+        if not change.is_result(change.applied_to(file)):
+            return False
+        # The digest says nothing of the bytes that the change drops, so those are compared.
+        new = file if change.in_place else change.applied_to(file)
+        old = self.old_content(new)
+        for start, end in change.dropped():
+            for position, window in windows(file, start, min(end, size)):
+                if old.peek(position, len(window)) != window:
+                    return False
+        return True
 
 
 class Record:
+    """The record of one repair. Only its header is read until `contents` is asked for."""
+
     def __init__(self, location: str) -> None:
         self.location = location
         stem, _, state = os.path.basename(location).partition(".")
         self.time_ns = int(stem)
         self.state = state
         with open_regular(location) as file:
-            self._header = _Header._make(_HEADER.unpack(file.read(_HEADER.size)))
+            self._header = _RecordHeader._make(_HEADER.unpack(file.read(_HEADER.size)))
             if self._header.mark != _MARK:
                 raise ValueError(location)
             path = os.fsdecode(file.read(self._header.path_size))
@@ -124,6 +142,7 @@ class Record:
 
     @contextmanager
     def contents(self) -> Iterator[Contents]:
+        """Check the record against its digest, and keep it open for its patches to be read."""
         header = self._header
         with open_regular(self.location) as file:
             stored = FileSource(file)
@@ -135,18 +154,20 @@ class Record:
                 raise FileError(f"the record of its repair, {self.location}, is itself damaged")
             moves = stored.peek(_HEADER.size + header.path_size, header.move_count * _MOVE.size)
             dropped_start = end - header.dropped_size
+            patches_start = dropped_start - header.patches_size
             change = Change(
                 old_size=header.old_size,
                 new_size=header.new_size,
                 moves=[Move._make(fields) for fields in _MOVE.iter_unpack(moves)],
-                patches=Patches(stored, (dropped_start - header.patches_size, dropped_start)),
+                patches=Patches(stored, span=(patches_start, dropped_start)),
                 digest=header.digest,
                 digested=header.digested,
             )
-            yield Contents(change, dropped=Patches(stored, (dropped_start, end)))
+            yield Contents(change, dropped=Patches(stored, span=(dropped_start, end)))
 
     def mark(self, state: State) -> None:
-        location = f"{self.location.rpartition('.')[0]}.{state}"
+        stem, _, _ = self.location.rpartition(".")
+        location = f"{stem}.{state}"
         os.replace(self.location, location)
         self.location = location
         self.state = state
@@ -163,12 +184,13 @@ def state_folder() -> str:
 
 
 def _folder(path: str | None = None) -> str:
+    """The folder for the records of `path`; without one, the folder that holds all those."""
     top = os.path.join(state_folder(), "repairs")
     return top if path is None else os.path.join(top, xxh3_128_hexdigest(os.fsencode(path)))
 
 
 def records_of(path: str) -> list[Record]:
-    """The newest first."""
+    """The records of one file, the newest first."""
     return _read(_locations(_folder(os.path.realpath(path))))
 
 
@@ -192,7 +214,7 @@ def unfinished_repair(path: str, content: Source) -> Record | None:
 
 
 def all_records() -> list[Record]:
-    """The newest first."""
+    """The records of every file, the newest first."""
     return _read(_every_location())
 
 
@@ -207,17 +229,17 @@ def keep(terms: Terms, change: Change, old: Source) -> Record:
     location = os.path.join(folder, f"{now:020d}.open")
     for each in state_folder(), _folder(), folder:
         if not os.path.isdir(each):
-            os.makedirs(each, 0o700, exist_ok=True)
+            os.makedirs(each, _FOLDER_MODE, exist_ok=True)
             sync_folder(os.path.dirname(each))
     try:
         for start, end in change.dropped():
-            for at, window in windows(old, start, end):
-                dropped.add(at, bytes(len(window)), window)
+            for position, window in windows(old, start, end):
+                dropped.add(position, found=bytes(len(window)), right=window)
                 _require_room(change.patches.size + dropped.size)
         _require_room(change.patches.size + dropped.size)
         with NewFile(location, replace=False) as output:
             output.write(_encoded(terms, change, dropped))
-            output.commit(0o600)
+            output.commit(_FILE_MODE)
     finally:
         dropped.close()
     _use_allowance(os.path.getsize(location))
@@ -231,7 +253,7 @@ def _require_room(size: int) -> None:
 
 def _encoded(terms: Terms, change: Change, dropped: Patches) -> Iterator[bytes]:
     path = os.fsencode(terms.path)
-    header = _Header(
+    header = _RecordHeader(
         mark=_MARK,
         run=terms.run,
         discards=terms.discards,
@@ -271,11 +293,11 @@ def prune(run: int) -> None:
             return
         with NewFile(_pruning_note(), replace=True) as note:
             note.write([_PRUNING_TIME.pack(time.time())])
-            note.commit(0o600)
+            note.commit(_FILE_MODE)
 
 
 def _pruning_note() -> str:
-    """It holds the time of the last pruning, and then a byte for each MiB recorded since."""
+    """The file with the time of the last pruning, and then a byte for each MiB recorded since."""
     return os.path.join(state_folder(), "pruned")
 
 
@@ -298,7 +320,7 @@ def _pruning_can_wait() -> bool:
 
 
 def _prune(run: int) -> int:
-    """Returns how many records are left."""
+    """Prune at once, and return how many records are left."""
     sizes = {}
     for location in _every_location():
         with suppress(OSError):
@@ -322,10 +344,13 @@ def _prune(run: int) -> int:
 
 
 def _worth(record: Record) -> tuple[bool, int]:
-    return record.state != "undone" and record.terms.discards, record.time_ns
+    """Sorts records so that those which would be missed least come first."""
+    may_hold_work = record.state != "undone" and record.terms.discards
+    return may_hold_work, record.time_ns
 
 
 def _remove(location: str) -> None:
+    """Delete a record, and its folder if that is then empty."""
     with suppress(OSError):
         os.unlink(location)
         os.rmdir(os.path.dirname(location))
@@ -343,9 +368,11 @@ def _every_location() -> Iterator[str]:
 
 
 def _read(locations: Iterable[str]) -> list[Record]:
+    """Those of these files that are records, the newest first."""
     records = []
     for location in locations:
-        if location.rpartition(".")[2] in _STATES:
+        _, _, state = location.rpartition(".")
+        if state in _STATES:
             with suppress(OSError, ValueError, struct.error):
                 records.append(Record(location))
     return sorted(records, key=lambda record: -record.time_ns)

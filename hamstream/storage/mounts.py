@@ -7,17 +7,20 @@ import re
 from contextlib import suppress
 from functools import cached_property
 
+# The format of /proc/self/mountinfo, which writes a space in a path as \040.
 _MOUNT_POINT_FIELD = 4
 _OCTAL_ESCAPE = re.compile(rb"\\([0-7]{3})")
 
 
 class MountPoints:
+    """The system's mount points. Its list of them is read once, when first needed."""
+
     def has(self, folder: str) -> bool:
         # A folder of the same file system that is bound here shows only in the system's list.
         may_be_listed = os.path.basename(folder) in self._names
-        return os.path.ismount(folder) or (
-            may_be_listed and os.path.realpath(folder) in self._paths
-        )
+        if os.path.ismount(folder):
+            return True
+        return may_be_listed and os.path.realpath(folder) in self._paths
 
     @cached_property
     def _paths(self) -> set[str]:

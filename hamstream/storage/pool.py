@@ -14,24 +14,26 @@ from itertools import islice
 from multiprocessing.sharedctypes import Synchronized
 from typing import Self, TypeVar
 
+from hamstream.buffers import MIB
 from hamstream.errors import FileError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _Progress = Callable[[int], None]
 
-# Small files travel together, since handing one over costs more than dealing with it.
+# Small files travel together, since handing one over costs more than the work on it.
 _BATCH_FILES = 64
-_BATCH_BYTES = 16 << 20
+_BATCH_BYTES = 16 * MIB
 # Results come in order, so one large file would leave the other workers idle without these.
 _BATCHES_AHEAD = 16
-_PROGRESS_INTERVAL = 0.2
+# Often enough for a progress bar to look alive.
+_PROGRESS_INTERVAL_SECONDS = 0.2
 
-_done: Synchronized[int]  # In a worker: the bytes that all workers have dealt with.
+_done: Synchronized[int]  # In a worker: the bytes that all workers have processed.
 
 
 class ProcessPool:
-    """Leaving it ends the workers."""
+    """`jobs` spawned workers. Leaving its context ends them."""
 
     def __init__(self, jobs: int, progress: _Progress) -> None:
         self._jobs = jobs
@@ -41,7 +43,12 @@ class ProcessPool:
         context = multiprocessing.get_context("spawn")
         with _uninterrupted():
             self._done = context.Value("q", 0)
-            self._executor = ProcessPoolExecutor(jobs, context, _start_worker, (self._done,))
+            self._executor = ProcessPoolExecutor(
+                max_workers=jobs,
+                mp_context=context,
+                initializer=_start_worker,
+                initargs=(self._done,),
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -57,18 +64,19 @@ class ProcessPool:
     def map(
         self, job: Callable[[Item, _Progress], Result], items: Iterable[tuple[Item, int]]
     ) -> Iterator[Result]:
-        """Each item comes with its size in bytes."""
+        """The result of `job` for each item, in order. Each item comes with its size in bytes."""
         batches = _batches(items)
         pending: deque[Future[list[Result]]] = deque()
         self._is_busy = True
         try:
             while True:
-                for batch in islice(batches, _BATCHES_AHEAD * self._jobs - len(pending)):
+                room = _BATCHES_AHEAD * self._jobs - len(pending)
+                for batch in islice(batches, room):
                     with _uninterrupted():
                         pending.append(self._executor.submit(_work, job, batch))
                 if not pending:
                     break
-                if wait([pending[0]], timeout=_PROGRESS_INTERVAL).done:
+                if wait([pending[0]], timeout=_PROGRESS_INTERVAL_SECONDS).done:
                     yield from pending.popleft().result()
                 self._show_progress()
         except BrokenExecutor:
@@ -113,7 +121,7 @@ def _batches(items: Iterable[tuple[Item, int]]) -> Iterator[list[Item]]:
 def _start_worker(done: Synchronized[int]) -> None:
     global _done
     _done = done
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C for all
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
     threading.Thread(target=_die_with_parent, daemon=True).start()
 
 

@@ -83,6 +83,6 @@ def test_a_slow_disk_still_gets_each_stripe_as_it_was_checked(here, size, ber):
 
     wrapped = io.BytesIO()
     encode(io.BytesIO(DATA[:size]), Output(wrapped), SETTINGS)
-    with Slow("out", False) as output:
+    with Slow("out", replace=False) as output:
         decode(io.BytesIO(Flips(ber, 1)(wrapped.getvalue())), output, "")
     assert Path("out").read_bytes() == DATA[:size]

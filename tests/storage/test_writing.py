@@ -70,7 +70,7 @@ def test_another_programs_write_stays(path, new, moment, at):
 
 @pytest.mark.parametrize("new", [PATCHED, PATCHED[:-9]], ids=["patched", "and cut"])
 @pytest.mark.parametrize(
-    ("module", "step"), [(apply, "_writes"), (os, "fsync"), (apply, "drop_cache")]
+    ("module", "step"), [(apply, "_sectors_to_write"), (os, "fsync"), (apply, "drop_cache")]
 )
 def test_a_write_between_any_two_steps_of_a_patch_stops_it(path, monkeypatch, new, module, step):
     def interfering(*arguments, real=getattr(module, step)):  # noqa: B008
