@@ -18,21 +18,25 @@ from hamstream.format.sightings import Sighting
 MAX_SHIFT = MIB
 # One head may be a stray sector. It takes two to show that a file is there.
 MIN_HEADS = 2
+# Slips can add a little to a file, and the lightest parity repairs about one byte in this many.
+_BYTES_PER_SLIPPED_BYTE = 50
 
 # These two bound the work on an input that is full of heads.
 _MAX_CANDIDATES = 4096
 _HITS_KEPT = 8
 
 
-class Hit(NamedTuple):
+class ShiftedHead(NamedTuple):
+    """A head, and how far from its place it was found."""
+
     head: Head
     shift: int
 
 
 class Candidate:
-    """A file, with the heads of it that were seen."""
+    """A file, with its *hits*: the heads of it that were seen."""
 
-    def __init__(self, hits: list[Hit]) -> None:
+    def __init__(self, hits: list[ShiftedHead]) -> None:
         self.hits = hits[:_HITS_KEPT]
         if len(hits) > _HITS_KEPT:
             self.hits.append(hits[-1])  # The last shows whether the file's end is there.
@@ -60,7 +64,8 @@ class Candidate:
         """Lower is likelier. A file inside another lies later, so the least shift wins."""
         shifts = sorted(hit.shift for hit in self.hits)
         median_shift = shifts[(len(shifts) - 1) // 2]
-        return self.head_count < MIN_HEADS, median_shift, -self.head_count
+        may_be_stray = self.head_count < MIN_HEADS
+        return may_be_stray, median_shift, -self.head_count
 
     def is_joined_to(self, earlier: Candidate) -> bool:
         """Whether this starts at the end of a file that has at least one head in place."""
@@ -70,17 +75,19 @@ class Candidate:
 
 def candidates_among(sightings: Iterable[Sighting], origin: int) -> list[Candidate]:
     """The files that may start at `origin`, the likeliest first."""
-    hits: dict[Identity, list[Hit]] = defaultdict(list)
+    hits: dict[Identity, list[ShiftedHead]] = defaultdict(list)
     for sighting in sightings:
         identity = sighting.head.identity
         shift = sighting.origin - origin
         has_room = len(hits) < _MAX_CANDIDATES or identity in hits
         if has_room and shift <= MAX_SHIFT:
-            hits[identity].append(Hit(sighting.head, shift))
+            hits[identity].append(ShiftedHead(sighting.head, shift))
     return sorted(map(Candidate, hits.values()), key=lambda candidate: candidate.rank)
 
 
 class Election(NamedTuple):
+    """The candidate that is taken for the input, and its competitors."""
+
     winner: Candidate
     others: list[Candidate]  # Those that may claim the same bytes.
 
@@ -113,8 +120,8 @@ def _longer_file_around(
     To choose the longer wrongly ends in a loss, which is reported. The shorter would decode, and
     pass for the right data.
     """
-    # Slips can add a little to a file, and the lightest parity repairs about a fiftieth.
-    leaves_input_over = to_explain > favourite.size + favourite.size // 50
+    added_by_slips = favourite.size // _BYTES_PER_SLIPPED_BYTE
+    leaves_input_over = to_explain > favourite.size + added_by_slips
     for other in candidates:
         if other.size <= favourite.size:
             continue

@@ -22,6 +22,7 @@ from hamstream.format.heads import (
     FILE_ID,
     HEAD_SIZE,
     MAGIC,
+    FoundHead,
     find_heads,
     is_newer,
     newer,
@@ -44,7 +45,10 @@ _HEADS_FOR_PROOF = 3
 # Of 64 random bits about 32 differ from a given value, and fewer than 13 only once in millions.
 _MAX_WRONG_MAGIC_BITS = 10
 _MAX_WRONG_ID_BITS = 12
+# A salvage searches in steps. With the two that it keeps behind it, they fit a pipe's memory.
+_SALVAGE_STEP = PROBE // 4
 
+# The offset and the magic number of tar, zip, ar, cpio and 7z.
 _ARCHIVE_MARKS = (
     (257, b"ustar"),
     (0, b"PK\3\4"),
@@ -55,6 +59,8 @@ _ARCHIVE_MARKS = (
 
 
 class Detected(NamedTuple):
+    """The file that the input is taken to be."""
+
     identity: Identity
     lead: int = 0  # Bytes that seem to come before the file.
     contested: bool = False  # Another file has a claim to the same bytes.
@@ -63,7 +69,7 @@ class Detected(NamedTuple):
 class Beginning:
     """What the rules look at. Each part is read only when a rule first asks for it."""
 
-    def __init__(self, lookahead: Lookahead, origin: int, salvage: bool) -> None:
+    def __init__(self, lookahead: Lookahead, origin: int, *, salvage: bool) -> None:
         self.lookahead = lookahead
         self.source = lookahead.source
         self.origin = origin
@@ -96,7 +102,7 @@ class Beginning:
 
 def detect(lookahead: Lookahead, origin: int = 0, *, salvage: bool = False) -> Detected:
     """The file that should start at `origin`. `salvage` searches further, and settles for less."""
-    beginning = Beginning(lookahead, origin, salvage)
+    beginning = Beginning(lookahead, origin, salvage=salvage)
     for rule in RULES:
         if detected := rule(beginning):
             return detected
@@ -166,7 +172,7 @@ def _other_file_goes_on_after(beginning: Beginning, end: int) -> bool:
     lookahead = beginning.lookahead
     if lookahead.overlapped(end):
         return True
-    return lookahead.newer is not None and lookahead.newer[0] > end
+    return lookahead.newer is not None and lookahead.newer.position > end
 
 
 def newer_version(beginning: Beginning) -> None:
@@ -180,8 +186,7 @@ def newer_version(beginning: Beginning) -> None:
     found = beginning.lookahead.newer or _newer_head_at_the_end(beginning)
     if found is None:
         return
-    position, descriptor = found
-    offset = position - beginning.origin
+    offset = found.position - beginning.origin
     if offset < 0:
         return
     # Bytes inserted before a file of ours do not make what is in its data the input.
@@ -189,15 +194,15 @@ def newer_version(beginning: Beginning) -> None:
         ours = candidates[0]
         if ours.shift <= _MAX_LEAD and ours.shift <= offset < ours.shift + ours.size:
             return
-    raise newer(descriptor)
+    raise newer(found.descriptor)
 
 
-def _newer_head_at_the_end(beginning: Beginning) -> tuple[int, bytes] | None:
+def _newer_head_at_the_end(beginning: Beginning) -> FoundHead | None:
     source = beginning.source
     if not source.seekable or beginning.lookahead.seen >= source.measure():
         return None
     last = max(find_heads(source, source.measure() - MIB, source.measure()), default=None)
-    return last if last and is_newer(last[1]) else None
+    return last if last and is_newer(last.descriptor) else None
 
 
 def written_over_a_longer_file(beginning: Beginning) -> Detected | None:
@@ -291,11 +296,11 @@ def head_further_on(beginning: Beginning) -> Detected | None:
     source = beginning.source
     position = beginning.lookahead.seen
     found = _first_near(tail_sightings(source, position), beginning.origin)
-    step = PROBE // 4
     while not found and beginning.salvage and source.peek(position, 1):
-        source.release(position - 2 * step)
-        found = _first_near(sightings(source, position, position + step), beginning.origin)
-        position += step
+        source.release(position - 2 * _SALVAGE_STEP)
+        seen = sightings(source, position, position + _SALVAGE_STEP)
+        found = _first_near(seen, beginning.origin)
+        position += _SALVAGE_STEP
     return Detected(found.head.identity) if found else None
 
 

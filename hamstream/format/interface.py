@@ -40,11 +40,11 @@ class Summary(NamedTuple):
     r: int
     extended: bool
     row_size: int
-    stripes: int | None  # runs of the data that share no parity
+    stripes: int | None  # Runs of the data that share no parity.
     stripe_length: int
-    longest_hole: int  # in each of them
-    redundancy: float | None = None  # where that is what was chosen
-    parity_rows: int = 0  # in each stripe, where any of them can stand in for any row
+    longest_hole: int  # In each of them.
+    redundancy: float | None = None  # Where that is what was chosen.
+    parity_rows: int = 0  # In each stripe, where any of them can stand in for any row.
 
 
 @dataclass(frozen=True)
@@ -54,30 +54,30 @@ class Segment:
     start: int
     end: int
     last: bool
-    data: Sequence[Chunk] = ()  # right everywhere but in `lost`
-    stored: Sequence[Piece] = ()  # of the container as first written, all that is confirmed
+    data: Sequence[Chunk] = ()  # Right everywhere but in `lost`.
+    stored: Sequence[Piece] = ()  # All that is confirmed of the container as it was written.
     lost: Sequence[Span] = ()
-    damaged: Sequence[Span] = ()  # wrong as read, whether mended or not
+    damaged: Sequence[Span] = ()  # Wrong as read, whether repaired or not.
     counts: Counts = field(default_factory=Counts)
-    margin: float = 1.0
-    clean: bool = False  # every byte was right as read, at its first shift
-    shifts: Sequence[int] = (0,)  # at which the container's bytes were found, the final one last
-    original_shifts: Sequence[int] = (0,)
-    moved: bool = False  # some bytes of the container or the original are out of place
-    flipped: bool = False  # what is lost was lost to scattered bit flips
-    lasting: bool = False  # `data` outlasts the reading of the next segment
+    margin: float = 1.0  # The share of its power to repair that the parity had to spare.
+    clean: bool = False  # Every byte was right as read, at its first shift.
+    shifts: Sequence[int] = (0,)  # At which the container's bytes were found, the final one last.
+    original_shifts: Sequence[int] = (0,)  # Likewise for the original beside a sidecar.
+    moved: bool = False  # Some bytes of the container or the original are out of place.
+    flipped: bool = False  # What is lost was lost to scattered bit flips.
+    lasting: bool = False  # `data` outlasts the reading of the next segment.
 
     def intact_pieces(self) -> list[Piece]:
         """The data that is right, by its offset in all the data."""
-        return [
-            piece
-            for start, end in outside(self.lost, self.start, self.end)
-            for piece in placed(start, cut(self.data, start - self.start, end - self.start))
-        ]
+        pieces = []
+        for start, end in outside(self.lost, self.start, self.end):
+            chunks = cut(self.data, start - self.start, end - self.start)
+            pieces += placed(start, chunks)
+        return pieces
 
 
 def placed(place: int, chunks: Iterable[Chunk]) -> list[Piece]:
-    """Chunks that lie end to end from `place` on."""
+    """Each chunk with its place, given that they lie end to end from `place` on."""
     pieces = []
     for chunk in chunks:
         pieces.append((place, chunk))
@@ -89,7 +89,11 @@ class Settings(Protocol):
     """How strongly to protect: what a user chooses."""
 
     def identity(
-        self, file_id: int, size: int | None, stamp: Stamp | None, sidecar: bool = False
+        self,
+        file_id: int,
+        size: int | None,
+        stamp: Stamp | None,
+        sidecar: bool = False,  # noqa: FBT001, FBT002  (`files` passes it by position)
     ) -> Identity: ...
 
 
@@ -106,14 +110,14 @@ class Identity(Protocol):
     def sidecar(self) -> bool: ...
     @property
     def size(self) -> int | None:
-        """Of the data. A writer on a pipe does not know it."""
+        """The size of the data. A writer on a pipe does not know it."""
 
     @property
     def stamp(self) -> Stamp | None: ...
     def stored_size(self, size: int) -> int: ...
     def summary(self, size: int | None) -> Summary: ...
     def chance_of_loss(self, size: int, ber: float) -> float:
-        """That random bit flips at this rate cost any of the data."""
+        """The chance that random bit flips at this rate cost any of the data."""
 
 
 class Head(Protocol):
@@ -166,7 +170,7 @@ class Decoder(Protocol):
     """Reads one container. Places count from its own start, and shifts from the source's."""
 
     size: int | None
-    """Of the data, once that is known."""
+    """The size of the data, once that is known."""
 
     def segment_at(self, position: int) -> Segment:
         """The segment that holds this byte of the data; past the end, the last."""
@@ -184,8 +188,10 @@ class Decoder(Protocol):
 
 
 def feed(encoder: Encoder, data: Chunk) -> None:
-    rest = memoryview(data)
-    rest = rest.cast("B") if rest.c_contiguous and rest.nbytes else memoryview(rest.tobytes())
+    """Copy all of `data` into the encoder, whatever the type and the layout of its items."""
+    view = memoryview(data)
+    can_cast = view.c_contiguous and view.nbytes > 0
+    rest = view.cast("B") if can_cast else memoryview(view.tobytes())
     while rest:
         space = encoder.space()[: len(rest)]
         space[:] = rest[: len(space)]
@@ -210,7 +216,7 @@ class PartEncoder(Protocol):
     count: int
 
     def length(self, number: int) -> int:
-        """Of this part's data."""
+        """How much of the data this part holds."""
 
     def encode(self, number: int, data: Source) -> Iterator[Piece]:
         """What is stored for this part. Each piece lasts until the next."""

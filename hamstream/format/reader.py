@@ -33,7 +33,9 @@ _MAX_SURROUNDING_SHARE = 1 / 500
 _PAST_ANY_END = 1 << 62
 
 
-class _Member(NamedTuple):
+class _JoinedMember(NamedTuple):
+    """One of the wrapped files that are joined in the source."""
+
     detected: Detected
     origin: int  # Where it starts in the source.
     place: int = 0  # Where it would start if the members before it were undamaged.
@@ -44,6 +46,8 @@ class _Member(NamedTuple):
 
 
 class Reader:
+    """Yields the segments of a container, in order or from any position."""
+
     def __init__(
         self,
         source: Source,
@@ -70,7 +74,7 @@ class Reader:
         self.size: int | None = None  # Of all the data, once its end has been found.
         self.members = 1  # How many have been met.
         self.extra = 0  # Bytes after the last, once that has been read.
-        first = _Member(detected, origin=0)
+        first = _JoinedMember(detected, origin=0)
         self._remembered = [first]
         self._enter(first)
 
@@ -124,7 +128,7 @@ class Reader:
             return None
         return member.start + size
 
-    def _enter(self, member: _Member) -> None:
+    def _enter(self, member: _JoinedMember) -> None:
         self._member = member
         self._has_loss = False
         self._decoder: Decoder = decoder_for(
@@ -170,10 +174,11 @@ class Reader:
                     self._decoder.size = head.least_size
         return self._decoder.size
 
-    def _renumbered(self, own: Segment) -> tuple[Segment, _Member | None]:
+    def _renumbered(self, own: Segment) -> tuple[Segment, _JoinedMember | None]:
         """A member's segment as part of the whole; and after its last, the member that follows."""
         member = self._member
-        self._has_loss |= bool(own.lost)
+        if own.lost:
+            self._has_loss = True
         self._refuse_mixture(own)
         following = self._conclude(own) if own.last else None
         if member.origin:
@@ -190,8 +195,8 @@ class Reader:
             own = replace(own, last=False)
         return own, following
 
-    def _conclude(self, last: Segment) -> _Member | None:
-        """Deal with whatever comes after a member."""
+    def _conclude(self, last: Segment) -> _JoinedMember | None:
+        """Look at what comes after a member, and return it if it is another."""
         size = self._decoder.size
         if size is None:
             return None
@@ -214,11 +219,13 @@ class Reader:
         self._refuse_surrounded_file(size)
         return None
 
-    def _next_member(self, detected: Detected, origin: int, size: int, padding: int = 0) -> _Member:
+    def _next_member(
+        self, detected: Detected, origin: int, size: int, padding: int = 0
+    ) -> _JoinedMember:
         """The member after this one, whose data has `size` bytes."""
         member = self._member
         place = member.place + member.stored_size(size) + padding
-        return _Member(detected, origin, place, member.start + size)
+        return _JoinedMember(detected, origin, place, member.start + size)
 
     # Three doubts about a member's identity can be settled only by decoding it.
 
