@@ -19,7 +19,7 @@ def wrap_small_stripes(
     data, r=4, extended=True, frames=2, sized=True, sidecar=False, file_id=7, sector=512
 ):
     """The real writer, with stripes small enough for a few kilobytes to make several."""
-    return _encoded(data, v1.Settings(r, extended, sector, frames), sized, sidecar, file_id)
+    return _encoded(data, v1.V1Settings(r, extended, sector, frames), sized, sidecar, file_id)
 
 
 def wrap_small_groups(

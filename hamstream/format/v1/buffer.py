@@ -3,111 +3,143 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from operator import xor
+from typing import NamedTuple
 
 from bitarray import bitarray
 from xxhash import xxh3_64, xxh3_128
 
 from hamstream.buffers import Chunk, cut, split
 from hamstream.format.heads import HEAD_SIZE
-from hamstream.format.v1.header import Descriptor
-from hamstream.format.v1.layout import COPIES, Geometry
+from hamstream.format.v1.header import StripeDescriptor
+from hamstream.format.v1.layout import ENTRY_SIZE, StripeGeometry
 from hamstream.frame.checks import row_crcs, row_hashes
 from hamstream.frame.code import XorProgram
 
+# 2^32 divided by the golden ratio, made odd, so that no two rows get the same multiple of it.
+_ROW_MULTIPLIER = 0x9E3779B1
+_HASH_MASK = 0xFFFFFFFF
 
-def digest_of(chunks: Iterable[Chunk]) -> bytes:
-    digest = xxh3_128()
-    for chunk in chunks:
+
+class RowTable(NamedTuple):
+    """The checks of a stripe's rows, by row number."""
+
+    hashes: list[int]
+    crcs: list[int]
+
+
+def pack_table(table: RowTable) -> bytes:
+    rows = len(table.hashes)
+    stored_hashes = map(xor, table.hashes, _row_masks(rows))
+    return struct.pack(f"<{2 * rows}I", *stored_hashes, *table.crcs)
+
+
+def unpack_table(packed: Chunk) -> RowTable:
+    rows = len(packed) // ENTRY_SIZE
+    entries = struct.unpack(f"<{2 * rows}I", packed)
+    hashes = map(xor, entries[:rows], _row_masks(rows))
+    return RowTable(hashes=list(hashes), crcs=list(entries[rows:]))
+
+
+@lru_cache(maxsize=2)  # For a file's full stripes, and its last.
+def _row_masks(rows: int) -> list[int]:
+    """What ties each stored hash to its row, so that a table that has slipped confirms nothing."""
+    return [(row * _ROW_MULTIPLIER) & _HASH_MASK for row in range(rows)]
+
+
+def parity_digest_of(parity: Iterable[Chunk], table: Chunk) -> int:
+    digest = xxh3_64()
+    for chunk in parity:
         digest.update(chunk)
-    return digest.digest()
+    digest.update(table)
+    return digest.intdigest()
 
 
-def guard_of(parity: Iterable[Chunk], table: Chunk) -> int:
-    guard = xxh3_64()
-    for chunk in (*parity, table):
-        guard.update(chunk)
-    return guard.intdigest()
-
-
-def pack_table(hashes: Sequence[int], crcs: Sequence[int]) -> bytes:
-    placed = map(xor, hashes, _places(len(hashes)))
-    return struct.pack(f"<{2 * len(hashes)}I", *placed, *crcs)
-
-
-def unpack_table(table: Chunk) -> tuple[list[int], list[int]]:
-    rows = len(table) // 8
-    entries = struct.unpack(f"<{2 * rows}I", table)
-    return list(map(xor, entries, _places(rows))), list(entries[rows:])
-
-
-@lru_cache(maxsize=2)
-def _places(rows: int) -> list[int]:
-    """Ties each hash to its row, so that a table that has slipped vouches for nothing."""
-    return [row * 0x9E3779B1 & 0xFFFFFFFF for row in range(rows)]
-
-
-def index_of(descriptor: Descriptor, copy: int, table: bytes) -> bytes:
+def index_of(descriptor: StripeDescriptor, copy: int, table: bytes) -> bytes:
+    """This copy of the index, as it is stored."""
     padding = descriptor.geometry.index_size - HEAD_SIZE - len(table)
     return descriptor.head(copy) + table + bytes(padding)
 
 
 class StripeBuffer:
-    """Views of a stripe's rows. Building them is dear, so one buffer serves stripe after stripe."""
+    """Views of a stripe's rows. They are slow to build, so one buffer serves many stripes."""
 
-    def __init__(self, geometry: Geometry, data: memoryview, parity: memoryview) -> None:
+    def __init__(self, geometry: StripeGeometry, data: memoryview, parity: memoryview) -> None:
         self.geometry = geometry
         self.data = data[: geometry.data_rows * geometry.row_size]
         self.parity = parity[: geometry.parity_rows * geometry.row_size]
 
     @cached_property
     def rows(self) -> list[memoryview]:
-        size = self.geometry.row_size
-        return split(self.data, size) + split(self.parity, size)
+        row_size = self.geometry.row_size
+        return split(self.data, row_size) + split(self.parity, row_size)
 
     @cached_property
     def frames(self) -> list[list[bitarray]]:
+        """The rows of each frame, as bits in the same memory."""
         bits = [bitarray(buffer=row, endian="big") for row in self.rows]
-        return [bits[frame :: self.geometry.frames] for frame in range(self.geometry.frames)]
+        frame_count = self.geometry.frames
+        return [bits[frame::frame_count] for frame in range(frame_count)]
 
     @cached_property
-    def _programs(self) -> list[XorProgram]:
+    def _parity_programs(self) -> list[XorProgram]:
+        """For each frame, a call that XORs its data rows into its parity rows."""
         code = self.geometry.code
         return [
             code.bind(rows[: -code.redundancy], rows[-code.redundancy :]) for rows in self.frames
         ]
 
+    def chunks_of(self, rows: range) -> list[Chunk]:
+        """The memory of these rows: in two chunks if they run from the data into the parity."""
+        row_size = self.geometry.row_size
+        return cut((self.data, self.parity), rows.start * row_size, rows.stop * row_size)
+
+    def clear_padding(self) -> None:
+        """Zero what the data leaves of its last row."""
+        length = self.geometry.length
+        self.data[length:] = bytes(len(self.data) - length)
+
+    def data_digest(self) -> bytes:
+        # Unlike the one-shot functions, `update` releases the GIL.
+        digest = xxh3_128()
+        digest.update(self.data[: self.geometry.length])
+        return digest.digest()
+
     def encode(self, salt: int) -> bytes:
-        """Fill in the parity for the data, and return the table of row checks."""
+        """Fill in the parity for the data, and return the packed table of row checks."""
         geometry = self.geometry
-        self.data[geometry.length :] = bytes(len(self.data) - geometry.length)
-        hashes, crcs = [0] * geometry.rows, [0] * geometry.rows
+        redundancy = geometry.code.redundancy
+        self.clear_padding()
+        table = RowTable(hashes=[0] * geometry.rows, crcs=[0] * geometry.rows)
         # A frame at a time, so that its rows are fetched from memory once for all three passes.
-        for frame, (rows, add) in enumerate(zip(self.frames, self._programs, strict=True)):
-            data, parity = rows[: -geometry.code.redundancy], rows[-geometry.code.redundancy :]
-            data_crcs = row_crcs(data)  # first, as it suffers least from waiting on memory
-            for row in parity:
+        for frame, rows in enumerate(self.frames):
+            data_rows = rows[:-redundancy]
+            parity_rows = rows[-redundancy:]
+            # The CRCs come first, as they suffer least from waiting on memory.
+            data_crcs = row_crcs(data_rows)
+            for row in parity_rows:
                 row.setall(0)
-            add()
-            crcs[frame :: geometry.frames] = data_crcs + row_crcs(parity)
-            hashes[frame :: geometry.frames] = row_hashes(rows, salt)
-        return pack_table(hashes, crcs)
+            add_parity = self._parity_programs[frame]
+            add_parity()
+            table.crcs[frame :: geometry.frames] = data_crcs + row_crcs(parity_rows)
+            table.hashes[frame :: geometry.frames] = row_hashes(rows, salt)
+        return pack_table(table)
 
-    def seal(self, descriptor: Descriptor) -> list[Chunk]:
+    def seal(self, descriptor: StripeDescriptor) -> list[Chunk]:
         """Encode a new stripe, whose descriptor has no digests yet, and return it as stored."""
-        digest = digest_of([self.data[: descriptor.length]])
+        digest = self.data_digest()
         table = self.encode(descriptor.salt)
-        guard = guard_of([self.parity], table)
-        return self.stored(descriptor._replace(digest=digest, guard=guard), table)
+        parity_digest = parity_digest_of([self.parity], table)
+        return self.stored(descriptor._replace(digest=digest, parity_digest=parity_digest), table)
 
-    def stored(self, descriptor: Descriptor, table: bytes) -> list[Chunk]:
+    def stored(self, descriptor: StripeDescriptor, table: bytes) -> list[Chunk]:
         """The stripe as it lies in a wrapped file or a sidecar."""
-        geometry, rows = self.geometry, (self.data, self.parity)
-        first, middle, end = (
-            row * geometry.row_size
-            for row in (geometry.first_stored, geometry.split, geometry.rows)
-        )
-        a, b, c = (index_of(descriptor, copy, table) for copy in range(COPIES))
-        return [a, *cut(rows, first, middle), b, *cut(rows, middle, end), c]
+        return [
+            index_of(descriptor, copy=0, table=table),
+            *self.chunks_of(self.geometry.first_run),
+            index_of(descriptor, copy=1, table=table),
+            *self.chunks_of(self.geometry.second_run),
+            index_of(descriptor, copy=2, table=table),
+        ]

@@ -6,24 +6,26 @@ from collections.abc import Iterator
 from functools import partial
 
 from hamstream.background import Background
-from hamstream.buffers import MIB, Chunk, allocate
+from hamstream.buffers import Chunk, allocate
 from hamstream.format.interface import Emit, Piece, placed
 from hamstream.format.v1.buffer import StripeBuffer
-from hamstream.format.v1.header import Descriptor, Identity
-from hamstream.format.v1.layout import stripe_lengths
+from hamstream.format.v1.header import Identity, StripeDescriptor
+from hamstream.format.v1.layout import count_stripes
+from hamstream.format.v1.window import WORTH_HUGE_PAGES
 from hamstream.source import Source
 
 
-class _Memory:
-    """Room for any one stripe of a file."""
+class _StripeMemory:
+    """Room for any one stripe of a file. The last may be nearly twice as long as a full one."""
 
     def __init__(self, identity: Identity) -> None:
-        shape, large = identity.shape, (identity.size or 0) > 4 * MIB
-        self.data = memoryview(allocate(2 * shape.stripe_data, large))
-        self._parity = memoryview(allocate(2 * shape.frames * shape.redundancy * shape.sector))
+        shape = identity.shape
+        is_large = (identity.size or 0) > WORTH_HUGE_PAGES
+        self.data = memoryview(allocate(2 * shape.stripe_data, large=is_large))
+        self._parity = memoryview(allocate(2 * shape.stripe_parity))
         self._buffer: StripeBuffer | None = None
 
-    def buffer(self, descriptor: Descriptor) -> StripeBuffer:
+    def buffer_for(self, descriptor: StripeDescriptor) -> StripeBuffer:
         if self._buffer is None or self._buffer.geometry.length != descriptor.length:
             self._buffer = StripeBuffer(descriptor.geometry, self.data, self._parity)
         return self._buffer
@@ -37,65 +39,79 @@ class Encoder:
     """
 
     def __init__(self, identity: Identity, emit: Emit) -> None:
-        self._identity, self._emit = identity, emit
-        self._full = identity.shape.stripe_data
-        self._memory = _Memory(identity)
-        self._spare: _Memory | None = None
+        self._identity = identity
+        self._emit = emit
+        self._stripe_data = identity.shape.stripe_data
+        self._memory = _StripeMemory(identity)  # Of the stripe that is being filled.
+        self._other_memory: _StripeMemory | None = None  # Of the one that is being encoded.
         self._encoding: Background[list[Chunk]] | None = None
-        self._filled = self._number = 0
+        self._number = 0  # Of the stripe that is being filled.
+        self._filled = 0
 
     @property
     def position(self) -> int:
-        return self._number * self._full + self._filled
+        return self._number * self._stripe_data + self._filled
 
     def space(self) -> memoryview:
         """Where the next bytes go; say how many with `advance`."""
-        return self._memory.data[self._filled : self._limit()]
+        return self._memory.data[self._filled : self._fill_limit()]
 
     def advance(self, count: int) -> None:
         self._filled += count
-        if self._filled == self._limit():
-            self._encode(self._full, last=False)
-            self._memory, self._spare = self._spare or _Memory(self._identity), self._memory
-            self._memory.data[: self._filled - self._full] = self._spare.data[
-                self._full : self._filled
-            ]
-            self._filled -= self._full
-            self._number += 1
+        if self._filled == self._fill_limit():
+            self._start_encoding(self._stripe_data, last=False)
+            self._begin_next_stripe()
 
     def finish(self) -> None:
-        self._emit(self._encode(self._filled, last=True).result())
+        encoding = self._start_encoding(self._filled, last=True)
+        self._emit(encoding.result())
 
-    def _limit(self) -> int:
-        """A stripe may leave once a whole further one is sure to follow."""
-        promised = (self._identity.size or 0) - self._number * self._full
-        return self._full if promised >= 2 * self._full else 2 * self._full
+    def _fill_limit(self) -> int:
+        """How much to gather before a stripe may leave, which is once a whole one must follow."""
+        promised = (self._identity.size or 0) - self._number * self._stripe_data
+        two_stripes = 2 * self._stripe_data
+        return self._stripe_data if promised >= two_stripes else two_stripes
 
-    def _encode(self, length: int, last: bool) -> Background[list[Chunk]]:
-        descriptor = Descriptor(self._identity, self._number, length, last)
-        # Waited for first: two at once would only fight over the GIL.
-        earlier = self._encoding.result() if self._encoding else None
-        self._encoding = Background(
-            partial(self._memory.buffer(descriptor).seal, descriptor), length
-        )
-        if earlier:
-            self._emit(earlier)
+    def _start_encoding(self, length: int, *, last: bool) -> Background[list[Chunk]]:
+        """Start on the stripe that has been filled, and meanwhile emit the one before."""
+        descriptor = StripeDescriptor(self._identity, self._number, length, last=last)
+        # The one before is waited for first: two at once would only fight over the GIL.
+        previous_stripe = self._encoding.result() if self._encoding else None
+        buffer = self._memory.buffer_for(descriptor)
+        self._encoding = Background(partial(buffer.seal, descriptor), size=length)
+        if previous_stripe:
+            self._emit(previous_stripe)
         return self._encoding
+
+    def _begin_next_stripe(self) -> None:
+        """Turn to the other memory, and bring along what was gathered past the stripe's end."""
+        surplus = self._memory.data[self._stripe_data : self._filled]
+        free_memory = self._other_memory or _StripeMemory(self._identity)
+        self._other_memory = self._memory
+        self._memory = free_memory
+        self._memory.data[: len(surplus)] = surplus
+        self._filled = len(surplus)
+        self._number += 1
 
 
 class PartEncoder:
     """Encodes any one stripe of data whose size is known."""
 
     def __init__(self, identity: Identity) -> None:
-        self._identity, self._memory = identity, _Memory(identity)
-        full, self._rest = stripe_lengths(identity.shape, identity.size or 0)
+        self._identity = identity
+        self._memory = _StripeMemory(identity)
+        full, self._last_length = count_stripes(identity.shape, identity.size or 0)
         self.count = full + 1
 
     def length(self, number: int) -> int:
-        return self._rest if number == self.count - 1 else self._identity.shape.stripe_data
+        return self._last_length if self._is_last(number) else self._identity.shape.stripe_data
 
     def encode(self, number: int, data: Source) -> Iterator[Piece]:
         length = self.length(number)
-        descriptor = Descriptor(self._identity, number, length, number == self.count - 1)
+        descriptor = StripeDescriptor(self._identity, number, length, last=self._is_last(number))
         data.fill(descriptor.start, self._memory.data[:length])
-        return iter(placed(descriptor.place, self._memory.buffer(descriptor).seal(descriptor)))
+        stored = self._memory.buffer_for(descriptor).seal(descriptor)
+        return iter(placed(descriptor.place, stored))
+
+    def _is_last(self, number: int) -> bool:
+        return number == self.count - 1

@@ -1,4 +1,8 @@
-"""The descriptor: a stripe's parameters and digests, which each of its three heads repeats."""
+"""The descriptor: a stripe's parameters and digests, which each of its three heads repeats.
+
+From the widest to the narrowest: settings are what a user chooses, an identity is what all the
+stripes of one file share, a descriptor is one stripe's, and a head is one of its three copies.
+"""
 
 from __future__ import annotations
 
@@ -13,52 +17,85 @@ from hamstream.format.heads import MAX_SIZE, body_of, impossible, make_head
 from hamstream.format.interface import Stamp, Summary
 from hamstream.format.v1.layout import (
     COPIES,
+    LAST_COPY,
     MAX_SECTOR,
     MIN_SECTOR,
-    Geometry,
-    Shape,
+    StripeCount,
+    StripeGeometry,
+    StripeShape,
+    count_stripes,
     geometry_of,
     stored_size,
-    stripe_lengths,
 )
 from hamstream.frame.model import loss_with_checks
 
 VERSION = 1
 
 _BODY = struct.Struct("<BBBBIQIIQHq16sQ")
-_EXTENDED, _SIDECAR, _LAST, _SIZED, _STAMPED = 1, 2, 4, 8, 16
-_USUAL_STRIPE = 18 * MIB  # holds over 1 MiB of parity with the default code
+_PERMISSION_BITS = 0o777
+_SALT_MASK = 0xFFFFFFFF
+
+# The bits of the field `kind`.
+_EXTENDED = 1
+_SIDECAR = 2
+_LAST = 4
+_HAS_SIZE = 8
+_HAS_STAMP = 16
+_ALL_KINDS = _EXTENDED | _SIDECAR | _LAST | _HAS_SIZE | _HAS_STAMP
+
+# With the default code this holds over 1 MiB of parity, and so survives a hole of 1 MiB.
+_USUAL_STRIPE = 18 * MIB
+# A certain loss would have no logarithm. This is about the nearest to 1 that a float can tell.
+_ALL_BUT_CERTAIN = 1 - 1e-15
 
 
-class Settings(NamedTuple):
+class V1Settings(NamedTuple):
+    """The code, the size of a row, and how many frames are interleaved."""
+
     r: int
     extended: bool
     sector: int
-    frames: int  # in a full stripe
+    frames: int  # In a full stripe.
+
+    def shape(self, *, sidecar: bool = False) -> StripeShape:
+        return StripeShape(self.r, self.extended, self.sector, self.frames, sidecar=sidecar)
 
     def identity(
-        self, file_id: int, size: int | None, stamp: Stamp | None, sidecar: bool = False
+        self,
+        file_id: int,
+        size: int | None,
+        stamp: Stamp | None,
+        sidecar: bool = False,  # noqa: FBT001, FBT002  (as in `interface.Settings`)
     ) -> Identity:
-        return Identity(Shape(*self, sidecar), file_id, size, stamp)
+        return Identity(self.shape(sidecar=sidecar), file_id, size, stamp)
 
 
 def choose_settings(
-    r: int = 7, extended: bool = True, sector: int = 4096, burst: int | None = None
-) -> Settings:
+    r: int = 7,
+    extended: bool = True,  # noqa: FBT001, FBT002  (`versions` passes it by position)
+    sector: int = 4096,
+    burst: int | None = None,
+) -> V1Settings:
     """Settings whose stripes are long enough to rebuild a hole of `burst` bytes."""
     check_r(r)
-    if not isinstance(sector, int) or not MIN_SECTOR <= sector <= MAX_SECTOR or sector & sector - 1:
+    is_in_range = isinstance(sector, int) and MIN_SECTOR <= sector <= MAX_SECTOR
+    if not is_in_range or sector.bit_count() != 1:
         raise UsageError(f"the sector size must be a power of two from 512 to 65536, not {sector}")
+    frame_size = sector * 2**r
     # With an odd number of frames, one frame's rows spread over the whole of a cache.
-    settings = Settings(r, bool(extended), sector, _USUAL_STRIPE // (sector << r) | 1)
-    if burst is None:
-        return settings
+    frames = (_USUAL_STRIPE // frame_size) | 1
+    usual = V1Settings(r, extended=bool(extended), sector=sector, frames=frames)
+    return usual if burst is None else _lengthened_for(burst, usual)
+
+
+def _lengthened_for(burst: int, usual: V1Settings) -> V1Settings:
+    """The usual settings, with enough frames to have a parity row for each that a burst touches."""
     if not isinstance(burst, int) or burst <= 0:
         raise UsageError(f"the burst size must be above 0, not {burst}")
-    touched = ceiling(burst, sector) + 1
-    frames = max(settings.frames, ceiling(touched, r + settings.extended))
-    settings = settings._replace(frames=frames)
-    if not Shape(*settings).within_limits():
+    touched_rows = ceiling(burst, usual.sector) + 1  # It may start in the middle of one.
+    needed_frames = ceiling(touched_rows, usual.shape().redundancy)
+    settings = usual._replace(frames=max(usual.frames, needed_frames))
+    if not settings.shape().within_limits():
         raise UsageError(
             f"a burst of {burst:,} bytes needs a stripe past the limits (544 MiB, 40 MiB of parity,"
             " 262,144 rows): ask for a shorter burst, a smaller r or a larger sector"
@@ -67,7 +104,9 @@ def choose_settings(
 
 
 class Identity(NamedTuple):
-    shape: Shape
+    """What every descriptor of one file repeats."""
+
+    shape: StripeShape
     file_id: int
     size: int | None = None
     stamp: Stamp | None = None
@@ -77,8 +116,9 @@ class Identity(NamedTuple):
         return VERSION
 
     @property
-    def settings(self) -> Settings:
-        return Settings(*self.shape[:4])
+    def settings(self) -> V1Settings:
+        shape = self.shape
+        return V1Settings(shape.r, shape.extended, shape.sector, shape.frames)
 
     @property
     def sidecar(self) -> bool:
@@ -88,74 +128,134 @@ class Identity(NamedTuple):
         return stored_size(self.shape, size)
 
     def stripe_place(self, number: int) -> int:
+        """Where this stripe starts in an undamaged file."""
         return number * geometry_of(self.shape, self.shape.stripe_data).size
 
     def summary(self, size: int | None) -> Summary:
+        """Describes a full stripe, unless the file is known to have none."""
         shape = self.shape
-        full, last = (1, 0) if size is None else stripe_lengths(shape, size)
-        geometry = geometry_of(shape, shape.stripe_data if full else last)
-        stripes = None if size is None else full + 1
+        stripes = None
+        length = shape.stripe_data
+        if size is not None:
+            full, last_length = count_stripes(shape, size)
+            stripes = full + 1
+            if full == 0:
+                length = last_length
+        geometry = geometry_of(shape, length)
         return Summary(
-            *shape[:2], geometry.row_size, stripes, geometry.length, geometry.longest_hole
+            r=shape.r,
+            extended=shape.extended,
+            row_size=geometry.row_size,
+            stripes=stripes,
+            stripe_length=geometry.length,
+            longest_hole=geometry.longest_hole,
         )
 
     def chance_of_loss(self, size: int, ber: float) -> float:
-        full, last = stripe_lengths(self.shape, size)
+        # The data survives if every frame does. Logarithms keep a tiny chance from rounding to 0.
+        full, last_length = count_stripes(self.shape, size)
         log_survival = 0.0
-        for stripes, length in (full, self.shape.stripe_data), (1, last):
+        for stripes, length in (full, self.shape.stripe_data), (1, last_length):
             geometry = geometry_of(self.shape, length)
-            rows = ceiling(geometry.rows, geometry.frames)
-            loss = loss_with_checks(geometry.code, rows, 8 * geometry.row_size, ber)
-            log_survival += stripes * geometry.frames * log1p(-min(loss, 1 - 1e-15))
+            frame_rows = ceiling(geometry.rows, geometry.frames)
+            lanes = 8 * geometry.row_size
+            frame_loss = loss_with_checks(geometry.code, frame_rows, lanes, ber)
+            log_survival += stripes * geometry.frames * log1p(-min(frame_loss, _ALL_BUT_CERTAIN))
         return abs(expm1(log_survival))
 
 
-class Descriptor(NamedTuple):
-    identity: Identity
+class _DescriptorBody(NamedTuple):
+    """The fields of `_BODY`, as they are stored."""
+
+    kind: int
+    r: int
+    sector_log: int
+    copy: int
+    frames: int
+    file_id: int
     number: int
     length: int
+    size: int
+    mode: int
+    mtime_ns: int
+    digest: bytes
+    parity_digest: int
+
+
+class StripeDescriptor(NamedTuple):
+    """What the three heads of one stripe say."""
+
+    identity: Identity
+    number: int
+    length: int  # Of its data.
     last: bool
-    digest: bytes = bytes(16)  # of the data
-    guard: int = 0  # of the parity and the table of row checks
+    digest: bytes = bytes(16)  # Of its data.
+    parity_digest: int = 0  # Of its parity rows and its table.
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> StripeGeometry:
         return geometry_of(self.identity.shape, self.length)
 
     @property
     def start(self) -> int:
-        """Where the stripe's data lies in the original."""
+        """Where the stripe's data starts in the original."""
         return self.number * self.identity.shape.stripe_data
 
     @property
+    def end(self) -> int:
+        return self.start + self.length
+
+    @property
     def place(self) -> int:
+        """Where the stripe starts in an undamaged container."""
         return self.identity.stripe_place(self.number)
 
     @property
     def salt(self) -> int:
-        return (self.identity.file_id + self.number) & 0xFFFFFFFF
+        """Mixed into the row hashes, so that those of another file or stripe never fit."""
+        return (self.identity.file_id + self.number) & _SALT_MASK
+
+    def index_place(self, copy: int) -> int:
+        return self.place + self.geometry.index_offset(copy)
 
     def head(self, copy: int) -> bytes:
-        """The start of index number `copy`."""
-        shape, file_id, size, stamp = self.identity
-        kind = (
-            _EXTENDED * shape.extended
-            | _SIDECAR * shape.sidecar
-            | _LAST * self.last
-            | _SIZED * (size is not None)
-            | _STAMPED * (stamp is not None)
+        """The bytes with which this copy of the index starts."""
+        identity = self.identity
+        shape = identity.shape
+        stamp = identity.stamp or Stamp(mode=0, mtime_ns=0)
+        body = _DescriptorBody(
+            kind=self._kind(),
+            r=shape.r,
+            sector_log=shape.sector.bit_length() - 1,
+            copy=copy,
+            frames=shape.frames,
+            file_id=identity.file_id,
+            number=self.number,
+            length=self.length,
+            size=identity.size or 0,
+            mode=stamp.mode,
+            mtime_ns=stamp.mtime_ns,
+            digest=self.digest,
+            parity_digest=self.parity_digest,
         )
-        body = _BODY.pack(
-            *(kind, shape.r, shape.sector.bit_length() - 1, copy, shape.frames, file_id),
-            *(self.number, self.length, size or 0, *(stamp or (0, 0)), self.digest, self.guard),
-        )
-        return make_head(VERSION, body)
+        return make_head(VERSION, _BODY.pack(*body))
+
+    def _kind(self) -> int:
+        identity = self.identity
+        applies = {
+            _EXTENDED: identity.shape.extended,
+            _SIDECAR: identity.sidecar,
+            _LAST: self.last,
+            _HAS_SIZE: identity.size is not None,
+            _HAS_STAMP: identity.stamp is not None,
+        }
+        return sum(bit for bit, is_set in applies.items() if is_set)
 
 
-class Head(NamedTuple):
-    """The head of one of a stripe's indexes."""
+class V1Head(NamedTuple):
+    """The head of one of a stripe's indexes. `interface.Head` says what its properties mean."""
 
-    descriptor: Descriptor
+    descriptor: StripeDescriptor
     copy: int
 
     @property
@@ -164,7 +264,7 @@ class Head(NamedTuple):
 
     @property
     def place(self) -> int:
-        return self.descriptor.place + self.descriptor.geometry.index_offset(self.copy)
+        return self.descriptor.index_place(self.copy)
 
     @property
     def length(self) -> int:
@@ -172,8 +272,11 @@ class Head(NamedTuple):
 
     @property
     def least_size(self) -> int:
+        if self.identity.size:
+            return self.identity.size
+        # Any stripe but the last is followed by at least a full stripe's data.
         following = 0 if self.last else self.identity.shape.stripe_data
-        return self.identity.size or self.descriptor.start + self.length + following
+        return self.descriptor.end + following
 
     @property
     def last(self) -> bool:
@@ -181,46 +284,59 @@ class Head(NamedTuple):
 
     @property
     def final(self) -> bool:
-        return self.last and self.copy == COPIES - 1
+        return self.last and self.copy == LAST_COPY
 
     @property
     def farthest(self) -> int:
-        return self.neighbours[-1]
+        return self.descriptor.index_place(LAST_COPY)
 
     @property
     def neighbours(self) -> list[int]:
-        return [Head(self.descriptor, copy).place for copy in range(COPIES)]
+        return [self.descriptor.index_place(copy) for copy in range(COPIES)]
 
     def encoded(self) -> bytes:
         return self.descriptor.head(self.copy)
 
 
-def parse_head(raw: bytes) -> Head:
-    fields = _BODY.unpack(body_of(raw))
-    kind, r, sector_log, copy, frames, file_id, number, length, size, mode, mtime = fields[:11]
-    identity = Identity(
-        Shape(r, bool(kind & _EXTENDED), 1 << sector_log, frames, bool(kind & _SIDECAR)),
-        file_id,
-        size if kind & _SIZED else None,
-        Stamp(mode & 0o777, mtime) if kind & _STAMPED else None,
+def parse_head(raw: bytes) -> V1Head:
+    """Parse an intact descriptor. Raises FormatError if no writer could have made it."""
+    body = _DescriptorBody._make(_BODY.unpack(body_of(raw)))
+    shape = StripeShape(
+        r=body.r,
+        extended=bool(body.kind & _EXTENDED),
+        sector=1 << body.sector_log,
+        frames=body.frames,
+        sidecar=bool(body.kind & _SIDECAR),
     )
-    descriptor = Descriptor(identity, number, length, bool(kind & _LAST), *fields[11:])
-    if kind >= 2 * _STAMPED or copy >= COPIES or not _is_possible(descriptor):
+    size = body.size if body.kind & _HAS_SIZE else None
+    stamp = Stamp(body.mode & _PERMISSION_BITS, body.mtime_ns) if body.kind & _HAS_STAMP else None
+    descriptor = StripeDescriptor(
+        identity=Identity(shape, body.file_id, size, stamp),
+        number=body.number,
+        length=body.length,
+        last=bool(body.kind & _LAST),
+        digest=body.digest,
+        parity_digest=body.parity_digest,
+    )
+    has_unknown_kind = body.kind & ~_ALL_KINDS
+    if has_unknown_kind or body.copy >= COPIES or not _is_possible(descriptor):
         raise impossible()
-    return Head(descriptor, copy)
+    return V1Head(descriptor, body.copy)
 
 
-def _is_possible(descriptor: Descriptor) -> bool:
+def _is_possible(descriptor: StripeDescriptor) -> bool:
+    """Whether the fields are within the limits, and agree with one another."""
     shape, _, size, stamp = descriptor.identity
     if not (MIN_R <= shape.r <= MAX_R and MIN_SECTOR <= shape.sector <= MAX_SECTOR):
         return False
-    end = descriptor.start + descriptor.length
+    end = descriptor.end
     if not shape.within_limits() or max(end, size or 0) > MAX_SIZE:
         return False
     if shape.sidecar and (size is None or stamp is None):
         return False
     if descriptor.last:
-        lengths = descriptor.number, descriptor.length
-        return size in (None, end) and stripe_lengths(shape, end) == lengths
-    full = descriptor.length == shape.stripe_data
-    return full and (size is None or size >= end + shape.stripe_data)
+        claimed = StripeCount(full=descriptor.number, last_length=descriptor.length)
+        return size in (None, end) and count_stripes(shape, end) == claimed
+    is_full = descriptor.length == shape.stripe_data
+    leaves_a_last_stripe = size is None or size >= end + shape.stripe_data
+    return is_full and leaves_a_last_stripe

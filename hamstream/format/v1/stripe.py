@@ -1,13 +1,15 @@
-"""Loads one stripe and checks it; if need be, gathers its rows and has them mended.
+"""Loads one stripe and checks it; if need be, gathers its rows and has them repaired.
 
-The work rises with the damage. A sound stripe costs two hashes and no copy. Failing that, its
+The work rises with the damage. An intact stripe costs two hashes and no copy. Failing that, its
 rows are copied from their places and decoded. Only if that fails too, or its heads show that
 bytes have moved, is each row searched for.
+
+With a sidecar, the data rows come from the original and the rest from the sidecar. The two can slip
+apart, so each has its own window and its own shifts.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,248 +19,345 @@ from hamstream.background import Background
 from hamstream.buffers import MIB, Chunk, allocate, cut
 from hamstream.format.heads import HEAD_SIZE, majority_of_three
 from hamstream.format.interface import Piece, Segment, placed
-from hamstream.format.v1.align import Aligner
-from hamstream.format.v1.buffer import StripeBuffer, guard_of, index_of, unpack_table
-from hamstream.format.v1.header import Descriptor
-from hamstream.format.v1.layout import COPIES, Geometry
-from hamstream.format.v1.locate import Located
-from hamstream.format.v1.repair import Outcome, data_spans, mend_rows, runs_of
-from hamstream.format.v1.window import SLACK, Window
+from hamstream.format.v1.align import RowAligner
+from hamstream.format.v1.buffer import StripeBuffer, index_of, parity_digest_of, unpack_table
+from hamstream.format.v1.header import StripeDescriptor
+from hamstream.format.v1.layout import COPIES, LAST_COPY, StripeGeometry
+from hamstream.format.v1.locate import LocatedStripe
+from hamstream.format.v1.repair import StripeRepair, data_spans, repair_rows, runs_of
+from hamstream.format.v1.window import SLACK, StripeWindow
 from hamstream.ranges import Span, outside
 from hamstream.source import Source
 
-_PART = 3 * MIB
-_MAX_SPARE = 20 * MIB
+# One part is hashed while the next is read. This is enough to be worth a thread, and makes six or
+# seven parts of a usual stripe.
+_READ_STEP = 3 * MIB
+# A second buffer is spent only on stripes up to this size. That takes in a full one of the default
+# settings, of 18.6 MiB, and keeps longer ones within the memory limit.
+_MAX_SECOND_BUFFER = 20 * MIB
 
 
-class _Attempt(NamedTuple):
-    outcome: Outcome
-    shifts: Sequence[int]
-    original_shifts: Sequence[int]
+class _LoadedData(NamedTuple):
+    """A stripe's data as it was read, and its digest."""
+
+    chunks: list[Chunk]
+    digest: bytes
+
+
+class _RowShifts(NamedTuple):
+    """The shifts at which a stripe's rows were taken, each list with the final one last."""
+
+    stored: list[int]
+    original: list[int]
+
+    def same_as(self, other: _RowShifts) -> bool:
+        return set(self.stored) == set(other.stored) and set(self.original) == set(other.original)
+
+
+class _RepairAttempt(NamedTuple):
+    """Where the rows were taken from, and what came of repairing them."""
+
+    repair: StripeRepair
+    shifts: _RowShifts
+
+    def lost_data_rows(self, geometry: StripeGeometry) -> int:
+        return sum(1 for row in self.repair.failed if row < geometry.data_rows)
 
 
 class StripeDecoder:
     """Reads stripes from a wrapped file, or from a sidecar and the `original` beside it."""
 
-    def __init__(self, source: Source, origin: int, original: Source | None, lasting: bool) -> None:
-        """`lasting` spends a second buffer, so that a mended stripe outlasts the next."""
-        self._window, self._origin, self._lasting = Window(source), origin, lasting
-        self._original = Window(original) if original else None
+    def __init__(
+        self, source: Source, origin: int, original: Source | None, *, lasting: bool
+    ) -> None:
+        """`lasting` spends a second buffer, so that a repaired stripe outlasts the next."""
+        self._window = StripeWindow(source)
+        self._origin = origin
+        self._lasting = lasting
+        self._original = StripeWindow(original) if original else None
         self._buffer: StripeBuffer | None = None
         self._other_buffer: StripeBuffer | None = None
-        self.original_shift = 0  # at the end of the stripe last read
+        self.original_shift = 0  # At the end of the stripe that was read last.
 
-    def decode(self, located: Located) -> Segment:
-        unmoved = len(set(located.shifts.values())) == 1
-        segment = (self._as_written(located) if unmoved else None) or self._mended(located)
+    def decode(self, located: LocatedStripe) -> Segment:
+        segment = None
+        if located.has_one_shift:
+            segment = self._load_if_intact(located.descriptor, located.first_shift)
+        else:
+            self._load_around(located)
+        if segment is None:
+            segment = self._repair(located)
         self.original_shift = segment.original_shifts[-1]
         return segment
 
-    def _as_written(self, located: Located) -> Segment | None:
-        """Load the stripe, and return it if it is undamaged."""
-        descriptor, shift = located.descriptor, max(located.shifts.values())
-        geometry, start = descriptor.geometry, descriptor.place + shift
-        a, b, c = (geometry.index_offset(copy) for copy in range(COPIES))
-        runs = [(a + geometry.index_size, b), (b + geometry.index_size, c)]
-        self._window.aim(start, start + geometry.size)
-        if self._original:
-            at, length = descriptor.start + self.original_shift, descriptor.length
-            self._original.aim(at, at + length)
-            data, digest = _load_data(self._original, at, [(0, length)], length)
-            if self._original.source.unreadable.touches(at, at + length):
-                digest = b""
-        else:
-            data, digest = _load_data(self._window, start, runs, descriptor.length)
-        self._window.read_to(start + geometry.size)
-        stored = self._window.slice(start, geometry.size)
-        unreadable = self._window.source.unreadable.touches(start, start + geometry.size)
-        if digest != descriptor.digest or unreadable:
+    def _load_if_intact(self, descriptor: StripeDescriptor, shift: int) -> Segment | None:
+        """Load the stripe, and return it if every byte is as it was written."""
+        geometry = descriptor.geometry
+        start = descriptor.place + shift
+        end = start + geometry.size
+        self._window.aim(start, end)
+        data = self._load_data(descriptor, start)
+        self._window.read_to(end)
+        if data is None or data.digest != descriptor.digest:
             return None
-        table = bytes(stored[HEAD_SIZE : HEAD_SIZE + geometry.table_size])
-        for copy, at in enumerate((a, b, c)):
-            if bytes(stored[at : at + geometry.index_size]) != index_of(descriptor, copy, table):
-                return None
-        rows = [stored[low:high] for low, high in runs]
-        parity_at = (geometry.data_rows - geometry.first_stored) * geometry.row_size
-        padding, parity = cut(rows, descriptor.length, parity_at), cut(rows, parity_at, len(stored))
-        if any(b"".join(padding)) or guard_of(parity, table) != descriptor.guard:
+        if self._window.source.unreadable.touches(start, end):
+            return None
+        stored = self._window.slice(start, geometry.size)
+        if not _is_intact_around_the_data(descriptor, stored):
             return None
         return Segment(
-            descriptor.start,
-            descriptor.start + descriptor.length,
-            descriptor.last,
-            data,
-            [(descriptor.place, stored)],
+            start=descriptor.start,
+            end=descriptor.end,
+            last=descriptor.last,
+            data=data.chunks,
+            stored=[(descriptor.place, stored)],
             clean=True,
             shifts=[shift],
             original_shifts=[self.original_shift],
             moved=shift != self._origin or self.original_shift != 0,
         )
 
-    def _mended(self, located: Located) -> Segment:
-        descriptor, geometry = located.descriptor, located.descriptor.geometry
-        if len(set(located.shifts.values())) > 1:
-            self._load_around(located)
+    def _load_data(self, descriptor: StripeDescriptor, stripe_start: int) -> _LoadedData | None:
+        """Read the data from wherever it is kept. None if the original has bad sectors in it."""
+        length = descriptor.length
+        if not self._original:
+            return _read_and_hash(
+                self._window, stripe_start, _row_spans(descriptor.geometry), length
+            )
+        start = descriptor.start + self.original_shift
+        self._original.aim(start, start + length)
+        data = _read_and_hash(self._original, start, [(0, length)], length)
+        return None if self._original.source.unreadable.touches(start, start + length) else data
+
+    def _load_around(self, located: LocatedStripe) -> None:
+        """Load the stripe at all the shifts of its heads, and as far around as rows may lie."""
+        descriptor = located.descriptor
+        shifts = located.shifts.values()
+        start = descriptor.place + min(shifts) - SLACK
+        end = descriptor.place + descriptor.geometry.size + max(shifts) + SLACK
+        self._window.load(max(self._origin, start), end)
+
+    def _repair(self, located: LocatedStripe) -> Segment:
+        """Repair a stripe that has been loaded, as far as that can be done."""
+        descriptor = located.descriptor
+        geometry = descriptor.geometry
         indexes = self._indexes(located)
         tables = [index[HEAD_SIZE : HEAD_SIZE + geometry.table_size] for index in indexes]
-        alone = len(located.shifts) == 1
-        table = tables[min(located.shifts)] if alone else majority_of_three(tables)
-        lasting = self._lasting and geometry.size <= _MAX_SPARE
-        buffer = self._buffer_for(geometry, lasting)
-        outcome, shifts, original_shifts = self._best_attempt(located, buffer, table, tables)
-        if outcome.failed:
-            stored = _confirmed_part(descriptor, buffer, outcome.failed)
+        # Where two heads are gone, their tables probably are too, and would outvote the third.
+        has_one_head = len(located.shifts) == 1
+        table = tables[located.first_copy] if has_one_head else majority_of_three(tables)
+        lasting = self._lasting and geometry.size <= _MAX_SECOND_BUFFER
+        buffer = self._buffer_for(geometry, alternate=lasting)
+
+        repair, shifts = self._best_attempt(located, buffer, table, tables)
+        if repair.failed:
+            stored = _confirmed_part(descriptor, buffer, repair.failed)
         else:
-            if guard_of([buffer.parity], table) != descriptor.guard:
+            # The data is right, so whatever is still wrong in the parity or the table is made anew.
+            if parity_digest_of([buffer.parity], table) != descriptor.parity_digest:
                 table = buffer.encode(descriptor.salt)
             stored = placed(descriptor.place, buffer.stored(descriptor, table))
             for copy, index in enumerate(indexes):
-                outcome.counts.add_difference(index, index_of(descriptor, copy, table))
+                repair.counts.add_difference(index, index_of(descriptor, copy, table))
         return Segment(
-            descriptor.start,
-            descriptor.start + descriptor.length,
-            descriptor.last,
-            [buffer.data[: descriptor.length]],
-            stored,
-            data_spans(descriptor, outcome.failed),
-            data_spans(descriptor, outcome.damaged),
-            outcome.counts,
-            outcome.margin,
-            shifts=shifts,
-            original_shifts=original_shifts,
-            moved=set(shifts) != {self._origin} or any(original_shifts),
-            flipped=outcome.flipped,
+            start=descriptor.start,
+            end=descriptor.end,
+            last=descriptor.last,
+            data=[buffer.data[: descriptor.length]],
+            stored=stored,
+            lost=data_spans(descriptor, repair.failed),
+            damaged=data_spans(descriptor, repair.damaged),
+            counts=repair.counts,
+            margin=repair.margin,
+            shifts=shifts.stored,
+            original_shifts=shifts.original,
+            moved=set(shifts.stored) != {self._origin} or any(shifts.original),
+            flipped=repair.flipped,
             lasting=lasting,
         )
 
-    def _best_attempt(
-        self, located: Located, buffer: StripeBuffer, table: bytes, tables: list[bytes]
-    ) -> _Attempt:
-        descriptor, shift = located.descriptor, max(located.shifts.values())
-
-        def in_place() -> _Attempt:
-            self._place(descriptor, buffer, shift)
-            outcome = mend_rows(descriptor, buffer, table, tables)
-            return _Attempt(outcome, [shift], [self.original_shift])
-
-        # Looking for moved rows is slow where every row has a flip, so it comes second.
-        first = in_place() if len(set(located.shifts.values())) == 1 else None
-        if first and not first.outcome.failed:
-            return first
-        shifts = self._realign(located, buffer, unpack_table(table)[0])
-        second = _Attempt(mend_rows(descriptor, buffer, table, tables), *shifts)
-        # Data that repeats itself can make rows seem to have moved when they have not.
-        if first and list(map(set, first[1:])) != list(map(set, shifts)):
-            lost = [
-                sum(row < buffer.geometry.data_rows for row in each.outcome.failed)
-                for each in (first, second)
-            ]
-            if lost[0] <= lost[1]:
-                return in_place()
-        return second
-
-    def _load_around(self, located: Located) -> None:
-        start, shifts = located.descriptor.place, located.shifts.values()
-        end = start + located.descriptor.geometry.size
-        self._window.load(max(self._origin, start + min(shifts) - SLACK), end + max(shifts) + SLACK)
-
-    def _indexes(self, located: Located) -> list[bytes]:
-        descriptor, shifts = located
-        indexes, shift = [], shifts[min(shifts)]
+    def _indexes(self, located: LocatedStripe) -> list[bytes]:
+        """The three copies of the index. One without a head is read at its neighbour's shift."""
+        descriptor = located.descriptor
+        indexes = []
+        shift = located.first_shift
         for copy in range(COPIES):
-            shift = shifts.get(copy, shift)
+            shift = located.shifts.get(copy, shift)
             index = bytearray(descriptor.geometry.index_size)
-            at = descriptor.place + descriptor.geometry.index_offset(copy) + shift
-            self._window.copy(at, memoryview(index))
+            self._window.copy(descriptor.index_place(copy) + shift, memoryview(index))
             indexes.append(bytes(index))
         return indexes
 
-    def _buffer_for(self, geometry: Geometry, alternate: bool) -> StripeBuffer:
+    def _buffer_for(self, geometry: StripeGeometry, *, alternate: bool) -> StripeBuffer:
+        """A buffer for the next stripe: with `alternate`, not the one that the last stripe used."""
         if alternate:
             self._buffer, self._other_buffer = self._other_buffer, self._buffer
         else:
             self._other_buffer = None
         if self._buffer is None or self._buffer.geometry.length != geometry.length:
-            self._buffer = None
+            self._buffer = None  # This frees the old memory before the new is taken.
             memory = memoryview(allocate(geometry.rows * geometry.row_size, large=True))
             parity = memory[geometry.data_rows * geometry.row_size :]
-            self._buffer = StripeBuffer(geometry, memory, parity)
+            self._buffer = StripeBuffer(geometry, data=memory, parity=parity)
         return self._buffer
 
-    def _place(self, descriptor: Descriptor, buffer: StripeBuffer, shift: int) -> None:
-        """Copy the rows from where they should be."""
-        geometry, size = buffer.geometry, buffer.geometry.row_size
-        if self._original:
-            at = descriptor.start + self.original_shift
-            self._original.copy(at, buffer.data[: geometry.length])
-            buffer.data[geometry.length :] = bytes(len(buffer.data) - geometry.length)
-        for first, end in (geometry.first_stored, geometry.split), (geometry.split, geometry.rows):
-            at = descriptor.place + shift + geometry.row_offset(first)
-            for piece in cut((buffer.data, buffer.parity), first * size, end * size):
-                self._window.copy(at, memoryview(piece))
-                at += len(piece)
+    def _best_attempt(
+        self, located: LocatedStripe, buffer: StripeBuffer, table: bytes, tables: list[bytes]
+    ) -> _RepairAttempt:
+        """Repair the rows as they lie, or after aligning them. The buffer holds the better."""
+        descriptor = located.descriptor
+        geometry = buffer.geometry
 
-    def _realign(
-        self, located: Located, buffer: StripeBuffer, hashes: list[int]
-    ) -> tuple[list[int], list[int]]:
-        """Copy the rows from where they are. Returns the shifts of stored and original rows."""
-        (descriptor, heads), geometry = located, buffer.geometry
-        buffer.data[geometry.length :] = bytes(len(buffer.data) - geometry.length)
+        def attempt_in_place() -> _RepairAttempt:
+            shifts = self._copy_rows_in_place(descriptor, buffer, located.first_shift)
+            return _RepairAttempt(repair_rows(descriptor, buffer, table, tables), shifts)
+
+        def attempt_aligned() -> _RepairAttempt:
+            shifts = self._copy_rows_aligned(located, buffer, unpack_table(table).hashes)
+            return _RepairAttempt(repair_rows(descriptor, buffer, table, tables), shifts)
+
+        if not located.has_one_shift:
+            return attempt_aligned()
+        # Looking for moved rows is slow where every row has a flip, so it comes second.
+        in_place = attempt_in_place()
+        if not in_place.repair.failed:
+            return in_place
+        aligned = attempt_aligned()
+        # Data that repeats itself can make rows seem to have moved when they have not.
+        is_better = aligned.lost_data_rows(geometry) < in_place.lost_data_rows(geometry)
+        if is_better or aligned.shifts.same_as(in_place.shifts):
+            return aligned
+        return attempt_in_place()  # Again, since the buffer has been overwritten.
+
+    def _copy_rows_in_place(
+        self, descriptor: StripeDescriptor, buffer: StripeBuffer, shift: int
+    ) -> _RowShifts:
+        """Copy the rows from where they should be, if no byte has slipped within the stripe."""
+        geometry = buffer.geometry
+        if self._original:
+            start = descriptor.start + self.original_shift
+            self._original.copy(start, buffer.data[: geometry.length])
+            buffer.clear_padding()
+        for run in geometry.first_run, geometry.second_run:
+            position = descriptor.place + shift + geometry.row_offset(run.start)
+            for chunk in buffer.chunks_of(run):
+                self._window.copy(position, memoryview(chunk))
+                position += len(chunk)
+        return _RowShifts(stored=[shift], original=[self.original_shift])
+
+    def _copy_rows_aligned(
+        self, located: LocatedStripe, buffer: StripeBuffer, hashes: list[int]
+    ) -> _RowShifts:
+        """Copy each row from wherever its hash shows it to be."""
+        buffer.clear_padding()
+        stored = self._align_stored_rows(located, buffer, hashes)
+        original = self._align_original_rows(located.descriptor, buffer, hashes)
+        return _RowShifts(stored, original)
+
+    def _align_stored_rows(
+        self, located: LocatedStripe, buffer: StripeBuffer, hashes: list[int]
+    ) -> list[int]:
+        descriptor = located.descriptor
+        geometry = buffer.geometry
         self._load_around(located)
-        stored = Aligner(
+        aligner = RowAligner(
             self._window,
             buffer,
             hashes,
             descriptor.salt,
-            lambda row: descriptor.place + geometry.row_offset(row),
+            place_of=lambda row: descriptor.place + geometry.row_offset(row),
         )
-        rows = range(geometry.first_stored, geometry.rows)
-        shift = stored.gather(rows, heads[min(heads)], heads.values())
-        shifts = [heads[min(heads)], *stored.shifts, *heads.values(), heads.get(COPIES - 1, shift)]
+        head_shifts = located.shifts.values()
+        last_row_shift = aligner.gather(
+            geometry.stored_rows, located.first_shift, hints=head_shifts
+        )
+        final_shift = located.shifts.get(LAST_COPY, last_row_shift)
+        return [located.first_shift, *aligner.shifts, *head_shifts, final_shift]
+
+    def _align_original_rows(
+        self, descriptor: StripeDescriptor, buffer: StripeBuffer, hashes: list[int]
+    ) -> list[int]:
         if not self._original:
-            return shifts, [0]
+            return [0]
+        geometry = buffer.geometry
         start = descriptor.start + self.original_shift
         self._original.load(start - SLACK, start + descriptor.length + SLACK)
-        data = Aligner(
+        aligner = RowAligner(
             self._original,
             buffer,
             hashes,
             descriptor.salt,
-            lambda row: descriptor.start + row * geometry.row_size,
+            place_of=lambda row: descriptor.start + row * geometry.row_size,
         )
+        # After the last slip, the rows have moved by as much as the file has grown.
         growth = self._original.source.measure() - (descriptor.identity.size or 0)
-        shift = data.gather(range(geometry.data_rows), self.original_shift, (0, growth))
-        return shifts, [self.original_shift, *data.shifts, shift]
+        data_rows = range(geometry.data_rows)
+        final_shift = aligner.gather(data_rows, self.original_shift, hints=(0, growth))
+        return [self.original_shift, *aligner.shifts, final_shift]
 
 
-def _confirmed_part(descriptor: Descriptor, buffer: StripeBuffer, failed: list[int]) -> list[Piece]:
-    """Of a stripe that is partly lost, the heads and the stored rows that pass their checks."""
-    geometry, size = buffer.geometry, buffer.geometry.row_size
-    pieces: list[Piece] = [
-        (descriptor.place + geometry.index_offset(copy), descriptor.head(copy))
-        for copy in range(COPIES)
+def _row_spans(geometry: StripeGeometry) -> list[Span]:
+    """Where the two runs of rows lie in the stripe as it is stored: between its indexes."""
+    return [
+        (geometry.index_offset(0) + geometry.index_size, geometry.index_offset(1)),
+        (geometry.index_offset(1) + geometry.index_size, geometry.index_offset(2)),
     ]
-    for low, high in (geometry.first_stored, geometry.split), (geometry.split, geometry.rows):
-        for first, end in outside(runs_of(failed), low, high):
-            rows = cut((buffer.data, buffer.parity), first * size, end * size)
-            pieces += placed(descriptor.place + geometry.row_offset(first), rows)
-    return sorted(pieces, key=lambda piece: piece[0])
 
 
-def _load_data(
-    window: Window, start: int, runs: list[Span], length: int
-) -> tuple[list[Chunk], bytes]:
-    """The first `length` bytes of these runs, and their digest, worked out as they are read."""
-    digest, hashing = xxh3_128(), Background(lambda: None, 0)
-    parts: list[Chunk] = []
-    for low, high in runs:
-        high = min(high, low + length)
-        length -= high - low
-        for at in range(start + low, start + high, _PART):
-            size = min(_PART, start + high - at)
-            window.read_to(at + size)
-            parts.append(window.slice(at, size))
+def _read_and_hash(window: StripeWindow, start: int, spans: list[Span], length: int) -> _LoadedData:
+    """The first `length` bytes of these spans, which count from `start`, hashed as they come."""
+    digest = xxh3_128()
+    hashing = Background(lambda: None, size=0)
+    chunks: list[Chunk] = []
+    remaining = length
+    for low, high in spans:
+        wanted = min(high - low, remaining)
+        remaining -= wanted
+        end = start + low + wanted
+        for position in range(start + low, end, _READ_STEP):
+            size = min(_READ_STEP, end - position)
+            window.read_to(position + size)
+            chunk = window.slice(position, size)
+            chunks.append(chunk)
             hashing.result()
-            hashing = Background(partial(digest.update, parts[-1]), size)
+            hashing = Background(partial(digest.update, chunk), size=size)
     hashing.result()
-    return parts, digest.digest()
+    return _LoadedData(chunks, digest.digest())
+
+
+def _is_intact_around_the_data(descriptor: StripeDescriptor, stored: memoryview) -> bool:
+    """Whether the indexes, the last row's padding and the parity are as they were written."""
+    geometry = descriptor.geometry
+    table = bytes(stored[HEAD_SIZE : HEAD_SIZE + geometry.table_size])
+    for copy in range(COPIES):
+        offset = geometry.index_offset(copy)
+        if bytes(stored[offset : offset + geometry.index_size]) != index_of(
+            descriptor, copy, table
+        ):
+            return False
+    rows = [stored[low:high] for low, high in _row_spans(geometry)]
+    parity_start = (geometry.data_rows - geometry.stored_rows.start) * geometry.row_size
+    padding = b"".join(cut(rows, descriptor.length, parity_start))
+    parity = cut(rows, parity_start, len(stored))
+    return not any(padding) and parity_digest_of(parity, table) == descriptor.parity_digest
+
+
+def _confirmed_part(
+    descriptor: StripeDescriptor, buffer: StripeBuffer, failed: list[int]
+) -> list[Piece]:
+    """Of a stripe that is partly lost, the heads and the stored rows that pass their checks."""
+    geometry = buffer.geometry
+    pieces: list[Piece] = [
+        (descriptor.index_place(copy), descriptor.head(copy)) for copy in range(COPIES)
+    ]
+    failed_runs = runs_of(failed)
+    for run in geometry.first_run, geometry.second_run:
+        for first_row, end_row in outside(failed_runs, run.start, run.stop):
+            chunks = buffer.chunks_of(range(first_row, end_row))
+            pieces += placed(descriptor.place + geometry.row_offset(first_row), chunks)
+    return sorted(pieces, key=_place_of)
+
+
+def _place_of(piece: Piece) -> int:
+    place, _ = piece
+    return place
