@@ -9,6 +9,8 @@ from tests.support import Pipe, overwrite
 
 
 class Counting(io.BytesIO):
+    """Counts the bytes that are asked of it."""
+
     taken = 0
 
     def readinto(self, buffer):
@@ -17,7 +19,7 @@ class Counting(io.BytesIO):
 
 
 def with_header(wrapped, at, patch):
-    """Change each descriptor, and make its checks hold."""
+    """Patch each descriptor of the first head, and make its two CRCs hold."""
     raw = bytearray(overwrite(wrapped[:84], at, patch))
     raw[10:14] = zlib.crc32(raw[:10]).to_bytes(4)
     raw[80:] = zlib.crc32(raw[:80]).to_bytes(4)
@@ -25,6 +27,8 @@ def with_header(wrapped, at, patch):
 
 
 def unwrap(wrapped, pipe=False, salvage=False):
-    out = io.BytesIO()
-    report = decode((Pipe if pipe else io.BytesIO)(wrapped), Output(out), "", salvage=salvage)
-    return out.getvalue(), report
+    """Returns what was written, and the report."""
+    source = Pipe(wrapped) if pipe else io.BytesIO(wrapped)
+    output = io.BytesIO()
+    report = decode(source, Output(output), "", salvage=salvage)
+    return output.getvalue(), report

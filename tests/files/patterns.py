@@ -3,8 +3,11 @@
 from itertools import pairwise
 from random import Random
 
+from hamstream.buffers import ceiling
 from hamstream.faults import Flips
 from tests.support import MIB, overwrite
+
+SECTOR = 4096
 
 
 def hole(random, count, lost):
@@ -14,13 +17,18 @@ def hole(random, count, lost):
 
 def border(random, count, lost):
     """A hole over the end of the data and the start of the parity, which is the weakest place."""
-    start = min(count - lost, count * 927 // 1000 - random.randrange(lost + 1))
+    data_end = count * 927 // 1000  # With the default redundancy.
+    start = min(count - lost, data_end - random.randrange(lost + 1))
     return range(start, start + lost)
 
 
 def holes(random, count, lost):
-    cuts = sorted([0, lost, *(random.randrange(lost + 1) for _ in range(random.randint(1, 8)))])
-    return {each for a, b in pairwise(cuts) for each in hole(random, count, b - a)}
+    """Two to nine holes, which may overlap."""
+    inner_cuts = [random.randrange(lost + 1) for _ in range(random.randint(1, 8))]
+    sectors = set()
+    for start, end in pairwise(sorted([0, lost, *inner_cuts])):
+        sectors.update(hole(random, count, end - start))
+    return sectors
 
 
 def scattered(random, count, lost):
@@ -37,9 +45,11 @@ def regular(random, count, lost):
 
 def mixture(random, count, lost):
     """A lost end, holes and bad sectors."""
-    a, b = sorted(random.randrange(lost + 1) for _ in range(2))
-    parts = range(count - a, count), holes(random, count, b - a), scattered(random, count, lost - b)
-    return {each for part in parts for each in part}
+    at_the_end, not_scattered = sorted(random.randrange(lost + 1) for _ in range(2))
+    sectors = set(range(count - at_the_end, count))
+    sectors.update(list(holes(random, count, not_scattered - at_the_end)))
+    sectors.update(scattered(random, count, lost - not_scattered))
+    return sectors
 
 
 PATTERNS = [hole, border, holes, scattered, regular, mixture]
@@ -47,36 +57,42 @@ PATTERNS = [hole, border, holes, scattered, regular, mixture]
 
 def spoil(data, sectors, random):
     """Zeros or garbage in these sectors. Those at the very end are cut off."""
-    damaged, sectors, blank = bytearray(data), set(sectors), random.random() < 0.5
+    damaged = bytearray(data)
+    sectors = set(sectors)
+    is_blank = random.random() < 0.5
     for sector in sectors:
-        size = len(damaged[sector * 4096 : (sector + 1) * 4096])
-        damaged[sector * 4096 : (sector + 1) * 4096] = (
-            bytes(size) if blank else random.randbytes(size)
-        )
-    end = -(-len(data) // 4096)
-    while end - 1 in sectors:
-        end -= 1
-    return bytes(damaged[: end * 4096])
+        part = _bytes_of(sector)
+        size = len(damaged[part])
+        damaged[part] = bytes(size) if is_blank else random.randbytes(size)
+    kept_sectors = ceiling(len(data), SECTOR)
+    while kept_sectors - 1 in sectors:
+        kept_sectors -= 1
+    return bytes(damaged[: kept_sectors * SECTOR])
+
+
+def _bytes_of(sector):
+    return slice(sector * SECTOR, (sector + 1) * SECTOR)
 
 
 def _zeroed(*holes):
     """Each hole is a start and a length, as shares of the file."""
 
     def damage(data, seed):
-        for start, length in holes:
-            data = overwrite(
-                data, int(start * len(data)) + seed * bool(start), bytes(int(length * len(data)))
-            )
+        for start_share, length_share in holes:
+            # The seed moves a hole by so many bytes, unless it is meant to take the very start.
+            start = int(start_share * len(data)) + seed if start_share else 0
+            data = overwrite(data, start, bytes(int(length_share * len(data))))
         return data
 
     return damage
 
 
 def _overwritten(data, seed):
-    random, count = Random(seed), len(data) // 4096
+    random = Random(seed)
+    count = len(data) // SECTOR
     damaged = bytearray(data)
     for sector in scattered(random, count, count * 3 // 100):
-        damaged[sector * 4096 : (sector + 1) * 4096] = random.randbytes(4096)
+        damaged[_bytes_of(sector)] = random.randbytes(SECTOR)
     return bytes(damaged)
 
 

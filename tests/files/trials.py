@@ -1,8 +1,12 @@
-"""One seeded trial of the promise: random data, parameters and mixed damage."""
+"""One seeded trial of the promise: random data, parameters and mixed damage.
+
+A seed stands for a trial only as long as the random draws keep their order.
+"""
 
 import io
 import re
 import zlib
+from functools import partial
 from random import Random
 
 import hamstream
@@ -10,50 +14,64 @@ from hamstream.faults import Bursts, Flips, Slips
 from hamstream.files import decode
 from hamstream.format import Stamp, encoder_for, feed, v1, v2
 from hamstream.storage import Output
-from tests.support import Pipe, overwrite
+from tests.support import MIB, Pipe, overwrite
 
 STAMP = Stamp(0o644, 1_700_000_000 * 10**9)
+_OWN_ID = 7
+_FOREIGN_ID = 8
 
 
 def wrap_small_stripes(
-    data, r=4, extended=True, frames=2, sized=True, sidecar=False, file_id=7, sector=512
+    data, *, r=4, extended=True, frames=2, sized=True, sidecar=False, file_id=_OWN_ID, sector=512
 ):
     """The real writer, with stripes small enough for a few kilobytes to make several."""
-    return _encoded(data, v1.V1Settings(r, extended, sector, frames), sized, sidecar, file_id)
+    settings = v1.V1Settings(r=r, extended=extended, sector=sector, frames=frames)
+    return _encoded(data, settings, sized=sized, sidecar=sidecar, file_id=file_id)
 
 
 def wrap_small_groups(
-    data, redundancy=700, chunk=4096, chunks=8, sized=True, sidecar=False, file_id=7
+    data, *, redundancy=700, chunk=4096, chunks=8, sized=True, sidecar=False, file_id=_OWN_ID
 ):
     """Likewise for format 2."""
-    return _encoded(data, v2.Settings(redundancy, chunk, chunks), sized, sidecar, file_id)
+    settings = v2.Settings(redundancy, chunk, chunks)
+    return _encoded(data, settings, sized=sized, sidecar=sidecar, file_id=file_id)
 
 
-def _encoded(data, settings, sized, sidecar, file_id):
-    out = io.BytesIO()
-    identity = settings.identity(file_id, *((len(data), STAMP) if sized else (None, None)), sidecar)
-    encoder = encoder_for(identity, out.writelines)
+def _encoded(data, settings, *, sized, sidecar, file_id):
+    size = len(data) if sized else None
+    stamp = STAMP if sized else None
+    stored = io.BytesIO()
+    encoder = encoder_for(
+        settings.identity(file_id, size, stamp, sidecar=sidecar), stored.writelines
+    )
     feed(encoder, data)
     encoder.finish()
-    return out.getvalue()
+    return stored.getvalue()
 
 
 def damage(random, data, other=None):
-    """`other` makes the file whose sectors may stray into this one."""
-    other = other or (lambda whole=data: whole[::-1])
+    """One to three faults. `other` makes the file whose sectors may stray into this one."""
+    other = other or (lambda: data[::-1])
+    damaged = data
     for _ in range(random.choice([1, 1, 2, 3])):
-        data = _one_fault(random, data, other)
-    return data
+        damaged = _one_fault(random, damaged, other)
+    return damaged
 
 
 def _one_fault(random, data, other):
-    size, seed = len(data) + 1, random.random()
-    at = random.choice([0, random.randrange(size), random.randrange(size)])
-    length, start = int(size ** random.uniform(0.2, 1)), random.randrange(size)
+    size = len(data) + 1
+    seed = random.random()
+    position = random.choice([0, random.randrange(size), random.randrange(size)])
+    length = int(size ** random.uniform(0.2, 1))
+    stray_start = random.randrange(size)
     slip = random.choice(["lose", "insert", "repeat"])
 
     def patched(patch):
-        return overwrite(data, at, patch)[: len(data)]
+        return overwrite(data, position, patch)[: len(data)]
+
+    def foreign_bytes():
+        foreign = other()
+        return foreign[position : position + min(length, len(foreign) // 3)]
 
     faults = [
         lambda: Flips(10 ** random.uniform(-5, -1.5), seed)(data),
@@ -61,8 +79,8 @@ def _one_fault(random, data, other):
         lambda: Slips(slip, min(1, 2 / size), 600, seed)(data),
         lambda: patched(random.choice([b"\0", b"\xff"]) * length),
         lambda: patched(random.randbytes(length)),
-        lambda: patched(data[start : start + length]),
-        lambda: patched((whole := other())[at : at + min(length, len(whole) // 3)]),
+        lambda: patched(data[stray_start : stray_start + length]),
+        lambda: patched(foreign_bytes()),
         lambda: data[:-length],
         lambda: data + random.randbytes(length),
     ]
@@ -77,86 +95,112 @@ def run_trial(seed, folder, long_every=50, version=1):
     """
     random = Random(seed)
     # A few are longer than the reader looks around, so that its window has to slide.
-    long = seed % long_every == 0
-    size = random.randrange(3 << 20, 6 << 20) if long else int(10 ** random.uniform(0, 4.6)) - 1
-    wrap = wrap_small_stripes if version == 1 else wrap_small_groups
-    inner = wrap if version == 1 or seed % 2 else wrap_small_stripes
-    unit = random.choice(
+    is_long = seed % long_every == 0
+    size = random.randrange(3 * MIB, 6 * MIB) if is_long else int(10 ** random.uniform(0, 4.6)) - 1
+    # A file of format 2 may hold one of either format.
+    wrap_inner = wrap_small_groups if version == 2 and seed % 2 else wrap_small_stripes
+    data = _random_data(random, size, partial(wrap_inner, file_id=seed + 9))
+    wrap = _random_writer(random, version, is_long=is_long)
+    if random.random() < 0.25:
+        return _try_sidecar(random, data, wrap(data, sidecar=True), folder)
+    return _try_wrapped(random, data, wrap, seed)
+
+
+def _random_data(random, size, wrap_inner):
+    """Noise, zeros, a short pattern over and over, or copies of a wrapped file."""
+    make_unit = random.choice(
         [
             lambda: random.randbytes(size),
             lambda: b"\0",
             lambda: random.randbytes(48),
-            lambda: inner(random.randbytes(size // 9), file_id=seed + 9),
+            lambda: wrap_inner(random.randbytes(size // 9)),
         ]
-    )()
-    data = (unit * (size // max(1, len(unit)) + 1))[:size]
-    shape = {
-        "r": random.choice([2, 3, 4, 5, 6, 7, 7, 9]),
-        "extended": random.random() < 0.7,
-        "frames": random.randint(1, 4),
-    }
-    if long:
-        shape |= {"r": 7, "frames": random.randint(5, 12)}
-    if version == 2:
-        shape = {
-            "redundancy": random.choice([200, 700, 700, 1500, 5000]),
-            "chunk": 1 << random.randint(16 if long else 12, 20 if long else 15),
-            "chunks": random.choice([2, 8, 32, 128] if long else [1, 3, 8, 100]),
-        }
-        shape["chunks"] = min(shape["chunks"], (100 << 20) // shape["chunk"])
-    if random.random() < 0.25:
-        return _protected(random, data, wrap(data, **shape, sidecar=True), folder)
-    wrapped = wrap(data, **shape, sized=random.random() < 0.5)
-    stranger = random.randbytes(size)
-    out = io.BytesIO()
-    hurt = damage(random, wrapped, lambda: wrap(stranger, **shape, file_id=8))
+    )
+    unit = make_unit()
+    repeats = size // max(1, len(unit)) + 1
+    return (unit * repeats)[:size]
+
+
+def _random_writer(random, version, *, is_long):
+    # Format 1's are drawn for either version, so that each seed keeps its trial.
+    r = random.choice([2, 3, 4, 5, 6, 7, 7, 9])
+    extended = random.random() < 0.7
+    frames = random.randint(1, 4)
+    if is_long:
+        r = 7
+        frames = random.randint(5, 12)
+    if version == 1:
+        return partial(wrap_small_stripes, r=r, extended=extended, frames=frames)
+
+    redundancy = random.choice([200, 700, 700, 1500, 5000])
+    if is_long:
+        chunk = 2 ** random.randint(16, 20)
+        chunks = random.choice([2, 8, 32, 128])
+    else:
+        chunk = 2 ** random.randint(12, 15)
+        chunks = random.choice([1, 3, 8, 100])
+    chunks = min(chunks, 100 * MIB // chunk)
+    return partial(wrap_small_groups, redundancy=redundancy, chunk=chunk, chunks=chunks)
+
+
+def _try_wrapped(random, data, wrap, seed):
+    wrapped = wrap(data, sized=random.random() < 0.5)
+    foreign = random.randbytes(len(data))
+    damaged = damage(random, wrapped, lambda: wrap(foreign, file_id=_FOREIGN_ID))
+    source = random.choice([io.BytesIO, Pipe])(damaged)
+    output = io.BytesIO()
     try:
-        report = decode(random.choice([io.BytesIO, Pipe])(hurt), Output(out), "", salvage=True)
+        report = decode(source, Output(output), "", salvage=True)
     except hamstream.HamstreamError:
         return "refused"
-    got, ids = out.getvalue(), _ids(hurt)
+
+    written = output.getvalue()
+    ids = _file_ids(damaged)
     if report.status == "lost":
         # Salvage gives what it can of the file that the input begins with.
-        sources = [data, stranger] if 8 in ids else [data]
-        assert got in [with_gaps(source, len(got), report) for source in sources] or 7 not in ids, (
-            seed
-        )
+        originals = [data, foreign] if _FOREIGN_ID in ids else [data]
+        acceptable = [with_gaps(original, len(written), report) for original in originals]
+        assert written in acceptable or _OWN_ID not in ids, seed
         return "refused"
-    if got != data:
-        assert 7 not in ids and (ids or got == stranger), seed
-        return "foreign" if got == stranger else "inner"
+    if written != data:
+        assert _OWN_ID not in ids, seed
+        assert ids or written == foreign, seed
+        return "foreign" if written == foreign else "inner"
     return "right"
 
 
 def with_gaps(data, size, report):
+    """The first `size` bytes of the data, with zeros for what the report calls lost."""
     data = bytearray(data)
     for start, end in report.lost_ranges:
         data[start:end] = bytes(end - start)
     return data[:size]
 
 
-def _ids(data):
+def _file_ids(stored):
     """The file ids of the intact descriptors."""
-    found = (data[match.start() :][:84] for match in re.finditer(b"\x89HAM", data))
-    return {
-        int.from_bytes(raw[22:30], "little")
-        for raw in found
-        if zlib.crc32(raw[:80]).to_bytes(4) == raw[80:]
-    }
+    ids = set()
+    for match in re.finditer(b"\x89HAM", stored):
+        descriptor = stored[match.start() : match.start() + 84]
+        if zlib.crc32(descriptor[:80]).to_bytes(4) == descriptor[80:]:
+            ids.add(int.from_bytes(descriptor[22:30], "little"))
+    return ids
 
 
-def _protected(random, data, sidecar, folder):
-    path, beside = folder / "trial", folder / "trial.hampar"
-    hurt = damage(random, data)
-    path.write_bytes(hurt)
-    beside.write_bytes(damage(random, sidecar) if random.random() < 0.5 else sidecar)
+def _try_sidecar(random, data, sidecar, folder):
+    path = folder / "trial"
+    sidecar_path = folder / "trial.hampar"
+    damaged = damage(random, data)
+    path.write_bytes(damaged)
+    sidecar_path.write_bytes(damage(random, sidecar) if random.random() < 0.5 else sidecar)
     report = hamstream.repair(path, force=True)
-    now = path.read_bytes()
-    if report.status in ("clean", "repaired"):
-        assert (now, beside.read_bytes()) == (data, sidecar)
-        if now != hurt:
-            hamstream.repair(path, undo=True)
-            assert path.read_bytes() == hurt
-        return "right"
-    assert now == hurt, "a repair that could not finish changed an edited file"
-    return "refused"
+    after_repair = path.read_bytes()
+    if report.status not in ("clean", "repaired"):
+        assert after_repair == damaged, "a repair that could not finish changed an edited file"
+        return "refused"
+    assert after_repair == data
+    assert sidecar_path.read_bytes() == sidecar
+    if after_repair != damaged:
+        hamstream.repair(path, undo=True)
+        assert path.read_bytes() == damaged
+    return "right"
