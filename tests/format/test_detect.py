@@ -5,29 +5,31 @@ import zlib
 
 import pytest
 
+import hamstream
 from hamstream.format import Reader, detect, first_identity, sightings
 from hamstream.storage.reading import FileSource
 from hamstream.storage.spool import scratch
 from tests.files.trials import wrap_small_groups
+from tests.format.outcomes import DESCRIPTOR_SIZE, HEAD_SIZE, REPEATS
 from tests.format.rules import read, watch
-from tests.support import noise_bytes, overwrite
+from tests.support import MIB, noise_bytes, overwrite
 
 DATA = noise_bytes(300_000)
 OWN = wrap_small_groups(DATA, chunks=100, file_id=7)
 SMALL = wrap_small_groups(b"small", file_id=0x0123_4567_89AB_CDEF)
 MIDDLING = wrap_small_groups(DATA[:100_000], chunks=100, file_id=8)
-HEAD_SIZE = 420
 
 
 def from_the_future(stored):
+    """The same file, with the version 99 in every prelude."""
     prelude = stored[:8] + b"\x63\0"
     return stored.replace(stored[:14], prelude + zlib.crc32(prelude).to_bytes(4))
 
 
 def spoiled_head(stored):
     """A first head whose five repeats have all lost their seals."""
-    descriptor = overwrite(stored[:84], 80, bytes(4))
-    return descriptor * 5
+    descriptor = overwrite(stored[:DESCRIPTOR_SIZE], 80, bytes(4))
+    return descriptor * REPEATS
 
 
 CASES = {
@@ -61,11 +63,27 @@ def test_what_no_rule_settles_is_not_ours():
     assert read(DATA) == "FormatError: not a hamstream file"
 
 
+class EndlessZeros(io.RawIOBase):
+    taken = 0
+
+    def readinto(self, buffer):
+        buffer[:] = bytes(len(buffer))
+        self.taken += len(buffer)
+        return len(buffer)
+
+
+def test_a_large_foreign_file_is_refused_without_reading_it_all():
+    source = EndlessZeros()
+    with pytest.raises(hamstream.FormatError, match="not a hamstream file"):
+        hamstream.open(source)
+    assert source.taken <= 65 * MIB
+
+
 def test_a_known_sidecar_is_not_mistaken_for_a_file_written_over_it(monkeypatch):
     sidecar = wrap_small_groups(DATA, chunks=100, sidecar=True)
     known = first_identity(FileSource(io.BytesIO(sidecar)))
-    hurt = FileSource(io.BytesIO(overwrite(sidecar, 0, SMALL)))
+    damaged = FileSource(io.BytesIO(overwrite(sidecar, 0, SMALL)))
     deciders = watch(detect, monkeypatch)
-    reader = Reader(hurt, scratch, FileSource(io.BytesIO(DATA)), known=known)
+    reader = Reader(damaged, scratch, FileSource(io.BytesIO(DATA)), known=known)
     assert [span for segment in reader.segments() for span in segment.lost] == []
     assert deciders == []

@@ -4,6 +4,7 @@ import pytest
 
 from hamstream.format import joins
 from tests.files.trials import wrap_small_groups
+from tests.format.outcomes import DESCRIPTOR_SIZE, HEAD_SIZE
 from tests.format.rules import read, watch
 from tests.support import noise_bytes, overwrite
 
@@ -11,11 +12,11 @@ DATA = noise_bytes(100_000)
 FIRST = wrap_small_groups(DATA, chunks=100, file_id=7)
 SECOND = wrap_small_groups(b"second", file_id=8)
 HOLDING_SECOND = wrap_small_groups(SECOND + DATA, chunks=100, file_id=7)
-HEAD_SIZE = 420
 
 
 def last_head(stored):
-    return stored.rindex(stored[:14]) + 84 - HEAD_SIZE
+    last_descriptor = stored.rindex(stored[:14])
+    return last_descriptor + DESCRIPTOR_SIZE - HEAD_SIZE
 
 
 def without_last_head(stored):
@@ -33,7 +34,8 @@ CASES = {
         "after its damaged",
     ),
     "after_a_guessed_end": (
-        overwrite(without_last_head(FIRST), 9000, bytes(50_000)) + overwrite(SECOND, 0, b"?" * 420),
+        overwrite(without_last_head(FIRST), 9000, bytes(50_000))
+        + overwrite(SECOND, 0, b"?" * HEAD_SIZE),
         "members: 1, with a loss",
     ),
     "also_in_the_data": (without_last_head(HOLDING_SECOND) + SECOND, "within its damaged end"),

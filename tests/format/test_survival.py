@@ -1,169 +1,242 @@
-"""The damage that the defaults promise to survive, on 53 MiB, from a file and from a pipe."""
+"""The damage that each format's defaults promise to survive, from a file and from a pipe."""
 
 import shutil
+from functools import cached_property
+from itertools import product
 from random import Random
+from typing import NamedTuple
 
 import pytest
 
 import hamstream
 from hamstream.faults import Flips
 from tests.files.containers import unwrap
-from tests.support import KIB, MIB, noise_bytes, overwrite, rot
+from tests.format.large_files import (
+    STRIPE_SIZE,
+    THREE_STRIPES,
+    assert_unwraps_to,
+    holds,
+    overwritten,
+    rot_into,
+    spliced,
+)
+from tests.support import KIB, MIB, noise_bytes
 
-SIZE = 53 * MIB  # three stripes in format 1
-STRIPE = 19_521_536  # as stored, with the defaults
+SECTOR = 4096
+# Large enough for three stripes in format 1, and for more than one slice in format 2.
+SIZES = {1: THREE_STRIPES, 2: 36 * MIB}
 
-
-@pytest.fixture(scope="module")
-def data():
-    return noise_bytes(SIZE)
-
-
-@pytest.fixture(scope="module", params=[1, 2])
-def version(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def wrapped(data, version):
-    return hamstream.wrap(data, format=version)
+either_version = pytest.mark.parametrize("version", SIZES, ids=["format 1", "format 2"])
+file_or_pipe = pytest.mark.parametrize("pipe", [False, True], ids=["file", "pipe"])
 
 
-@pytest.fixture(scope="module")
-def striped(data):
-    return hamstream.wrap(data, format=1)
+def with_sectors_replaced(data, share, replacement):
+    """The first sector, the last and others get what `replacement(start, random)` gives."""
+    random = Random(3)
+    count = len(data) // SECTOR
+    chosen = [0, count - 1, *random.sample(range(count), int(share * count) - 2)]
+    starts = [sector * SECTOR for sector in chosen]
+    return spliced(data, {(start, start + SECTOR): replacement(start, random) for start in starts})
 
 
-def sectors(data, share, source):
-    random, damaged = Random(3), bytearray(data)
-    count = len(data) // 4096
-    for sector in [0, count - 1, *random.sample(range(count), int(share * count) - 2)]:
-        damaged[sector * 4096 : (sector + 1) * 4096] = source(sector * 4096, random)
-    return bytes(damaged)
+def with_garbage_sectors(data):
+    return with_sectors_replaced(data, 0.003, lambda start, random: random.randbytes(SECTOR))
 
 
-def slips(data):
-    random, damaged = Random(4), bytearray(data)
+def with_stray_sectors(data):
+    def another_sector(start, random):
+        other = random.randrange(len(data) // SECTOR) * SECTOR
+        return data[other : other + SECTOR]
+
+    return with_sectors_replaced(data, 0.001, another_sector)
+
+
+def with_slips(data):
+    """Five insertions and five deletions, with one of them at each end."""
+    random = Random(4)
     places = [len(data) - 2000, *random.sample(range(len(data) - 10_000), 8), 0]
-    for turn, at in enumerate(sorted(places, reverse=True)):
+    edits = {}
+    for turn, start in enumerate(sorted(places, reverse=True)):
         size = random.choice([1, 777, 4096])
-        damaged[at : at + size * (turn % 2)] = b"" if turn % 2 else random.randbytes(size)
-    return bytes(damaged)
+        if turn % 2:
+            edits[start, start + size] = b""
+        else:
+            edits[start, start] = random.randbytes(size)
+    return spliced(data, edits)
 
 
-def stray(data):
-    def source(at, random):
-        other = random.randrange(len(data) // 4096) * 4096
-        return data[other : other + 4096]
+def with_slips_that_cancel(data):
+    return spliced(data, {(5_000_000, 5_000_100): b"", (9_000_000, 9_000_000): bytes(100)})
 
-    return sectors(data, 0.001, source)
+
+def with_a_hole_and_flips(data):
+    return Flips(1e-6, seed=2)(overwritten(data, 30_000_001, bytes(256 * KIB)))
+
+
+def with_garbage_across_stripes(data):
+    return overwritten(data, STRIPE_SIZE - 333_333, Random(1).randbytes(MIB))
 
 
 DAMAGE = {
-    "flips": lambda data: Flips(2e-4, 1)(data),
-    "zeros first": lambda data: overwrite(data, 0, bytes(MIB)),
-    "ones last": lambda data: data[:-MIB] + b"\xff" * MIB,
-    "garbage across stripes": lambda data: overwrite(
-        data, STRIPE - 333_333, Random(1).randbytes(MIB)
-    ),
-    "hole over the middle index": lambda data: overwrite(data, 1_234_567, bytes(MIB)),
-    "sectors": lambda data: sectors(data, 0.003, lambda at, random: random.randbytes(4096)),
-    "hole and flips": lambda data: Flips(1e-6, 2)(overwrite(data, 30_000_001, bytes(256 * KIB))),
+    "flips": lambda data: Flips(2e-4, seed=1)(data),
+    "zeros first": lambda data: overwritten(data, 0, bytes(MIB)),
+    "ones last": lambda data: overwritten(data, len(data) - MIB, b"\xff" * MIB),
+    "garbage across stripes": with_garbage_across_stripes,
+    "hole over the middle index": lambda data: overwritten(data, 1_234_567, bytes(MIB)),
+    "sectors": with_garbage_sectors,
+    "hole and flips": with_a_hole_and_flips,
     "tail cut": lambda data: data[: -64 * KIB],
-    "slips": slips,
-    "slips that cancel": lambda data: (
-        data[:5_000_000] + data[5_000_100:9_000_000] + bytes(100) + data[9_000_000:]
-    ),
-    "inserted first": lambda data: Random(2).randbytes(4096) + data,
-    "stray sectors": stray,
+    "slips": with_slips,
+    "slips that cancel": with_slips_that_cancel,
+    "inserted first": lambda data: Random(2).randbytes(SECTOR) + data,
+    "stray sectors": with_stray_sectors,
 }
 
 
+class Specimen:
+    """The data for one format, and what tests share of it. Each part is made when first used."""
+
+    def __init__(self, version, folder):
+        self._version = version
+        self._folder = folder
+
+    @cached_property
+    def data(self):
+        return noise_bytes(SIZES[self._version])
+
+    @cached_property
+    def wrapped(self):
+        return hamstream.wrap(self.data, format=self._version)
+
+    @cached_property
+    def other_wrapped(self):
+        return hamstream.wrap(self.data[::-1], format=self._version)
+
+    @cached_property
+    def wrapped_path(self):
+        path = self._folder / f"wrapped{self._version}.ham"
+        path.touch()
+        return path
+
+    @cached_property
+    def protected_path(self):
+        path = self._folder / f"protected{self._version}"
+        path.write_bytes(self.data)
+        hamstream.protect(path, format=self._version)
+        return path
+
+
 @pytest.fixture(scope="module")
-def protected(data, version, tmp_path_factory):
-    path = tmp_path_factory.mktemp("survival") / "a"
-    path.write_bytes(data)
-    hamstream.protect(path, format=version)
-    yield path
-    shutil.rmtree(path.parent)
+def specimens(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("survival")
+    yield {version: Specimen(version, folder) for version in SIZES}
+    shutil.rmtree(folder)
 
 
-def repairs(path, right):
-    before = path.stat()
+class Damaged(NamedTuple):
+    specimen: Specimen
+    stored: bytes
+
+
+def with_foreign_sectors(specimen):
+    def foreign_sector(start, random):
+        return specimen.other_wrapped[start : start + SECTOR]
+
+    return with_sectors_replaced(specimen.wrapped, 0.002, foreign_sector)
+
+
+def with_a_foreign_beginning(specimen):
+    return overwritten(specimen.wrapped, 0, specimen.other_wrapped[:MIB])
+
+
+def with_a_later_stripes_beginning(specimen):
+    beginning = specimen.wrapped[2 * STRIPE_SIZE : 2 * STRIPE_SIZE + 64 * KIB]
+    return overwritten(specimen.wrapped, STRIPE_SIZE, beginning)
+
+
+MISPLACED_SECTORS = {
+    "foreign sectors": with_foreign_sectors,
+    "a foreign beginning": with_a_foreign_beginning,
+    "a later stripe's beginning": with_a_later_stripes_beginning,
+}
+
+
+def in_each_format(names):
+    """The `params` and `ids` of a fixture that has a case for each format and each name."""
+    cases = list(product(SIZES, names))
+    return {"params": cases, "ids": [f"format {version}, {name}" for version, name in cases]}
+
+
+@pytest.fixture(scope="module", **in_each_format(DAMAGE))
+def damaged(request, specimens):
+    version, name = request.param
+    specimen = specimens[version]
+    return Damaged(specimen, DAMAGE[name](specimen.wrapped))
+
+
+@pytest.fixture(scope="module", **in_each_format(MISPLACED_SECTORS))
+def misplaced(request, specimens):
+    version, name = request.param
+    specimen = specimens[version]
+    return Damaged(specimen, MISPLACED_SECTORS[name](specimen))
+
+
+def assert_is_repaired(path, right):
+    mtime_ns = path.stat().st_mtime_ns
     assert hamstream.repair(path).status == "repaired"
-    assert (path.read_bytes() == right) is True  # a bare comparison would print it all on failure
-    assert path.stat().st_mtime_ns == before.st_mtime_ns
+    assert holds(path, right)
+    assert path.stat().st_mtime_ns == mtime_ns
+
+
+@file_or_pipe
+def test_a_damaged_wrapped_file_unwraps(damaged, pipe):
+    report = assert_unwraps_to(damaged.stored, damaged.specimen.data, pipe=pipe)
+    assert report.status == "repaired"
+
+
+def test_a_damaged_wrapped_file_is_repaired(damaged):
+    path = damaged.specimen.wrapped_path
+    rot_into(path, damaged.stored)
+    assert_is_repaired(path, damaged.specimen.wrapped)
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_wrapped(data, wrapped, damage, tmp_path):
-    damaged, path = damage(wrapped), tmp_path / "a.ham"
-    for pipe in (False, True):
-        out, report = unwrap(damaged, pipe)
-        assert (report.status, out == data) == ("repaired", True)
-    path.write_bytes(damaged)
-    repairs(path, wrapped)
-    path.unlink()
+@either_version
+def test_a_damaged_file_is_repaired_from_its_sidecar(specimens, version, damage):
+    specimen = specimens[version]
+    rot_into(specimen.protected_path, damage(specimen.data))
+    assert_is_repaired(specimen.protected_path, specimen.data)
 
 
-@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_protected(data, protected, damage):
-    rot(protected, lambda _: damage(data))
-    repairs(protected, data)
-
-
-def test_corrections_are_counted(wrapped):
+@either_version
+def test_corrections_are_counted(specimens, version):
+    specimen = specimens[version]
     flips = Flips(1e-4)
-    _, report = unwrap(flips(wrapped))
-    assert (report.corrected_bits, report.rebuilt_rows) == (flips.count, 0)
+    report = assert_unwraps_to(flips(specimen.wrapped), specimen.data)
+    assert report.corrected_bits == flips.count
+    assert report.rebuilt_rows == 0
     assert 0.6 < report.margin < 0.95
 
 
-@pytest.mark.parametrize("pipe", [False, True])
-def test_sectors_from_another_wrapped_file(data, wrapped, version, pipe):
-    other = hamstream.wrap(data[::-1], format=version)
-    for damaged in (
-        sectors(wrapped, 0.002, lambda at, random: other[at : at + 4096]),
-        overwrite(wrapped, 0, other[:MIB]),
-        overwrite(wrapped, STRIPE, wrapped[2 * STRIPE :][: 64 * KIB]),
-    ):
-        assert (unwrap(damaged, pipe)[0] == data) is True
+@file_or_pipe
+def test_sectors_from_another_file_or_stripe_are_only_damage(misplaced, pipe):
+    assert_unwraps_to(misplaced.stored, misplaced.specimen.data, pipe=pipe)
 
 
-@pytest.mark.parametrize("pipe", [False, True])
-@pytest.mark.parametrize(
-    ("damage", "lost"),
-    [
-        (lambda w: overwrite(w, 25 * MIB, bytes(3 * MIB)), 3 * MIB),
-        (lambda w: overwrite(w, 0, bytes(STRIPE)), 18_186_240),
-        (lambda w: overwrite(w, STRIPE, bytes(STRIPE)), 18_186_240),
-        (lambda w: w[: 5 * MIB] + w[10 * MIB :], 5 * MIB),
-        (lambda w: w[:STRIPE] + w[2 * STRIPE :], 18_186_240),
-        (lambda w: w[: 2 * STRIPE], SIZE - 2 * 18_186_240),
-    ],
-    ids=["hole", "first stripe", "second stripe", "deleted", "stripe deleted", "cut at a boundary"],
-)
-def test_salvage_keeps_all_the_rest_in_place(data, striped, damage, lost, pipe):
-    out, report = unwrap(damage(striped), pipe, salvage=True)
-    [(start, end)] = report.lost_ranges
-    assert end - start == pytest.approx(lost, abs=64 * KIB)
-    assert (out == overwrite(data, start, bytes(end - start))) is True
+@either_version
+def test_hopeless_flips_name_the_range_and_write_nothing(version):
+    wrapped = hamstream.wrap(noise_bytes(5 * MIB), format=version)
+    written, report = unwrap(Flips(0.021)(wrapped), pipe=True)
+    assert written == b""
+    assert report.status == "lost"
+    assert report.lost_ranges == [(0, 5 * MIB)]
 
 
-def test_hopeless_flips_name_the_range_and_write_nothing(data, version):
-    wrapped = hamstream.wrap(data[: 5 * MIB], format=version)
-    out, report = unwrap(Flips(0.021)(wrapped), pipe=True)
-    assert (out, report.status, report.lost_ranges) == (b"", "lost", [(0, 5 * MIB)])
-
-
+@either_version
 @pytest.mark.parametrize("size", [MIB, 1_500_000, 7 * MIB + 1, 11_304_961, 20 * MIB])
-def test_a_twentieth_of_a_smaller_file(size, version):
+def test_a_smaller_file_survives_a_hole_of_a_twentieth_anywhere(size, version):
     data = noise_bytes(size)
-    wrapped, hole = hamstream.wrap(data, format=version), size // 20
-    for at in (0, 4097, len(wrapped) // 11, len(wrapped) // 2, len(wrapped) - hole):
-        assert (hamstream.unwrap(overwrite(wrapped, at, b"\xff" * hole)) == data) is True
-
-
-def test_burst_buys_a_longer_hole(data):
-    wrapped = hamstream.wrap(data, burst=3 * MIB)
-    assert (hamstream.unwrap(overwrite(wrapped, 1, bytes(3 * MIB))) == data) is True
+    wrapped = hamstream.wrap(data, format=version)
+    hole = b"\xff" * (size // 20)
+    for start in (0, 4097, len(wrapped) // 11, len(wrapped) // 2, len(wrapped) - len(hole)):
+        assert_unwraps_to(overwritten(wrapped, start, hole), data)

@@ -1,3 +1,5 @@
+"""Changes between contents that lie in memory."""
+
 from hamstream.source import Source
 from hamstream.storage.compare import change_between
 
@@ -18,4 +20,5 @@ def change_of(old, new, shifts=(0,)):
 
 
 def read(source):
+    """All of a source. It asks for more, so that any bytes past the source's size show."""
     return source.peek(0, source.size + 9)

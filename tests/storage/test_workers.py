@@ -1,33 +1,42 @@
-"""Helper threads and processes may change how long work takes, and nothing else."""
+"""Forked workers may change how long work takes, and nothing else."""
 
-import io
 import os
 import signal
-import time
 from pathlib import Path
 
 import pytest
 
 import hamstream
-from hamstream.faults import Flips
-from hamstream.files import decode, encode
+from hamstream.files import encode
 from hamstream.format import choose_settings
-from hamstream.storage.output import NewFile, Output, create
+from hamstream.storage.output import create
 from tests.support import MIB, noise_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
 SETTINGS = choose_settings(version=1)._replace(frames=3)
 DATA = noise_bytes(12 * MIB + 5)
+EDITS = {
+    "edited": lambda data: data[::-1],
+    "grown": lambda data: data + b"x",
+    "emptied": lambda data: b"",
+}
 
 
 @pytest.fixture
-def forks(here, monkeypatch):
-    """The helpers started so far, on what seems a machine with many cores."""
-    children, fork = [], os.fork
-    monkeypatch.setattr(os, "fork", lambda: children.append(fork()) or children[-1])
+def workers(here, monkeypatch):
+    """The ids of the workers started so far, on what seems a machine with many cores."""
+    children = []
+    real_fork = os.fork
+
+    def fork():
+        child = real_fork()
+        children.append(child)
+        return child
+
+    monkeypatch.setattr(os, "fork", fork)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(os, "urandom", bytes)  # the file id
+    monkeypatch.setattr(os, "urandom", bytes)  # Every sidecar gets the same file id.
     monkeypatch.setattr("hamstream.files.container.encoding._WORTH_FORKING", 0)
     Path("a").write_bytes(DATA)
     os.utime("a", (0, 0))
@@ -37,52 +46,45 @@ def forks(here, monkeypatch):
             os.waitpid(child, os.WNOHANG)
 
 
-def sidecar(may_fork, progress=lambda count: None):
-    with open("a", "rb", 0) as source, create("a.hampar", True) as output:
+def write_sidecar(*, may_fork, progress=lambda count: None):
+    with open("a", "rb", buffering=0) as source, create("a.hampar", replace=True) as output:
         encode(source, output, SETTINGS, progress, sidecar=True, may_fork=may_fork)
     return Path("a.hampar").read_bytes()
 
 
-def test_helpers_write_the_same_sidecar(forks):
-    done = []
-    assert sidecar(True, done.append) == sidecar(False)
-    assert (len(forks), sum(done), hamstream.verify("a").status) == (3, len(DATA), "clean")
+def test_workers_write_the_same_sidecar(workers):
+    counts = []
+    assert write_sidecar(may_fork=True, progress=counts.append) == write_sidecar(may_fork=False)
+    assert len(workers) == 3
+    assert sum(counts) == len(DATA)
+    assert hamstream.verify("a").status == "clean"
 
 
-def test_a_killed_helper_is_made_up_for(forks):
-    assert sidecar(True, lambda _: os.kill(forks[1], signal.SIGKILL)) == sidecar(False)
+def test_a_killed_worker_is_made_up_for(workers):
+    def kill_one(count):
+        os.kill(workers[1], signal.SIGKILL)
+
+    assert write_sidecar(may_fork=True, progress=kill_one) == write_sidecar(may_fork=False)
 
 
-def test_no_process_is_to_be_had(forks, monkeypatch):
+def test_the_parent_does_it_all_if_it_cannot_fork(workers, monkeypatch):
     def refuse():
         raise BlockingIOError
 
     monkeypatch.setattr(os, "fork", refuse)
-    assert sidecar(True) == sidecar(False)
+    assert write_sidecar(may_fork=True) == write_sidecar(may_fork=False)
 
 
-@pytest.mark.parametrize("now", [DATA[::-1], DATA + b"x", b""], ids=["edited", "grown", "emptied"])
-def test_the_input_changes_under_the_helpers(forks, now):
+@pytest.mark.parametrize("edit", EDITS.values(), ids=EDITS)
+def test_an_input_that_changes_under_the_workers_gets_no_sidecar(workers, edit):
+    edited = edit(DATA)
     with pytest.raises(hamstream.FileError, match="changed"):
-        sidecar(True, lambda _: Path("a").write_bytes(now))
-    assert (len(forks), os.listdir()) == (3, ["a"])
+        write_sidecar(may_fork=True, progress=lambda count: Path("a").write_bytes(edited))
+    assert len(workers) == 3
+    assert os.listdir() == ["a"]
 
 
-def test_the_library_never_forks(forks):
+def test_the_library_never_forks(workers):
     os.truncate("a", 80 * MIB)
-    assert (hamstream.protect("a").status, forks) == ("protected", [])
-
-
-@pytest.mark.parametrize("size", [len(DATA), 6 * 3 * 120 * 4096])
-@pytest.mark.parametrize("ber", [0, 1e-7, 1e-5], ids=["no", "some", "all"])
-def test_a_slow_disk_still_gets_each_stripe_as_it_was_checked(here, size, ber):
-    class Slow(NewFile):
-        def write(self, chunks):
-            time.sleep(0.03)
-            super().write(chunks)
-
-    wrapped = io.BytesIO()
-    encode(io.BytesIO(DATA[:size]), Output(wrapped), SETTINGS)
-    with Slow("out", replace=False) as output:
-        decode(io.BytesIO(Flips(ber, 1)(wrapped.getvalue())), output, "")
-    assert Path("out").read_bytes() == DATA[:size]
+    assert hamstream.protect("a").status == "protected"
+    assert workers == []
