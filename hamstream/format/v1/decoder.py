@@ -80,7 +80,7 @@ class Decoder:
         if located is None:
             return []
         geometry = located.descriptor.geometry
-        index_start = geometry.index_offset(located.first_copy) + located.first_shift
+        index_start = geometry.index_offsets[located.first_copy] + located.first_shift
         table = self._source.peek(index_start + HEAD_SIZE, geometry.table_size)
         crcs = unpack_table(table.ljust(geometry.table_size, b"\0")).crcs
         whole_rows = geometry.length // geometry.row_size

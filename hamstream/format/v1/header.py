@@ -216,7 +216,7 @@ class StripeDescriptor(NamedTuple):
         return (self.identity.file_id + self.number) & _SALT_MASK
 
     def index_place(self, copy: int) -> int:
-        return self.place + self.geometry.index_offset(copy)
+        return self.place + self.geometry.index_offsets[copy]
 
     def head(self, copy: int) -> bytes:
         """The bytes with which this copy of the index starts."""
@@ -242,14 +242,18 @@ class StripeDescriptor(NamedTuple):
 
     def _kind(self) -> int:
         identity = self.identity
-        applies = {
-            _EXTENDED: identity.shape.extended,
-            _SIDECAR: identity.sidecar,
-            _LAST: self.last,
-            _HAS_SIZE: identity.size is not None,
-            _HAS_STAMP: identity.stamp is not None,
-        }
-        return sum(bit for bit, is_set in applies.items() if is_set)
+        kind = 0
+        if identity.shape.extended:
+            kind |= _EXTENDED
+        if identity.shape.sidecar:
+            kind |= _SIDECAR
+        if self.last:
+            kind |= _LAST
+        if identity.size is not None:
+            kind |= _HAS_SIZE
+        if identity.stamp is not None:
+            kind |= _HAS_STAMP
+        return kind
 
 
 class V1Head(NamedTuple):

@@ -109,12 +109,12 @@ class StripeGeometry:
         )
         self.first_run = self.stored_rows[:in_first_run]
         self.second_run = self.stored_rows[in_first_run:]
-        self.size = COPIES * self.index_size + len(self.stored_rows) * self.row_size
 
-    def index_offset(self, copy: int) -> int:
-        """Where this copy of the index starts, in the stripe as it is stored."""
-        rows_before_each = (0, len(self.first_run), len(self.stored_rows))
-        return copy * self.index_size + rows_before_each[copy] * self.row_size
+        # Where each copy of the index starts, in the stripe as it is stored.
+        middle_index = self.index_size + len(self.first_run) * self.row_size
+        last_index = middle_index + self.index_size + len(self.second_run) * self.row_size
+        self.index_offsets = (0, middle_index, last_index)
+        self.size = last_index + self.index_size
 
     def row_offset(self, row: int) -> int:
         """Where this row starts, in the stripe as it is stored."""

@@ -97,7 +97,7 @@ class StripeLocator:
             return None
         descriptor = first.descriptor
         for copy in range(1, COPIES):
-            position = start + descriptor.geometry.index_offset(copy)
+            position = start + descriptor.geometry.index_offsets[copy]
             if self._head_at(position) != _OwnHead(descriptor, copy, self.shift):
                 return None
         return LocatedStripe(descriptor, dict.fromkeys(range(COPIES), self.shift))

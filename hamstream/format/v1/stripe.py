@@ -298,10 +298,8 @@ class StripeDecoder:
 
 def _row_spans(geometry: StripeGeometry) -> list[Span]:
     """Where the two runs of rows lie in the stripe as it is stored: between its indexes."""
-    return [
-        (geometry.index_offset(0) + geometry.index_size, geometry.index_offset(1)),
-        (geometry.index_offset(1) + geometry.index_size, geometry.index_offset(2)),
-    ]
+    first, middle, last = geometry.index_offsets
+    return [(first + geometry.index_size, middle), (middle + geometry.index_size, last)]
 
 
 def _read_and_hash(window: StripeWindow, start: int, spans: list[Span], length: int) -> _LoadedData:
@@ -329,11 +327,9 @@ def _is_intact_around_the_data(descriptor: StripeDescriptor, stored: memoryview)
     """Whether the indexes, the last row's padding and the parity are as they were written."""
     geometry = descriptor.geometry
     table = bytes(stored[HEAD_SIZE : HEAD_SIZE + geometry.table_size])
-    for copy in range(COPIES):
-        offset = geometry.index_offset(copy)
-        if bytes(stored[offset : offset + geometry.index_size]) != index_of(
-            descriptor, copy, table
-        ):
+    for copy, offset in enumerate(geometry.index_offsets):
+        index = bytes(stored[offset : offset + geometry.index_size])
+        if index != index_of(descriptor, copy, table):
             return False
     rows = [stored[low:high] for low, high in _row_spans(geometry)]
     parity_start = (geometry.data_rows - geometry.stored_rows.start) * geometry.row_size
