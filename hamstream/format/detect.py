@@ -22,7 +22,7 @@ from hamstream.format.heads import (
     FILE_ID,
     HEAD_SIZE,
     MAGIC,
-    FoundHead,
+    RawHead,
     find_heads,
     is_newer,
     newer,
@@ -197,7 +197,7 @@ def newer_version(beginning: Beginning) -> None:
     raise newer(found.descriptor)
 
 
-def _newer_head_at_the_end(beginning: Beginning) -> FoundHead | None:
+def _newer_head_at_the_end(beginning: Beginning) -> RawHead | None:
     source = beginning.source
     if not source.seekable or beginning.lookahead.seen >= source.measure():
         return None

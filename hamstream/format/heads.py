@@ -46,7 +46,7 @@ _SEARCH_BLOCK = 2 * MIB
 _MAX_FALSE_STARTS = 256
 
 
-class FoundHead(NamedTuple):
+class RawHead(NamedTuple):
     """Where a head starts in the source, and its descriptor, which has not been parsed."""
 
     position: int
@@ -118,7 +118,7 @@ def impossible() -> FormatError:
     return FormatError("its header asks for sizes that no hamstream writes, so it is refused")
 
 
-def find_heads(source: Source, start: int, end: int) -> Iterator[FoundHead]:
+def find_heads(source: Source, start: int, end: int) -> Iterator[RawHead]:
     """Each head that has a magic number in this range, in order."""
     position = max(0, start)
     if source.size is not None:
@@ -147,7 +147,7 @@ def find_heads(source: Source, start: int, end: int) -> Iterator[FoundHead]:
         position = max(position, block_start + count - overlap)
 
 
-def _head_around(source: Source, magic_position: int) -> FoundHead | None:
+def _head_around(source: Source, magic_position: int) -> RawHead | None:
     """The head that this magic number is part of. It may begin any repeat: take the best fit."""
     earliest_start = magic_position - _LAST_REPEAT_OFFSET
     size = _LAST_REPEAT_OFFSET + HEAD_SIZE
@@ -161,7 +161,7 @@ def _head_around(source: Source, magic_position: int) -> FoundHead | None:
             continue
         wrong_bits = distance(head, descriptor * REPEATS)
         if best is None or wrong_bits < fewest_wrong_bits:
-            best = FoundHead(earliest_start + offset, descriptor)
+            best = RawHead(earliest_start + offset, descriptor)
             fewest_wrong_bits = wrong_bits
         if wrong_bits == 0:
             break

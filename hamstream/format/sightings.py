@@ -12,7 +12,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from hamstream.buffers import MIB
-from hamstream.format.heads import FoundHead, find_heads, is_newer
+from hamstream.format.heads import RawHead, find_heads, is_newer
 from hamstream.format.interface import Head
 from hamstream.format.versions import head_or_none
 from hamstream.source import Source
@@ -65,7 +65,7 @@ class Lookahead:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.newer: FoundHead | None = None  # The first head from a later version.
+        self.newer: RawHead | None = None  # The first head from a later version.
         self._sightings: list[Sighting] = []
         # For each sighting, the least origin among it and those after it.
         self._earliest_origins: list[int] = []
