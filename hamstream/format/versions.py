@@ -46,7 +46,7 @@ def choose_settings(
         return v1.choose_settings(
             7 if r is None else r, extended, 4096 if sector is None else sector, burst
         )
-    return v2.Settings() if redundancy is None else v2.choose_settings(redundancy)
+    return v2.V2Settings() if redundancy is None else v2.choose_settings(redundancy)
 
 
 def parse_head(descriptor: bytes) -> Head:
@@ -76,7 +76,7 @@ def first_identity(source: Source) -> Identity | None:
 
 def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> Encoder:
     """`store` is the output that `emit` writes to. The encoder may use it instead."""
-    if isinstance(identity, v2.Identity):
+    if isinstance(identity, v2.V2Identity):
         return v2.encoder_for(identity, emit, store)
     from hamstream.format import v1
 
@@ -85,8 +85,8 @@ def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> E
 
 
 def part_encoder_for(identity: Identity) -> PartEncoder:
-    if isinstance(identity, v2.Identity):
-        return v2.PartEncoder(identity)
+    if isinstance(identity, v2.V2Identity):
+        return v2.V2PartEncoder(identity)
     from hamstream.format import v1
 
     assert isinstance(identity, v1.Identity)
@@ -102,8 +102,8 @@ def decoder_for(
     lasting: bool,
 ) -> Decoder:
     """`origin` is where the container starts. `lasting` may spend memory on `Segment.lasting`."""
-    if isinstance(identity, v2.Identity):
-        return v2.Decoder(identity, source, origin, original, scratch)
+    if isinstance(identity, v2.V2Identity):
+        return v2.V2Decoder(identity, source, origin, original, scratch)
     from hamstream.format import v1
 
     assert isinstance(identity, v1.Identity)

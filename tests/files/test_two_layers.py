@@ -73,7 +73,7 @@ def test_any_sectors_up_to_the_promise(size, redundancy, share, pattern):
 
 def test_a_stride_that_matches_the_rows():
     data, wrapped = sample(72 * MIB)
-    cells = choose_settings().identity(0, len(data), None).geometry(len(data)).slices
+    cells = choose_settings().identity(0, len(data), None).geometry(len(data)).slice_count
     assert cells > 1
     sectors = range(0, len(wrapped) // 4096, cells * (25 // cells + 1))
     assert (hamstream.unwrap(patterns.spoil(wrapped, sectors, Random(0))) == data) is True

@@ -4,14 +4,23 @@ A frame alone is lost to a few unlucky rows, while its neighbours' parity sits i
 row lies in two frames, one of each layer. The frames then form one connected system of equations,
 and almost any set of lost rows that is a little smaller than all the parity can be solved for.
 
-Rows come in *bands* of `width`, and each frame takes one row of every band. Three things keep
-damage from piling up in one place, and each was found to matter:
+A layer has `width` frames. Data rows come in *bands* of `width`, and each frame takes one row of
+every band. Its rows get their columns in a fixed order, the *tour*. Three things keep damage from
+piling up in one place, and each was found to matter:
 
 - The rows of a band are shuffled, or damage at a regular stride would fall in one frame.
 - Within `width` bands, no two rows share both their frames.
-- Each frame starts at its own place in the order of columns.
+- Each frame starts at its own place in the tour.
 
-A *check* is one bit of one frame's syndrome, and has one parity row.
+A frame has r + 1 checks, and check `frame * (r + 1) + bit` belongs to that bit of its columns. The
+top bit, number r, gives every column an odd weight. A column without it is a *short column*.
+
+Adding each row to each of its checks would take about r / 2 XORs in each frame. Instead a frame
+keeps a running sum of its rows, in its top check. The rows between two moments add up to the XOR of
+the running sum at those moments, so it is enough to add that sum to a check whenever the check's
+bit turns on or off. Neighbours in the tour mostly differ in one bit, which makes it about two XORs.
+
+All of this but the running sums is fixed by the format: see "The code" in docs/file-format.md.
 """
 
 from __future__ import annotations
@@ -22,157 +31,242 @@ from typing import NamedTuple, TypeAlias
 
 from xxhash import xxh3_64_intdigest
 
-Places: TypeAlias = tuple[tuple[int, int], ...]
-"""The frames that hold a row, each with the row's column there."""
+from hamstream.buffers import ceiling
 
-_STARTS, _OFFSETS, _ORDER, _TURNS = range(4)  # what a random number is drawn for
+Memberships: TypeAlias = tuple[tuple[int, int], ...]
+"""The frames that hold a row, first layer first, as pairs of a frame and the row's column in it."""
+
+LAYERS = 2
+
+# What a random number is drawn for. The format fixes these values.
+_FOR_TOUR_STARTS = 0
+_FOR_LAYER_OFFSETS = 1
+_FOR_BAND_ORDER = 2
+_FOR_TURNS = 3
+
+# A hole in the parity takes neighbouring checks from every frame. So that a row still shows in
+# those that are left, no column has this many zeros together.
+_FORBIDDEN_ZEROS = "0000"
+
+# A file has groups of at most two shapes, so these hold what a few files need at once.
+_CACHED_TURNS = 4
+_CACHED_CODES = 8
+# Small files differ in size, but share their bands if they have the same r and width. This is
+# room for the 16 usual widths, and for some narrower ones.
+_CACHED_BANDS = 24
 
 
-class Program(NamedTuple):
-    """XORs over registers: first the checks, then the rows. Row p needs those up to `ends[p]`."""
+class SumProgram(NamedTuple):
+    """The XORs that add rows into the checks: step i is `targets[i] ^= sources[i]`.
+
+    Both are numbers of registers. The checks are the first registers, and the rows follow.
+    """
 
     targets: list[int]
     sources: list[int]
-    ends: list[int]
+    ends: list[int]  # For each row, how many steps have been taken once it has been added.
 
 
 def _draw(purpose: int, number: int) -> int:
-    return xxh3_64_intdigest((number << 8 | purpose).to_bytes(8, "little"))
+    """A random number that is the same for every reader and writer."""
+    return xxh3_64_intdigest((256 * number + purpose).to_bytes(8, "little"))
 
 
-def _shuffled(purpose: int, turn: int, count: int) -> list[int]:
-    return sorted(range(count), key=lambda each: _draw(purpose, turn * count + each))
+def _shuffled(purpose: int, repetition: int, count: int) -> list[int]:
+    """The numbers below `count`, in an order that differs for each purpose and repetition."""
+    return sorted(range(count), key=lambda each: _draw(purpose, repetition * count + each))
 
 
-@lru_cache(maxsize=4)
-def rotations(rows: int, slices: int) -> list[int]:
-    """By how many slices each row is turned, so that a regular stride hits all slices alike."""
-    return [_draw(_TURNS, row) % slices for row in range(rows)] if slices > 1 else [0] * rows
+@lru_cache(maxsize=_CACHED_TURNS)
+def row_turns(row_count: int, slice_count: int) -> list[int]:
+    """By how many cells each row is turned: its cell i lies in slice i + turn, counting round."""
+    if slice_count == 1:
+        return [0] * row_count
+    return [_draw(_FOR_TURNS, row) % slice_count for row in range(row_count)]
 
 
 @cache
-def columns(r: int) -> frozenset[int]:
-    """The low r bits of each column that data rows may have.
-
-    A hole in the parity takes neighbouring checks from every frame. So that a row shows in those
-    that are left, no column has four zeros together, counting round from its end to its start.
-    """
-    spelled = {low: f"{_whole(low, r):0{r + 1}b}" for low in range(1 << r)}
-    return frozenset(
-        low for low, bits in spelled.items() if low.bit_count() > 1 and "0000" not in bits * 2
-    )
+def usable_columns(r: int) -> frozenset[int]:
+    """The short columns that data rows may have."""
+    return frozenset(short for short in range(1 << r) if _is_usable(short, r))
 
 
-def _whole(low: int, r: int) -> int:
-    """Every column has odd weight, so two errors in a frame never look like one."""
-    return low | (~low.bit_count() & 1) << r
+def _is_usable(short_column: int, r: int) -> bool:
+    if short_column.bit_count() <= 1:  # Those belong to the parity rows.
+        return False
+    bits = f"{_with_top_bit(short_column, r):0{r + 1}b}"
+    # Doubled, so that zeros at its end and at its start count as together.
+    return _FORBIDDEN_ZEROS not in bits + bits
+
+
+def _with_top_bit(short_column: int, r: int) -> int:
+    """The whole column. Its weight is odd, so two errors in a frame never look like one."""
+    if short_column.bit_count() % 2 == 1:
+        return short_column
+    return short_column | (1 << r)
 
 
 @cache
 def _tour(r: int) -> list[int]:
-    """The columns, in an order in which neighbours differ in few bits.
+    """The usable short columns, in an order in which neighbours differ in few bits.
 
-    Each step changes the bit that has rested longest, so that a run of columns is independent.
+    Each step flips the bit that has gone unchanged longest, so that columns that follow one
+    another are independent. Where no flip gives a new column, it jumps to the nearest.
     """
-    unused = set(columns(r))
-    rested, tour = list(range(r)), [min(unused)]
+    unused = set(usable_columns(r))
+    bit_queue = list(range(r))
+    tour = [min(unused)]
     while len(unused) > 1:
-        unused.remove(here := tour[-1])
-        bit = next((bit for bit in rested if here ^ 1 << bit in unused), None)
+        current = tour[-1]
+        unused.remove(current)
+        bit = next((bit for bit in bit_queue if current ^ (1 << bit) in unused), None)
         if bit is None:
-            tour.append(min(unused, key=lambda column: ((column ^ here).bit_count(), column)))
+            tour.append(min(unused, key=lambda column: ((column ^ current).bit_count(), column)))
         else:
-            rested.remove(bit)
-            rested.append(bit)
-            tour.append(here ^ 1 << bit)
+            bit_queue.remove(bit)
+            bit_queue.append(bit)
+            tour.append(current ^ (1 << bit))
     return tour
+
+
+class _SetBits(dict[int, list[int]]):
+    """Maps a number to the bits that are set in it, working each out when it is first asked for."""
+
+    def __missing__(self, value: int) -> list[int]:
+        self[value] = [bit for bit in range(value.bit_length()) if (value >> bit) & 1]
+        return self[value]
+
+
+bits_of = _SetBits().__getitem__
+"""The numbers of the bits that are set in a column. Inner loops call it, so it is a lookup."""
 
 
 class _Bands:
     """The data rows of every code with this r and width, worked out as far as they are needed."""
 
     def __init__(self, r: int, width: int) -> None:
-        self._r, self._width, self._tour = r, width, _tour(r)
-        self._starts = _shuffled(_STARTS, 0, len(self._tour))
-        self._offsets: list[int] = []
-        self.places: list[Places] = []
-        self.program = Program([], [], [])
+        self._r = r
+        self._width = width
+        self._tour = _tour(r)
+        self._tour_starts = _shuffled(_FOR_TOUR_STARTS, repetition=0, count=len(self._tour))
+        # For each of `width` bands, how far a row's second frame is from its first. They all
+        # differ, which is why no two rows of those bands share both frames.
+        self._layer_offsets: list[int] = []
+        self.memberships: list[Memberships] = []
+        self.program = SumProgram(targets=[], sources=[], ends=[])
 
-    def grow(self, rows: int) -> None:
+    def grow(self, row_count: int) -> None:
+        """Work out whole bands until there are at least this many rows."""
         width = self._width
-        for band in range(len(self.places) // width, -(-rows // width)):
+        for band in range(len(self.memberships) // width, ceiling(row_count, width)):
             if band % width == 0:
-                self._offsets = _shuffled(_OFFSETS, band // width, width)
-            for first in _shuffled(_ORDER, band, width):
-                self._add_row(band, (first, width + (first + self._offsets[band % width]) % width))
+                self._layer_offsets = _shuffled(_FOR_LAYER_OFFSETS, band // width, width)
+            offset = self._layer_offsets[band % width]
+            for first_frame in _shuffled(_FOR_BAND_ORDER, band, width):
+                second_frame = width + (first_frame + offset) % width
+                self._add_row(band, (first_frame, second_frame))
 
-    def column(self, frame: int, band: int) -> int:
-        """Its low r bits."""
-        return self._tour[(self._starts[frame] + band) % len(self._tour)]
+    def _short_column(self, frame: int, band: int) -> int:
+        return self._tour[(self._tour_starts[frame] + band) % len(self._tour)]
 
     def _add_row(self, band: int, frames: tuple[int, int]) -> None:
-        """A frame keeps a running sum, and adds it to a check as that bit of its column changes."""
-        r, (targets, sources, ends) = self._r, self.program
-        row, places = 2 * self._width * (r + 1) + len(self.places), []
+        r = self._r
+        targets, sources, ends = self.program
+        check_count = LAYERS * self._width * (r + 1)
+        row_register = check_count + len(self.memberships)
+        memberships = []
         for frame in frames:
-            column, base = self.column(frame, band), frame * (r + 1)
-            for bit in _BITS[column ^ self.column(frame, band - 1)] if band else ():
-                targets.append(base + bit)
-                sources.append(base + r)
-            targets.append(base + r)
-            sources.append(row)
-            places.append((frame, _whole(column, r)))
-        self.places.append(tuple(places))
+            column = self._short_column(frame, band)
+            first_check = frame * (r + 1)
+            running_sum = first_check + r
+            if band > 0:  # Before that the running sum is zero.
+                for changed_bit in bits_of(column ^ self._short_column(frame, band - 1)):
+                    targets.append(first_check + changed_bit)
+                    sources.append(running_sum)
+            targets.append(running_sum)
+            sources.append(row_register)
+            memberships.append((frame, _with_top_bit(column, r)))
+        self.memberships.append(tuple(memberships))
         ends.append(len(targets))
 
 
-class _SetBits(dict[int, list[int]]):
-    def __missing__(self, value: int) -> list[int]:
-        self[value] = [bit for bit in range(value.bit_length()) if value >> bit & 1]
-        return self[value]
-
-
-_BITS = _SetBits()
-bits_of = _BITS.__getitem__
-"""The numbers of the bits that are set in a column."""
-
-_bands = lru_cache(maxsize=24)(_Bands)
-_growing = Lock()
+_shared_bands = lru_cache(maxsize=_CACHED_BANDS)(_Bands)
+_growing_bands = Lock()
 
 
 class TwoLayerCode:
-    """`data_rows` rows, and then a parity row for each check. Those take turns by frame."""
+    """The code for `data_rows` rows, which are followed by a parity row for each check."""
 
     def __init__(self, r: int, width: int, data_rows: int) -> None:
-        self.height, self.frames, self.data_rows = r + 1, 2 * width, data_rows
-        self.checks = self.frames * self.height
-        with _growing:
-            bands = _bands(r, width)
+        self.width = width
+        self.data_rows = data_rows
+        self.checks_per_frame = r + 1
+        self.frame_count = LAYERS * width
+        self.check_count = self.frame_count * self.checks_per_frame
+        with _growing_bands:
+            bands = _shared_bands(r, width)
             bands.grow(data_rows)
-        parity = [(frame, bit) for bit in range(self.height) for frame in range(self.frames)]
-        self.parity_checks = [frame * self.height + bit for frame, bit in parity]
-        self.places = bands.places[:data_rows] + [((frame, 1 << bit),) for frame, bit in parity]
-        self.program = self._complete(bands.program)
+
+        self.memberships = bands.memberships[:data_rows]  # Of each row.
+        self.parity_checks: list[int] = []  # The check of each parity row.
+        # Parity rows are interleaved by frame, so that a hole takes a little from each.
+        for bit in range(self.checks_per_frame):
+            column = 1 << bit
+            self.memberships += [((frame, column),) for frame in range(self.frame_count)]
+            self.parity_checks += range(bit, self.check_count, self.checks_per_frame)
+
+        ends = bands.program.ends[:data_rows]
+        self.program = SumProgram(
+            targets=bands.program.targets[: ends[-1]],
+            sources=bands.program.sources[: ends[-1]],
+            ends=ends,
+        )
+        self._close_running_sums()
+        self._add_parity_rows()
 
     def column(self, row: int) -> int:
         """The row's column of the whole H, with a bit for each check."""
-        return sum(column << frame * self.height for frame, column in self.places[row])
+        memberships = self.memberships[row]
+        return sum(column << (frame * self.checks_per_frame) for frame, column in memberships)
 
-    def _complete(self, data: Program) -> Program:
-        """Close the sums after the last data row. Parity rows, if given, then make a syndrome."""
-        r, ends = self.height - 1, data.ends[: self.data_rows]
-        targets, sources = data.targets[: ends[-1]], data.sources[: ends[-1]]
-        recent = self.places[max(0, self.data_rows - self.frames) : self.data_rows]
-        for frame, column in dict(place for places in recent for place in places).items():
-            base, open_bits = frame * self.height, bits_of(column & ~(1 << r))
-            targets += [base + bit for bit in open_bits] + [base + r] * r
-            sources += [base + r] * len(open_bits) + list(range(base, base + r))
+    def other_frame(self, data_row: int, frame: int) -> int:
+        """The frame of the other layer that holds this row."""
+        (first, _), (second, _) = self.memberships[data_row]
+        return second if frame == first else first
+
+    def _close_running_sums(self) -> None:
+        """Add the steps that follow the last data row, after which the checks hold the parity."""
+        r = self.checks_per_frame - 1
+        targets, sources, ends = self.program
+        for frame, column in self._last_columns().items():
+            first_check = frame * self.checks_per_frame
+            running_sum = first_check + r
+            # The bits that are still on turn off.
+            open_bits = bits_of(column & ~(1 << r))
+            targets += [first_check + bit for bit in open_bits]
+            sources += [running_sum] * len(open_bits)
+            # Columns have odd weight, so all of a frame's checks add up to the sum of its rows.
+            # Taking the others from that sum leaves the top check.
+            targets += [running_sum] * r
+            sources += range(first_check, running_sum)
         ends[-1] = len(targets)
-        ends += range(len(targets) + 1, len(targets) + 1 + self.checks)
-        first = self.checks + self.data_rows
-        return Program(
-            targets + self.parity_checks, sources + list(range(first, first + self.checks)), ends
-        )
+
+    def _last_columns(self) -> dict[int, int]:
+        """The column of the last data row in each frame that has any."""
+        # The last band may be short, but two bands' worth of rows takes in a whole one.
+        first_row = max(0, self.data_rows - 2 * self.width)
+        columns: dict[int, int] = {}
+        for memberships in self.memberships[first_row : self.data_rows]:
+            columns.update(memberships)
+        return columns
+
+    def _add_parity_rows(self) -> None:
+        """Add one step for each parity row, after which the checks hold the syndrome."""
+        targets, sources, ends = self.program
+        first_register = self.check_count + self.data_rows
+        ends += range(len(targets) + 1, len(targets) + 1 + self.check_count)
+        targets += self.parity_checks
+        sources += range(first_register, first_register + self.check_count)
 
 
-two_layer_code = lru_cache(maxsize=8)(TwoLayerCode)
+two_layer_code = lru_cache(maxsize=_CACHED_CODES)(TwoLayerCode)

@@ -1,112 +1,161 @@
-"""Cuts data into groups, and encodes each in one pass."""
+"""Cuts data into groups, and encodes each in one pass.
+
+`GroupEncoder` makes the bytes of one group, whose length it must know from the start. The other
+classes divide data into groups for it: data of known size, data from a pipe, and one group at a
+time for a process that shares the work with others.
+"""
 
 from __future__ import annotations
 
 import struct
 from collections import deque
 from collections.abc import Iterator
-from itertools import count
 
 from xxhash import xxh3_64_intdigest, xxh3_128, xxh3_128_digest
 
 from hamstream.buffers import Chunk, cut, split
-from hamstream.format.heads import HEAD_SIZE
 from hamstream.format.interface import Emit, Encoder, Piece, Store, placed
-from hamstream.format.v2.header import Group, Head, Identity
-from hamstream.format.v2.layout import COPIES, PIECE, chunk_place, head_size
+from hamstream.format.v2.header import GroupHead
+from hamstream.format.v2.identity import FileGroup, V2Identity
+from hamstream.format.v2.layout import (
+    FIRST_HALF,
+    LAST_INDEX,
+    PAYLOAD,
+    PIECE_SIZE,
+    chunk_head_size,
+    chunk_place,
+)
 from hamstream.format.v2.parity import ParitySum
+from hamstream.format.v2.shape import DIGEST_SIZE
 from hamstream.format.v2.table import TableWriter
 from hamstream.source import Source
 
-_CHUNKS_IN_MEMORY = 64  # in a group that cannot be put anywhere until its length is known
+# From one pipe to another, a group must wait in memory until its length is known. With the 32
+# chunks that must follow it that is 96 MiB, of the 256 MiB that a process may take.
+_MAX_GROUP_CHUNKS_IN_MEMORY = 64
 
 
-def piece_hashes(group: Group, number: int, data: Chunk) -> bytes:
-    """Each has its own seed, so that it holds with no head to say whose it is."""
-    seeds = (group.seed(number | piece << 16) for piece in count(1))
-    hashes = list(map(xxh3_64_intdigest, split(memoryview(data), PIECE), seeds))
-    return struct.pack(f"<{len(hashes)}Q", *hashes)
+def piece_hashes(group: FileGroup, number: int, data: Chunk) -> bytes:
+    """The hashes of a chunk's pieces. Their seeds let each hold with no head to say whose it is."""
+    pieces = split(memoryview(data), PIECE_SIZE)
+    hashes = map(xxh3_64_intdigest, pieces, group.piece_seeds(number, len(pieces)))
+    return struct.pack(f"<{len(pieces)}Q", *hashes)
 
 
-def chunk_head(group: Group, number: int, digest: bytes, hashes: Chunk) -> bytes:
-    return Head(group, False, number, digest, xxh3_64_intdigest(hashes)).encoded() + hashes
+def chunk_head(group: FileGroup, number: int, digest: bytes, hashes: Chunk) -> bytes:
+    """What is stored before a chunk: its head, and the hashes of its pieces."""
+    head = GroupHead(
+        group, is_index=False, part=number, digest=digest, following_hash=xxh3_64_intdigest(hashes)
+    )
+    return head.encoded() + hashes
 
 
-def index_of(group: Group, copy: int, table: bytes) -> bytes:
+def encode_index(group: FileGroup, copy: int, table: bytes) -> bytes:
+    """One of a group's indexes: a head, the table, and padding."""
     geometry = group.geometry
-    digest = xxh3_128_digest(table[: 16 * geometry.chunks])
-    head = Head(group, True, copy, digest, xxh3_64_intdigest(table)).encoded()
-    return head + table + bytes(geometry.index_size - HEAD_SIZE - len(table))
+    chunk_digests = table[: DIGEST_SIZE * geometry.chunk_count]
+    head = GroupHead(
+        group,
+        is_index=True,
+        part=copy,
+        digest=xxh3_128_digest(chunk_digests),
+        following_hash=xxh3_64_intdigest(table),
+    )
+    return (head.encoded() + table).ljust(geometry.index_size, b"\0")
 
 
 class GroupEncoder:
     """Is given each chunk of one group, and then gives the parity and the indexes."""
 
-    def __init__(self, group: Group) -> None:
-        self.group, self._geometry = group, group.geometry
+    def __init__(self, group: FileGroup) -> None:
+        self.group = group
+        self._geometry = geometry = group.geometry
         self._table = TableWriter(group)
-        self._sum = ParitySum(self._geometry.code, self._geometry.slices, self._geometry.cell)
+        self._sums = ParitySum(geometry.code, geometry.slice_count, geometry.cell_size)
+        self._chunks_added = 0
 
     @property
-    def is_full(self) -> bool:
-        return len(self._table.digests) >= self._geometry.chunks
+    def has_all_chunks(self) -> bool:
+        return self._chunks_added >= self._geometry.chunk_count
 
     def add(self, data: Chunk) -> list[Chunk]:
-        """Returns what a wrapped file stores for the chunk: its head, itself, and any padding."""
-        group, block = self.group, self._geometry.block(len(self._table.digests))
-        self._table.digests.append(digest := group.digest(block.number, data))
+        """Take the next chunk. Returns its head, itself and its padding; for a sidecar, nothing."""
+        block = self._geometry.block(self._chunks_added)
+        self._chunks_added += 1
+        digest = self.group.digest(block.number, data)
+        self._table.digests.append(digest)
         parts = [data]
         if not self._geometry.sidecar:
-            head = chunk_head(group, block.number, digest, piece_hashes(group, block.number, data))
-            parts = [head, data, bytes(block.end - block.body_end)]
+            hashes = piece_hashes(self.group, block.number, data)
+            head = chunk_head(self.group, block.number, digest, hashes)
+            padding = bytes(block.end - block.body_end)
+            parts = [head, data, padding]
         for start, part in placed(block.start, parts):
-            self._table.feed(self._geometry.runs[0], start, part)
-            self._sum.feed(part)
+            self._table.feed(self._geometry.runs[PAYLOAD], start, part)
+            self._sums.feed(part)
         return [] if self._geometry.sidecar else parts
 
     def finish(self) -> list[Chunk]:
-        """All that follows the payload."""
-        geometry, parity = self._geometry, list(self._sum.parity())
-        size = geometry.runs[1].length
-        if geometry.slices == 1:  # fewer, longer pieces are quicker to hash and to write
+        """All that follows the payload: the indexes and the parity."""
+        parity = list(self._sums.parity())
+        if self._geometry.slice_count == 1:
+            # The rows are short, and one long piece is quicker to hash and to write.
             parity = [memoryview(b"".join(parity))]
-        halves = cut(parity, 0, size), cut(parity, size, 2 * size)
-        for which, half in enumerate(halves):
-            for start, part in placed(0, half):
-                self._table.feed(geometry.runs[1 + which], start, part)
-            for block in geometry.half(which):
-                digest = xxh3_128(seed=self.group.seed(block.number))
-                for part in cut(half, block.start, block.end):
-                    digest.update(part)
-                self._table.digests.append(digest.digest())
+        half_size = self._geometry.half_size
+        halves = [cut(parity, 0, half_size), cut(parity, half_size, 2 * half_size)]
+        for half, parts in enumerate(halves):
+            self._add_to_table(half, parts)
+
         table = self._table.table()
-        a, b, c = (index_of(self.group, copy, table) for copy in range(COPIES))
-        return [a, *halves[0], b, *halves[1], c]
+        section: list[Chunk] = []
+        for half, parts in enumerate(halves):
+            section.append(encode_index(self.group, copy=half, table=table))
+            section += parts
+        section.append(encode_index(self.group, LAST_INDEX, table))
+        return section
+
+    def _add_to_table(self, half: int, parts: list[Chunk]) -> None:
+        run = self._geometry.runs[FIRST_HALF + half]
+        for start, part in placed(0, parts):
+            self._table.feed(run, start, part)
+        for block in self._geometry.parity_blocks(half):
+            digest = xxh3_128(seed=self.group.block_seed(block.number))
+            for part in cut(parts, block.start, block.end):
+                digest.update(part)
+            self._table.digests.append(digest.digest())
 
 
-def encoder_for(identity: Identity, emit: Emit, store: Store | None) -> Encoder:
+def encoder_for(identity: V2Identity, emit: Emit, store: Store | None) -> Encoder:
+    """`store` is the output that `emit` writes to, if that can be read back."""
     if identity.size is not None:
-        return _SizedEncoder(identity, emit)
+        return _KnownSizeEncoder(identity, emit)
     if store is None:
-        identity = identity._replace(chunks=min(identity.chunks, _CHUNKS_IN_MEMORY))
-    return _StreamEncoder(identity, emit, store)
+        group_chunks = min(identity.group_chunks, _MAX_GROUP_CHUNKS_IN_MEMORY)
+        identity = identity._replace(group_chunks=group_chunks)
+    return _UnknownSizeEncoder(identity, emit, store)
 
 
-class _Chunker:
-    """Gathers bytes into chunks."""
+class _ChunkGatherer:
+    """Gathers bytes into chunks, and hands each whole one to `_take`."""
 
-    def __init__(self, identity: Identity, emit: Emit) -> None:
-        self._identity, self._emit = identity, emit
-        size = identity.chunk if identity.size is None else min(identity.chunk, identity.size + 1)
+    def __init__(self, identity: V2Identity, emit: Emit) -> None:
+        self.position = 0
+        self._identity = identity
+        self._emit = emit
+        size = identity.chunk_size
+        if identity.size is not None:
+            # One byte more than the data, so that there is space to read into at its end.
+            size = min(size, identity.size + 1)
         self._chunk = memoryview(bytearray(size))
-        self._filled = self.position = 0
+        self._filled = 0
 
     def space(self) -> memoryview:
         return self._chunk[self._filled :]
 
     def advance(self, count: int) -> None:
-        self._filled, self.position = self._filled + count, self.position + count
-        if self._filled == self._identity.chunk:
+        self._filled += count
+        self.position += count
+        if self._filled == self._identity.chunk_size:
             self._filled = 0
             self._take(self._chunk)
 
@@ -114,97 +163,114 @@ class _Chunker:
         raise NotImplementedError
 
 
-class _SizedEncoder(_Chunker):
+class _KnownSizeEncoder(_ChunkGatherer):
     """With the size known, each chunk can leave as it comes."""
 
-    def __init__(self, identity: Identity, emit: Emit) -> None:
+    def __init__(self, identity: V2Identity, emit: Emit) -> None:
         super().__init__(identity, emit)
-        self._encoder = GroupEncoder(identity.group(0, identity.size or 0))
-        self._held: list[Chunk] = []
+        self._size = identity.size or 0
+        self._encoder = GroupEncoder(identity.group(0, self._size))
+        self._last_chunk: list[Chunk] = []
 
     def finish(self) -> None:
-        if not self._encoder.is_full:
+        if not self._encoder.has_all_chunks:
             self._take(self._chunk[: self._filled])
-        self._emit([*self._held, *self._encoder.finish()])
+        self._emit(self._last_chunk + self._encoder.finish())
 
     def _take(self, chunk: memoryview) -> None:
-        parts, group = self._encoder.add(chunk), self._encoder.group
-        if self._encoder.is_full and group.last:
-            # It would make the data complete, and the input may yet prove to have changed.
-            self._held = [bytes(part) for part in parts]
+        group = self._encoder.group
+        parts = self._encoder.add(chunk)
+        if self._encoder.has_all_chunks and group.last:
+            # It is held back, since it would make the data complete, and the input may yet prove
+            # to have changed.
+            self._last_chunk = [bytes(part) for part in parts]
             return
         self._emit(parts)
-        if self._encoder.is_full:
+        if self._encoder.has_all_chunks:
             self._emit(self._encoder.finish())
-            del self._encoder  # its memory, before the next takes as much
+            del self._encoder  # Free its memory, before the next takes as much.
             self._encoder = GroupEncoder(self._identity.group(group.number + 1, self._size))
 
-    @property
-    def _size(self) -> int:
-        return self._identity.size or 0
 
-
-class _StreamEncoder(_Chunker):
+class _UnknownSizeEncoder(_ChunkGatherer):
     """A group's shape depends on its length, so its chunks must wait until that is known.
 
-    They wait in memory, or if the output can be read back, in their places there.
+    That is when the data ends, or when enough has followed the group for it not to be the last.
+    Chunks wait in memory, or if the output can be read back, in their places there. Even then the
+    latest stay in memory, since it is not yet known which group they belong to.
     """
 
-    def __init__(self, identity: Identity, emit: Emit, store: Store | None) -> None:
+    def __init__(self, identity: V2Identity, emit: Emit, store: Store | None) -> None:
         super().__init__(identity, emit)
-        self._store, self._number, self._stored = store, 0, 0
+        self._store = store
+        self._group_number = 0
+        self._chunks_in_store = 0  # The first so many of this group wait there.
         self._waiting: deque[memoryview] = deque()
-        self._spare: list[memoryview] = []
+        self._spare_buffers: list[memoryview] = []
 
     def finish(self) -> None:
-        if self._filled or not self.position:
+        if self._filled or self.position == 0:  # Even no data has one chunk.
             self._waiting.append(self._chunk[: self._filled])
-        if not self._number:  # nothing has been said yet, so the size can be
+        if self._group_number == 0:  # No head has been written, so they can all give the size.
             self._identity = self._identity._replace(size=self.position)
         self._encode(self._identity.last_group(self.position))
 
     def _take(self, chunk: memoryview) -> None:
         identity = self._identity
         self._waiting.append(chunk)
-        if self._store and len(self._waiting) * identity.chunk > identity.shortest_last:
-            self._spare.append(self._waiting.popleft())
-            self._store.write_at(self._place(self._stored), self._spare[-1])
-            self._stored += 1
-        if self.position == (self._number + 1) * identity.full + identity.shortest_last:
-            self._encode(Group(identity, self._number, identity.full, False))
-        self._chunk = self._spare.pop() if self._spare else memoryview(bytearray(identity.chunk))
+        if self._store and len(self._waiting) * identity.chunk_size > identity.min_last_length:
+            self._store.write_at(self._data_place(self._chunks_in_store), self._pop_waiting())
+            self._chunks_in_store += 1
+        group = identity.full_group(self._group_number)
+        if self.position == group.end + identity.min_last_length:
+            self._encode(group)
+        if self._spare_buffers:
+            self._chunk = self._spare_buffers.pop()
+        else:
+            self._chunk = memoryview(bytearray(identity.chunk_size))
 
-    def _place(self, number: int) -> int:
-        """Of the data of a whole chunk."""
-        chunk, start = self._identity.chunk, self._identity.group_place(self._number)
-        return start + chunk_place(number, chunk) + head_size(chunk)
+    def _pop_waiting(self) -> memoryview:
+        """The oldest chunk in memory. Its buffer will be used again for a later one."""
+        chunk = self._waiting.popleft()
+        self._spare_buffers.append(chunk)
+        return chunk
 
-    def _encode(self, group: Group) -> None:
-        encoder, scratch = GroupEncoder(group), memoryview(bytearray(self._identity.chunk))
-        for number in range(group.geometry.chunks):
-            place = group.place + group.geometry.block(number).start
-            if self._store and number < self._stored:
-                self._store.read_at(self._place(number), scratch)
-                self._store.write_at(place, encoder.add(scratch)[0])
+    def _data_place(self, number: int) -> int:
+        """Where the data of a whole chunk of the current group lies in the output."""
+        size = self._identity.chunk_size
+        group_place = self._identity.group_place(self._group_number)
+        return group_place + chunk_place(number, size) + chunk_head_size(size)
+
+    def _encode(self, group: FileGroup) -> None:
+        encoder = GroupEncoder(group)
+        read_back = memoryview(bytearray(self._identity.chunk_size))
+        for number in range(group.geometry.chunk_count):
+            place = group.chunk_place(number)
+            if self._store and number < self._chunks_in_store:
+                self._store.read_at(self._data_place(number), read_back)
+                # The data is in place, and padding that is never written reads as zeros.
+                head, _, _ = encoder.add(read_back)
+                self._store.write_at(place, head)
             else:
-                self._spare.append(self._waiting.popleft())
-                self._put(place, encoder.add(self._spare[-1]))
-        self._put(group.place + group.geometry.index_places[0], encoder.finish())
-        self._number, self._stored = self._number + 1, 0
+                self._write(place, encoder.add(self._pop_waiting()))
+        self._write(group.index_place(0), encoder.finish())
+        self._group_number += 1
+        self._chunks_in_store = 0
 
-    def _put(self, place: int, parts: list[Chunk]) -> None:
+    def _write(self, place: int, parts: list[Chunk]) -> None:
         if self._store is None:
-            return self._emit(parts)
-        for at, part in placed(place, parts):
-            self._store.write_at(at, part)
-        return None
+            self._emit(parts)
+            return
+        for part_place, part in placed(place, parts):
+            self._store.write_at(part_place, part)
 
 
-class PartEncoder:
+class V2PartEncoder:
     """Encodes any one group of data whose size is known."""
 
-    def __init__(self, identity: Identity) -> None:
-        self._identity, self._size = identity, identity.size or 0
+    def __init__(self, identity: V2Identity) -> None:
+        self._identity = identity
+        self._size = identity.size or 0
         self.count = identity.last_group(self._size).number + 1
 
     def length(self, number: int) -> int:
@@ -212,10 +278,12 @@ class PartEncoder:
 
     def encode(self, number: int, data: Source) -> Iterator[Piece]:
         group = self._identity.group(number, self._size)
-        encoder, geometry = GroupEncoder(group), group.geometry
-        memory = memoryview(bytearray(min(geometry.chunk, group.length)))
-        for block in map(geometry.block, range(geometry.chunks)):
-            chunk = memory[: block.body_end - block.body]
-            data.fill(group.start + block.number * geometry.chunk, chunk)
+        geometry = group.geometry
+        encoder = GroupEncoder(group)
+        memory = memoryview(bytearray(min(geometry.chunk_size, group.length)))
+        for chunk_number in range(geometry.chunk_count):
+            block = geometry.block(chunk_number)
+            chunk = memory[: block.body_end - block.body_start]
+            data.fill(group.start + chunk_number * geometry.chunk_size, chunk)
             yield from placed(group.place + block.start, encoder.add(chunk))
-        yield from placed(group.place + geometry.index_places[0], encoder.finish())
+        yield from placed(group.index_place(0), encoder.finish())

@@ -1,18 +1,14 @@
-"""Where everything lies in a group. Arithmetic only.
-
-A *group* is a run of the data with parity of its own. In a wrapped file its data is cut into
-*chunks*, each after a head that checks it, so that a pipe can pass it on before the parity has
-come. Heads and chunks together are the *payload*. For a sidecar the payload is the original itself.
+"""Where everything lies in a group. It is arithmetic only; the package's map defines the terms.
 
     payload | index 0 | half of the parity | index 1 | the other half | index 2
 
-The payload and the two halves are the three *runs*. End to end they make the rows of the code.
-An *index* is a head and a table, which has a digest for each *block* (a chunk, or as much parity)
-and checks for each *sector*. Sectors are cut where the medium cuts them.
+In a wrapped file each chunk of the payload comes after a head that checks it, so that a pipe can
+pass it on before the parity has come. The payload and each index are padded to a whole cell, so a
+cell never straddles two sectors.
 
-The same *cell* of every row makes a *slice*, which is a problem of its own. In a large group a
-cell is a sector, so a bad sector costs one slice one row. In a small one a cell is a whole row,
-and a sector has several.
+A byte of a run has three addresses: its offset in the run, its *place* in the group as stored, and
+its offset in the rows of the code, which are the three runs end to end without the indexes. Blocks
+and sectors are numbered on through the three runs, in the order of the table.
 """
 
 from __future__ import annotations
@@ -20,106 +16,155 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
-from hamstream.buffers import MIB, ceiling
+from hamstream.buffers import ceiling
 from hamstream.format.heads import HEAD_SIZE
-from hamstream.format.v2.code import TwoLayerCode, columns, rotations, two_layer_code
+from hamstream.format.v2.code import LAYERS, TwoLayerCode, row_turns, two_layer_code
+from hamstream.format.v2.shape import (
+    DIGEST_SIZE,
+    ENTRY_SIZE,
+    INDEX_COPIES,
+    PARITY_HALVES,
+    choose_shape,
+)
 from hamstream.ranges import Span
 
-WHOLE = 10_000  # a redundancy counts in these parts of the data
-MIN_REDUNDANCY, MAX_REDUNDANCY = 200, 5000
-COPIES = 3
-PIECE = 16384  # of a chunk, with a hash in the chunk's head
-DIGEST_SIZE, ENTRY_SIZE = 16, 8
+# The numbers of the runs. Index n lies just after run n.
+PAYLOAD = 0
+FIRST_HALF = 1
+SECOND_HALF = 2
+LAST_INDEX = INDEX_COPIES - 1
 
-_FOR_CHECKS = 95  # added to the redundancy, to pay for heads and tables
-_WIDTHS = range(16, 32)
+# Both are fixed by the format. The hashes of pieces say what is intact even if every table is gone.
+PIECE_SIZE = 16384
+PIECE_HASH_SIZE = 8
+
+# A hole of up to this share of the parity rows is all but sure to be rebuilt. At the default
+# redundancy that is about 4.4% of the data, between the 4% that is promised and the 5% that came
+# back in every trial of docs/benchmarks.md.
+_SURE_SHARE_OF_PARITY = 5 / 8
+# A hole spoils the rows at both its ends, however little of them it covers.
+_ROWS_AT_HOLE_ENDS = 2
+
+# A file has groups of at most two lengths, so this holds what several files need at once.
+_CACHED_GEOMETRIES = 16
 
 
-class Run(NamedTuple):
-    offset: int  # in the rows, laid end to end
+class SectorRun(NamedTuple):
+    """A run: the payload, or one half of the parity. Its first and last sectors may be short."""
+
+    offset: int  # In the rows of the code.
     length: int
-    place: int  # from the start of the group, or of its data in the original
-    sector: int  # the size of one
-    first: int  # the number of its first sector
+    place: int  # From the start of the group, or of its data in the original.
+    sector_size: int
+    first_sector: int
+
+    @property
+    def end_offset(self) -> int:
+        return self.offset + self.length
 
     @property
     def sectors(self) -> range:
         return self.sectors_in(0, self.length)
 
+    def sector_at(self, start: int) -> int:
+        """The sector that holds this byte of the run."""
+        lead = self.place % self.sector_size
+        return self.first_sector + (lead + start) // self.sector_size
+
     def sectors_in(self, start: int, end: int) -> range:
-        lead, size = self.place % self.sector, self.sector
+        """The sectors that hold any of these bytes of the run."""
         if start >= end:
-            return range(self.first, self.first)
-        return range(self.first + (lead + start) // size, self.first + ceiling(lead + end, size))
+            return range(self.first_sector, self.first_sector)
+        return range(self.sector_at(start), self.sector_at(end - 1) + 1)
 
     def span(self, sectors: range) -> Span:
         """The bytes of the run that these sectors hold."""
-        origin = self.place % self.sector + self.first * self.sector
-        start, end = sectors.start * self.sector - origin, sectors.stop * self.sector - origin
+        lead = self.place % self.sector_size
+        start = (sectors.start - self.first_sector) * self.sector_size - lead
+        end = (sectors.stop - self.first_sector) * self.sector_size - lead
         return max(0, start), min(self.length, end)
+
+    def sector_span(self, sector: int) -> Span:
+        """The bytes of the run that this sector holds."""
+        return self.span(range(sector, sector + 1))
 
 
 class Block(NamedTuple):
-    """Offsets count from the start of the run."""
+    """A chunk with its head, or as much of the parity. Offsets count from the start of its run."""
 
     number: int
-    run: int
+    run_number: int
     start: int
-    body: int  # where what the digest covers begins: after the head, if there is one
+    body_start: int  # The *body* is what the digest covers: all but the head and the padding.
     body_end: int
-    end: int  # after any padding
+    end: int
+
+    @property
+    def size(self) -> int:
+        return self.end - self.start
 
 
 class Geometry:
-    def __init__(self, length: int, redundancy: int, chunk: int, sidecar: bool) -> None:
-        self.length, self.chunk, self.sidecar = length, chunk, sidecar
-        self.chunks = max(1, ceiling(length, chunk))
-        self.sector = min(4096, max(128, 1 << max(0, ceiling(length, 32) - 1).bit_length()))
-        payload = self._chunk_block(self.chunks - 1).body_end
-        self.r, self.width, self.row_size = self._shape(payload, redundancy)
-        self.cell = min(self.row_size, self.sector)
-        self.slices = self.row_size // self.cell
-        self.data_rows = max(1, ceiling(payload, self.row_size))
-        self.checks = 2 * self.width * (self.r + 1)
-        half = self.checks // 2 * self.row_size
-        self._half_blocks = ceiling(half, chunk)
-        self.blocks = self.chunks + 2 * self._half_blocks
-        stored = 0 if sidecar else payload + -payload % self.cell
-        data = Run(0, stored or payload, 0, self.sector, 0)
-        half_entries = ceiling(half, self.sector) + 1  # it may start within a sector
-        self.entries = len(data.sectors) + 2 * half_entries
-        self.table_size = DIGEST_SIZE * self.blocks + ENTRY_SIZE * self.entries
-        self.index_size = HEAD_SIZE + self.table_size
-        self.index_size += -self.index_size % self.cell
-        self.index_places = [stored + copy * (self.index_size + half) for copy in range(COPIES)]
-        self.runs = [data] + [
-            Run(
-                self.data_rows * self.row_size + which * half,
-                half,
-                self.index_places[which] + self.index_size,
-                self.sector,
-                len(data.sectors) + which * half_entries,
-            )
-            for which in range(2)
-        ]
-        self.size = self.index_places[-1] + self.index_size
+    """The layout of any group with `length` bytes of data, in chunks of `chunk` bytes."""
 
-    def _shape(self, payload: int, redundancy: int) -> tuple[int, int, int]:
-        """The r, width and row size that give the most parity in the room that there is."""
-        length, sector = self.length, self.sector
-        room = length * (redundancy + _FOR_CHECKS) // WHOLE + (4096 if length < MIB else 0)
-        table = DIGEST_SIZE * (self.chunks + 2) + ENTRY_SIZE * (ceiling(payload, sector) + 4)
-        padding = 4 * min(sector, max(32, room // 320))
-        spare = room - (payload - length) - COPIES * (HEAD_SIZE + table) - padding
-        # Parity has checks of its own: 24 bytes a sector, and its digests.
-        parity = min(spare * sector // (sector + 25), 4 * payload)
-        parity = max(parity, payload * redundancy // WHOLE * 15 // 16, 640)
-        r = 9
-        while True:
-            width, row_size = _fit(max(32, parity // (2 * r + 2)), sector)
-            if payload <= width * row_size * len(columns(r)):
-                return r, width, row_size
-            r += 1
+    def __init__(self, length: int, redundancy: int, chunk: int, *, sidecar: bool) -> None:
+        self.length = length
+        self.chunk_size = chunk
+        self.sidecar = sidecar
+        self.chunk_count = max(1, ceiling(length, chunk))
+        payload_size = self._chunk_block(self.chunk_count - 1).body_end
+        self.sector_size, self.r, self.width, self.row_size = choose_shape(
+            length=length,
+            payload_size=payload_size,
+            chunk_count=self.chunk_count,
+            redundancy=redundancy,
+        )
+
+        self.cell_size = min(self.row_size, self.sector_size)
+        self.slice_count = self.row_size // self.cell_size
+        self.data_rows = max(1, ceiling(payload_size, self.row_size))
+        self.check_count = LAYERS * self.width * (self.r + 1)
+        self.row_count = self.data_rows + self.check_count
+        self.half_size = self.check_count // PARITY_HALVES * self.row_size
+
+        payload = SectorRun(
+            offset=0,
+            length=payload_size if sidecar else self._padded(payload_size),
+            place=0,
+            sector_size=self.sector_size,
+            first_sector=0,
+        )
+        payload_sectors = len(payload.sectors)
+        self._blocks_per_half = ceiling(self.half_size, chunk)
+        self.block_count = self.chunk_count + PARITY_HALVES * self._blocks_per_half
+        # One more, since a half may start within a sector. If it does not, that entry is unused.
+        entries_per_half = ceiling(self.half_size, self.sector_size) + 1
+        self.entry_count = payload_sectors + PARITY_HALVES * entries_per_half
+        self.table_size = DIGEST_SIZE * self.block_count + ENTRY_SIZE * self.entry_count
+        self.index_size = self._padded(HEAD_SIZE + self.table_size)
+
+        section_place = 0 if sidecar else payload.length
+        index_stride = self.index_size + self.half_size
+        self.index_places = [section_place + copy * index_stride for copy in range(INDEX_COPIES)]
+        self.stored_size = self.index_places[LAST_INDEX] + self.index_size
+        self.runs = [payload]
+        for half in range(PARITY_HALVES):
+            run = SectorRun(
+                offset=self.data_rows * self.row_size + half * self.half_size,
+                length=self.half_size,
+                place=self.index_places[half] + self.index_size,
+                sector_size=self.sector_size,
+                first_sector=payload_sectors + half * entries_per_half,
+            )
+            self.runs.append(run)
+
+    def _padded(self, size: int) -> int:
+        return ceiling(size, self.cell_size) * self.cell_size
+
+    @property
+    def sector(self) -> int:
+        """Another name for `sector_size`, which the benchmarks use."""
+        return self.sector_size
 
     @property
     def code(self) -> TwoLayerCode:
@@ -127,67 +172,79 @@ class Geometry:
 
     @property
     def longest_hole(self) -> int:
-        """A run of bytes that is all but sure to be rebuilt, wherever it lies."""
-        return min(self.length, max(0, self.checks * 5 // 8 - 2) * self.row_size)
+        """The length of a hole that is all but sure to be rebuilt, wherever it lies."""
+        rows = int(self.check_count * _SURE_SHARE_OF_PARITY) - _ROWS_AT_HOLE_ENDS
+        return min(self.length, max(0, rows) * self.row_size)
 
     def block(self, number: int) -> Block:
-        if number < self.chunks - 1:
+        last_chunk = self.chunk_count - 1
+        if number < last_chunk:
             return self._chunk_block(number)
-        if number == self.chunks - 1:
-            return self._chunk_block(number)._replace(end=self.runs[0].length)
-        which, index = divmod(number - self.chunks, self._half_blocks)
-        start, end = index * self.chunk, min((index + 1) * self.chunk, self.runs[1].length)
-        return Block(number, 1 + which, start, start, end, end)
+        if number == last_chunk:  # It takes in the payload's padding.
+            return self._chunk_block(number)._replace(end=self.runs[PAYLOAD].length)
+        half, number_in_half = divmod(number - self.chunk_count, self._blocks_per_half)
+        start = number_in_half * self.chunk_size
+        end = min(start + self.chunk_size, self.half_size)
+        return Block(number, FIRST_HALF + half, start, body_start=start, body_end=end, end=end)
 
-    def half(self, which: int) -> list[Block]:
-        first = self.chunks + which * self._half_blocks
-        return [self.block(number) for number in range(first, first + self._half_blocks)]
+    def parity_blocks(self, half: int) -> list[Block]:
+        """The blocks of half 0 or half 1."""
+        first = self.chunk_count + half * self._blocks_per_half
+        return [self.block(number) for number in range(first, first + self._blocks_per_half)]
 
     def _chunk_block(self, number: int) -> Block:
-        length = min(self.chunk, self.length - number * self.chunk)
-        start = chunk_place(number, self.chunk) if not self.sidecar else number * self.chunk
-        body = start + (0 if self.sidecar else head_size(length))
-        return Block(number, 0, start, body, body + length, body + length)
+        length = min(self.chunk_size, self.length - number * self.chunk_size)
+        if self.sidecar:
+            start = number * self.chunk_size
+            body_start = start
+        else:
+            start = chunk_place(number, self.chunk_size)
+            body_start = start + chunk_head_size(length)
+        body_end = body_start + length
+        return Block(number, PAYLOAD, start, body_start, body_end, end=body_end)
 
-    def run_of(self, sector: int) -> int:
-        return (sector >= self.runs[1].first) + (sector >= self.runs[2].first)
+    def run_number_of(self, sector: int) -> int:
+        if sector < self.runs[FIRST_HALF].first_sector:
+            return PAYLOAD
+        if sector < self.runs[SECOND_HALF].first_sector:
+            return FIRST_HALF
+        return SECOND_HALF
 
     def cells(self, sector: int) -> tuple[int, range]:
-        """The slice that a sector lies in, and its rows."""
-        run = self.runs[self.run_of(sector)]
-        start, end = run.span(range(sector, sector + 1))
-        row, cell = divmod((run.offset + start) // self.cell, self.slices)
-        turn = rotations(self.data_rows + self.checks, self.slices)[row]
-        return (cell + turn) % self.slices, range(row, row + ceiling(end - start, self.cell))
+        """Where a sector's cells lie: the number of their slice, and their rows."""
+        run = self.runs[self.run_number_of(sector)]
+        start, end = run.sector_span(sector)
+        row, cell = divmod((run.offset + start) // self.cell_size, self.slice_count)
+        turn = row_turns(self.row_count, self.slice_count)[row]
+        slice_number = (cell + turn) % self.slice_count
+        return slice_number, range(row, row + ceiling(end - start, self.cell_size))
 
-    def sectors_of(self, index: int) -> list[int | None]:
-        """Each row's sector in this slice, where cells are sectors. None is past the payload."""
-        found: list[int | None] = []
-        for row, turn in enumerate(rotations(self.data_rows + self.checks, self.slices)):
-            offset = row * self.row_size + (index - turn) % self.slices * self.cell
-            run = self.runs[(offset >= self.runs[1].offset) + (offset >= self.runs[2].offset)]
-            within = offset - run.offset
-            found.append(run.first + within // self.cell if within < run.length else None)
-        return found
+    def sectors_of_slice(self, slice_number: int) -> list[int | None]:
+        """Each row's sector in this slice, for a group whose cells are sectors.
 
+        The last data row may be filled out with zeros that are not stored. Those cells give None.
+        """
+        sectors = []
+        for row, turn in enumerate(row_turns(self.row_count, self.slice_count)):
+            cell = (slice_number - turn) % self.slice_count
+            sectors.append(self._sector_at(row * self.row_size + cell * self.cell_size))
+        return sectors
 
-geometry_of = lru_cache(maxsize=16)(Geometry)
-
-
-def head_size(length: int) -> int:
-    """Of what comes before a chunk of this length: its head, and the hashes of its pieces."""
-    return HEAD_SIZE + 8 * ceiling(length, PIECE)
-
-
-def chunk_place(number: int, chunk: int) -> int:
-    return number * (head_size(chunk) + chunk)
+    def _sector_at(self, offset_in_rows: int) -> int | None:
+        for run in self.runs:
+            if run.offset <= offset_in_rows < run.end_offset:
+                return run.sector_at(offset_in_rows - run.offset)
+        return None
 
 
-def _fit(band: int, sector: int) -> tuple[int, int]:
-    """A width and a row size whose product comes near to `band` bytes."""
-    if band >= 32 * sector:
-        width = max(_WIDTHS, key=lambda width: band // (width * sector) * width)
-        return width, band // (width * sector) * sector
-    # Very short rows are slow, so a small group has fewer frames instead.
-    row_size = 1 << max(band // 16, min(32, band // 4)).bit_length() - 1
-    return band // row_size, row_size
+geometry_of = lru_cache(maxsize=_CACHED_GEOMETRIES)(Geometry)
+
+
+def chunk_head_size(length: int) -> int:
+    """The size of what comes before a chunk of this length: its head, and its pieces' hashes."""
+    return HEAD_SIZE + PIECE_HASH_SIZE * ceiling(length, PIECE_SIZE)
+
+
+def chunk_place(number: int, chunk_size: int) -> int:
+    """Where a chunk's head lies in a group of a wrapped file, whatever the group's length."""
+    return number * (chunk_head_size(chunk_size) + chunk_size)

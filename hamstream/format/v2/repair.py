@@ -1,265 +1,300 @@
-"""Mends a group, as far as it is asked to, and remembers the corrections.
+"""Repairs a group, reading no more of it than the damage calls for.
 
-The work rises with the damage. A sector with one wrong bit needs only its CRC. A few bad sectors
-need their slices, which is one cell of every row. Anything more takes two passes over the group:
-one to find every sector, and one to add up the syndrome.
+It is asked for the sectors of one block at a time, and has three ways, of rising cost:
+
+1. A sector with one wrong bit needs only its CRC.
+2. A few bad sectors need only their slices, each of which is one cell of every row.
+3. Anything more takes two passes over the whole group. The *survey* finds every intact sector,
+   wherever it has moved to. The second pass adds up the syndrome, and then each slice that has bad
+   sectors is solved. That is done once: whatever is bad after it stays so.
+
+The invariant: a sector is marked intact only if it is right when read through `read`, which is to
+say at the shift that its run's placement has for it, and with its correction made.
 """
 
 from __future__ import annotations
 
-from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import compress
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 from bitarray import bitarray
 
 from hamstream.buffers import MIB, Chunk
-from hamstream.format.v2 import model
-from hamstream.format.v2.align import Aligner
-from hamstream.format.v2.layout import Geometry
+from hamstream.format.v2.align import BATCH_SECTORS, IntactSectors, SectorAligner
+from hamstream.format.v2.corrections import SectorCorrections
+from hamstream.format.v2.layout import PAYLOAD, SECOND_HALF, Geometry
 from hamstream.format.v2.parity import ParitySum
 from hamstream.format.v2.placement import Placement
-from hamstream.format.v2.solver import SliceSolver, is_overloaded
+from hamstream.format.v2.solver import BadSector, SliceSolver, is_overloaded
 from hamstream.format.v2.table import Table, cut_sectors
 from hamstream.frame.counts import Counts
-from hamstream.masks import pack_mask, unpack_mask
 from hamstream.ranges import Span
 from hamstream.source import Scratch
 
-_FEW_SLICES = 6  # up to one in so many are read alone
-_USABLE = 0.85  # the share of the checks that lost rows can take before they are dependent
+# A slice alone is read a sector at a time, which costs several times as much for each byte as a
+# pass does. So that is done for at most one slice in this many.
+_SLICES_PER_LONE_SLICE = 6
+
+_RowsBySector: TypeAlias = dict[int, range]
+"""The bad sectors of one slice, each with its rows."""
 
 
-class Clues(NamedTuple):
-    """What the heads and the size say of where the runs lie."""
+class ShiftClues(NamedTuple):
+    """What the heads and the size of the input say of where the runs lie."""
 
-    anchors: Mapping[int, int]  # shifts of chunks, by their offsets in the payload
-    ends: Sequence[int]  # for each run, the shift that its end should have
-    has_parity: bool
+    chunk_shifts: Mapping[int, int]  # Of the chunks' heads, by their offsets in the payload.
+    end_shifts: Sequence[int]  # For each run, the shift that its end should have.
+    has_parity: bool  # False if the input ends before that.
 
 
 def add_up(
     sums: ParitySum,
-    runs: Iterable[Placement],
+    placements: Iterable[Placement],
     end: int,
     read: Callable[[Placement, int, memoryview], bool],
 ) -> None:
-    """Feed `sums` on from where it stands, to this offset in the rows."""
+    """Feed `sums` the runs, from where it stands up to the offset `end` in the rows."""
     memory = memoryview(bytearray(min(MIB, max(0, end - sums.position))))
-    for placement in runs:
+    for placement in placements:
         run = placement.run
-        if sums.position < run.offset <= end:
+        if sums.position < run.offset <= end:  # The rest of the last data row is zeros.
             sums.pad_to(run.offset)
-        while run.offset <= sums.position < min(end, run.offset + run.length):
-            part = memory[: min(end, run.offset + run.length) - sums.position]
+        stop = min(end, run.end_offset)
+        while run.offset <= sums.position < stop:
+            part = memory[: stop - sums.position]
             read(placement, sums.position - run.offset, part)
             sums.feed(part)
 
 
-class Mender:
+class GroupRepairer:
+    """Repairs the sectors of one group on request, and reads them with the corrections made."""
+
     def __init__(
         self,
         geometry: Geometry,
         table: Table,
-        runs: Sequence[Placement],
-        clues: Clues,
+        placements: Sequence[Placement],
+        *,
+        clues: ShiftClues,
         scratch: Scratch,
-        begun: ParitySum | None,
+        released_sums: ParitySum | None,
     ) -> None:
-        """`begun` has the sums of sound rows that a pipe has already let go of."""
-        self._geometry, self._table, self._runs, self._clues = geometry, table, runs, clues
-        self._scratch, self._begun = scratch, begun
-        self._sound = bytearray(geometry.entries)
-        self._errors = array("Q", bytes(8 * geometry.entries))  # where in `scratch`, and how long
-        self._uncounted = array("H", bytes(2 * geometry.entries))
-        self._double_errors = 0
-        self._load = [0.0] * geometry.slices
-        self._solved: set[int] = set()
-        self._surveyed = self.flipped = False
-        rows = geometry.data_rows + geometry.checks
-        self._flip_capacity = model.critical_rate(geometry) * 8 * geometry.cell * rows
+        """`released_sums` has the first rows, if they were intact and a pipe has released them."""
+        self.corrections = SectorCorrections(geometry, scratch)
+        self.lost_to_flips = False  # Some slice is beyond repair, and scattered flips are why.
+        self._geometry = geometry
+        self._table = table
+        self._placements = placements
+        self._payload = placements[PAYLOAD]
+        self._clues = clues
+        self._released_sums = released_sums
+        self._intact = IntactSectors(geometry.entry_count)
+        self._tried_slices: set[int] = set()
+        self._uncounted_double_errors = 0
+        self._has_tried_everything = False
 
-    @property
-    def margin(self) -> float:
-        return max(0.0, 1 - max(self._load))
-
-    def mend(self, run: int, sectors: range) -> None:
+    def repair(self, run_number: int, sectors: range) -> None:
         """Do all that can be done for these sectors."""
-        if self._surveyed:
+        if self._has_tried_everything:
             return
-        if not self._clues.has_parity:  # nor any table, so the heads are all that there is
-            self._surveyed = True
-            Aligner(self._runs[0], self._table, self._sound).settle(self._clues.anchors)
+        if not self._clues.has_parity:
+            # Nor is there a table. All that can be done is to read each chunk where its head is.
+            self._has_tried_everything = True
+            aligner = SectorAligner(self._payload, self._table, self._intact)
+            aligner.update_placement(self._clues.chunk_shifts)
             return
-        geometry = self._geometry
-        bad = self._check(self._runs[run], sectors)
-        slices = {geometry.cells(sector)[0] for sector in bad}
-        alone = (len(slices | self._solved)) * _FEW_SLICES <= geometry.slices
-        if alone and self._runs[0].source.seekable and not self._has_slipped():
-            for index in slices - self._solved:
-                self._mend_alone(index)
-        if not all(self._sound[sector] for sector in bad):
-            self._mend_all()
+        bad = self._check_sectors(self._placements[run_number], sectors)
+        slices = {self._slice_of(sector) for sector in bad}
+        if self._can_repair_alone(slices):
+            for slice_number in slices - self._tried_slices:
+                self._repair_slice_alone(slice_number)
+        if not all(self._intact[sector] for sector in bad):
+            self._repair_whole_group()
 
     def read(self, placement: Placement, start: int, into: memoryview) -> bool:
         """As `Placement.read`, with the corrections made."""
-        whole, run = placement.read(start, into), placement.run
-        for sector in self.corrected(run.sectors_in(start, start + len(into))):
-            position, size = divmod(self._errors[sector], 1 << 16)
-            error = unpack_mask(self._scratch.peek(position, size))
-            offset = run.span(range(sector, sector + 1))[0] - start
-            part = bitarray(buffer=into[max(0, offset) : offset + error.nbytes], endian="big")
-            part ^= error[8 * max(0, -offset) :][: len(part)]
-        return whole
+        is_whole = placement.read(start, into)
+        self.corrections.apply(placement.run, start, into)
+        return is_whole
 
-    def corrected(self, sectors: range) -> list[int]:
-        errors = self._errors[sectors.start : sectors.stop]
-        return list(compress(sectors, errors)) if any(errors) else []
-
-    def take_counts(self, run: int, sectors: range) -> Counts:
-        """Of the corrections to these sectors. Each is counted once."""
-        counts = Counts()
-        counts.double_errors, self._double_errors = self._double_errors, 0
-        for sector in self.corrected(sectors):
-            start, end = self._runs[run].run.span(range(sector, sector + 1))
-            counts.add_row(self._uncounted[sector], 8 * (end - start))
-            self._uncounted[sector] = 0
+    def take_counts(self, run_number: int, sectors: range) -> Counts:
+        """Count the corrections to these sectors, and any double errors since the last call."""
+        counts = self.corrections.take_counts(self._geometry.runs[run_number], sectors)
+        counts.double_errors = self._uncounted_double_errors
+        self._uncounted_double_errors = 0
         return counts
 
-    def _has_slipped(self) -> bool:
-        starts = (placement.shifts[0] for placement in self._runs)
-        return list(starts) != list(self._clues.ends) or len(set(self._clues.anchors.values())) > 1
+    def _slice_of(self, sector: int) -> int:
+        slice_number, _ = self._geometry.cells(sector)
+        return slice_number
 
-    def _check(self, placement: Placement, sectors: range) -> list[int]:
-        """Those that are wrong by more than a bit."""
+    def _placement_of(self, sector: int) -> Placement:
+        return self._placements[self._geometry.run_number_of(sector)]
+
+    def _read_sector(self, sector: int) -> bytes:
+        placement = self._placement_of(sector)
+        start, end = placement.run.sector_span(sector)
+        content = bytearray(end - start)
+        self.read(placement, start, memoryview(content))
+        return bytes(content)
+
+    def _record(self, sector: int, found: bytes, right: Chunk) -> None:
+        self._intact[sector] = True
+        self.corrections.record(sector, found, right)
+
+    def _has_slipped(self) -> bool:
+        """Whether the heads show that bytes were lost or inserted within some run."""
+        start_shifts = [placement.first_shift for placement in self._placements]
+        chunks_disagree = len(set(self._clues.chunk_shifts.values())) > 1
+        return start_shifts != list(self._clues.end_shifts) or chunks_disagree
+
+    # The first way: single bits.
+
+    def _check_sectors(self, placement: Placement, sectors: range) -> list[int]:
+        """Correct those of these sectors that have one wrong bit. Returns those that have more."""
         start, end = placement.run.span(sectors)
         data = memoryview(bytearray(end - start))
         self.read(placement, start, data)
-        views = cut_sectors(placement.run, start, data)
-        failing = (
-            each for each in self._table.failing(sectors.start, views) if not self._sound[each]
-        )
-        return [
-            each for each in failing if not self._correct_one_bit(each, views[each - sectors.start])
-        ]
+        contents = cut_sectors(placement.run, start, data)
+        bad = []
+        for sector in self._table.failing(sectors.start, contents):
+            if self._intact[sector]:  # It was solved for, so it is its entry that is wrong.
+                continue
+            if not self._correct_one_bit(sector, contents[sector - sectors.start]):
+                bad.append(sector)
+        return bad
 
     def _correct_one_bit(self, sector: int, content: memoryview) -> bool:
+        """If the sector has one wrong bit, correct it, in `content` too. Says whether it had."""
         found = bytes(content)
         if self._table.correct_one_bit(sector, content) is None:
             return False
         self._record(sector, found, content)
         return True
 
-    def _record(self, sector: int, found: bytes, right: Chunk) -> None:
-        error = bitarray(buffer=found, endian="big") ^ bitarray(buffer=right, endian="big")
-        self._sound[sector], wrong = 1, error.count()
-        if not wrong:
-            return
-        encoded, (index, rows) = pack_mask(error), self._geometry.cells(sector)
-        self._errors[sector] = self._scratch.measure() << 16 | len(encoded)
-        self._scratch.append(encoded)
-        self._uncounted[sector] = wrong
-        if Counts().add_row(wrong, len(error)):
-            self._load[index] += len(rows) / (_USABLE * self._geometry.checks)
-        else:
-            self._load[index] += wrong / self._flip_capacity
+    # The second way: a slice by itself.
 
-    def _read_sector(self, sector: int) -> bytes:
-        placement = self._runs[self._geometry.run_of(sector)]
-        start, end = placement.run.span(range(sector, sector + 1))
-        content = bytearray(end - start)
-        self.read(placement, start, memoryview(content))
-        return bytes(content)
+    def _can_repair_alone(self, slices: set[int]) -> bool:
+        slice_count = len(slices | self._tried_slices)
+        are_few = slice_count * _SLICES_PER_LONE_SLICE <= self._geometry.slice_count
+        # After a slip, only the survey can say where the rest of a slice lies.
+        return are_few and self._payload.source.seekable and not self._has_slipped()
 
-    def _mend_alone(self, index: int) -> SliceSolver:
-        geometry, bad = self._geometry, {}
-        sums = ParitySum(geometry.code, 1, geometry.cell)
-        for row, sector in enumerate(geometry.sectors_of(index)):
+    def _repair_slice_alone(self, slice_number: int) -> SliceSolver:
+        """Read just this slice, and solve it. In a group of several slices, a cell is a sector."""
+        geometry = self._geometry
+        sums = ParitySum(geometry.code, slice_count=1, cell_size=geometry.cell_size)
+        bad: _RowsBySector = {}
+        for row, sector in enumerate(geometry.sectors_of_slice(slice_number)):
             if sector is not None:
                 content = memoryview(bytearray(self._read_sector(sector)))
-                sound = self._sound[sector] or self._table.fits(sector, content)
-                if not (sound or self._correct_one_bit(sector, content)):
+                is_intact = self._intact[sector] or self._table.hash_holds(sector, content)
+                if not is_intact and not self._correct_one_bit(sector, content):
                     bad[sector] = range(row, row + 1)
                 sums.feed(content)
-            if sums.position < (row + 1) * geometry.cell:
-                sums.pad_to((row + 1) * geometry.cell)
-        return self._solve(index, sums.syndrome(0), bad)
+            cell_end = (row + 1) * geometry.cell_size
+            if sums.position < cell_end:
+                sums.pad_to(cell_end)
+        return self._solve_slice(slice_number, sums.syndrome(slice_number=0), bad)
 
-    def _solve(self, index: int, syndrome: list[bitarray], bad: dict[int, range]) -> SliceSolver:
-        doubts = {sector: spans for sector in bad if (spans := self._doubts(sector))}
-        solver = SliceSolver(
-            self._geometry, self._table, syndrome, dict(bad), self._read_sector, doubts
-        )
-        for sector, found, right in solver.run():
-            self._record(sector, found, right)
+    def _solve_slice(
+        self, slice_number: int, syndrome: list[bitarray], bad: _RowsBySector
+    ) -> SliceSolver:
+        """Solve a slice and record what was repaired. Returns the solver, which knows the rest."""
+        sectors = {
+            sector: BadSector(rows, self._doubtful_bytes(sector)) for sector, rows in bad.items()
+        }
+        solver = SliceSolver(self._geometry, self._table, syndrome, sectors, self._read_sector)
+        for sector, repaired in solver.run().items():
+            self._record(sector, repaired.found, repaired.content)
+        # Some may have been right all along, and have failed only because the table is damaged.
         for sector in bad.keys() - solver.bad.keys():
-            self._sound[sector] = 1
-        self._solved.add(index)
-        self._double_errors += solver.double_errors
-        self.flipped |= solver.flipped and bool(solver.bad)
+            self._intact[sector] = True
+        self._tried_slices.add(slice_number)
+        self._uncounted_double_errors += solver.double_errors
+        if solver.bad and solver.is_plainly_flips:
+            self.lost_to_flips = True
         return solver
 
-    def _doubts(self, sector: int) -> list[Span]:
-        placement = self._runs[self._geometry.run_of(sector)]
-        if not placement.source.doubtful.spans:
+    def _doubtful_bytes(self, sector: int) -> list[Span]:
+        """The ranges of this sector that its source knows to be missing, as a recovery set does."""
+        placement = self._placement_of(sector)
+        doubtful = placement.source.doubtful
+        if not doubtful.spans:
             return []
-        start, end = (placement.base + at for at in placement.run.span(range(sector, sector + 1)))
-        return [(a - start, b - start) for a, b in placement.source.doubtful.within(start, end)]
+        start, end = placement.run.sector_span(sector)
+        place = placement.place + start
+        spans = doubtful.within(place, placement.place + end)
+        return [(low - place, high - place) for low, high in spans]
 
-    def _mend_all(self) -> None:
-        self._surveyed, geometry = True, self._geometry
+    # The third way: the whole group.
+
+    def _repair_whole_group(self) -> None:
+        self._has_tried_everything = True
+        geometry = self._geometry
         self._survey()
-        bad: dict[int, dict[int, range]] = defaultdict(dict)
-        for placement in self._runs:
-            for sector in self._left(placement):
-                index, rows = geometry.cells(sector)
-                bad[index][sector] = rows
-        sums, self._begun = self._begun, None
-        if not bad or (sums is None and self._is_hopeless(bad)):
+        bad_by_slice = self._bad_sectors_by_slice()
+        sums = self._released_sums
+        self._released_sums = None  # So that its memory is freed on return.
+        if not bad_by_slice:
             return
-        sums = sums or ParitySum(geometry.code, geometry.slices, geometry.cell)
-        add_up(sums, self._runs, self._runs[2].run.offset + self._runs[2].run.length, self.read)
-        for index, sectors in bad.items():
-            self._solve(index, sums.syndrome(index), sectors)
+
+        if sums is None and self._looks_hopeless(bad_by_slice):
+            # Only flips could still be corrected. One slice shows whether that is what this is,
+            # and if it is not, the second pass is saved.
+            sample = next(iter(bad_by_slice))
+            solver = self._repair_slice_alone(sample)
+            del bad_by_slice[sample]
+            if solver.bad and not solver.may_be_flips:
+                return
+
+        sums = sums or ParitySum(geometry.code, geometry.slice_count, geometry.cell_size)
+        add_up(sums, self._placements, geometry.runs[SECOND_HALF].end_offset, self.read)
+        for slice_number, bad in bad_by_slice.items():
+            self._solve_slice(slice_number, sums.syndrome(slice_number), bad)
 
     def _survey(self) -> None:
-        """Find every sector that is sound, wherever it lies."""
-        passed = self._begun.position if self._begun else 0
+        """Find every sector that is intact, wherever it lies."""
+        released_end = self._released_sums.position if self._released_sums else 0
         aligners = []
-        for placement in self._runs:
+        for placement in self._placements:
             run = placement.run
-            gone = run.sectors_in(0, min(run.length, passed - run.offset))
-            self._sound[gone.start : gone.stop] = b"\1" * len(gone)
-            aligners.append(Aligner(placement, self._table, self._sound))
-            aligners[-1].check_in_place()
+            self._intact.mark(run.sectors_in(0, min(run.length, released_end - run.offset)))
+            aligner = SectorAligner(placement, self._table, self._intact)
+            aligner.check_in_place()
+            aligners.append(aligner)
+
         # Data that repeats itself would be found anywhere, so light damage is taken as it lies.
-        failing = self._sound.count(0) * self._geometry.sector
-        if self._has_slipped() or failing > self._geometry.longest_hole:
-            for number, (aligner, end) in enumerate(zip(aligners, self._clues.ends, strict=True)):
-                aligner.search({} if number else self._clues.anchors, [end])
+        missing_size = self._intact.missing_count() * self._geometry.sector_size
+        if not self._has_slipped() and missing_size <= self._geometry.longest_hole:
+            return
+        for run_number, aligner in enumerate(aligners):
+            head_shifts = self._clues.chunk_shifts if run_number == PAYLOAD else {}
+            aligner.search(head_shifts, self._clues.end_shifts[run_number])
 
-    def _left(self, placement: Placement) -> Iterable[int]:
+    def _bad_sectors_by_slice(self) -> dict[int, _RowsBySector]:
+        bad_by_slice: dict[int, _RowsBySector] = defaultdict(dict)
+        for placement in self._placements:
+            for sector in self._bad_sectors(placement):
+                slice_number, rows = self._geometry.cells(sector)
+                bad_by_slice[slice_number][sector] = rows
+        return bad_by_slice
+
+    def _bad_sectors(self, placement: Placement) -> Iterator[int]:
         """The sectors that the survey did not find, but for those that one flip puts right."""
-        sectors = placement.run.sectors
-        start = self._sound.find(0, sectors.start, sectors.stop)
-        while start >= 0:
-            end = self._sound.find(1, start, stop := min(sectors.stop, start + 256))
-            gap = range(start, stop if end < 0 else end)
-            bad = self._check(placement, gap)
-            self._sound[gap.start : gap.stop] = b"\1" * len(gap)
-            for sector in bad:
-                self._sound[sector] = 0
+        unchecked = placement.run.sectors
+        while gap := self._intact.first_gap(unchecked, longest=BATCH_SECTORS):
+            bad = self._check_sectors(placement, gap)
+            self._intact.mark(gap, but_for=bad)
             yield from bad
-            start = self._sound.find(0, gap.stop, sectors.stop)
+            unchecked = range(gap.stop, unchecked.stop)
 
-    def _is_hopeless(self, bad: dict[int, dict[int, range]]) -> bool:
-        """With every slice overloaded, one of them shows whether flips are the cause."""
+    def _looks_hopeless(self, bad_by_slice: dict[int, _RowsBySector]) -> bool:
+        """Whether there are several slices, and none with damage can be solved as erasures."""
         geometry = self._geometry
-        overloaded = all(is_overloaded(geometry, len(sectors)) for sectors in bad.values())
-        if not overloaded or geometry.slices == 1 or self._runs[0].source.doubtful.spans:
+        if geometry.slice_count == 1:
             return False
-        solver = self._mend_alone(index := next(iter(bad)))
-        del bad[index]
-        return bool(solver.bad) and not solver.thin
+        if self._payload.source.doubtful.spans:  # Strips may do what whole cells cannot.
+            return False
+        return all(is_overloaded(geometry, len(bad)) for bad in bad_by_slice.values())

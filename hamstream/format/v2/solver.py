@@ -1,167 +1,270 @@
-"""Mends the bad sectors of one slice, given its syndrome.
+"""Repairs the bad sectors of one slice, given its syndrome.
 
-1. If the bad rows' columns are independent, they are solved for. That is all that holes need.
-2. If not, and the table cannot say just which rows are bad, the syndrome clears what it can.
-   If the source can say which bytes are, narrow strips of lanes are solved one by one.
-3. If the syndrome is thin, the damage is flips. They are corrected lane by lane, a sector with one
-   left is freed by its CRC, and step 1 is tried again on the rest.
+The table says which sectors are bad. These steps are tried in order, until none is left:
 
-The invariant: the syndrome is always that of the sectors as they now stand. A sector is given back
-only if its hash holds, or if the whole syndrome is explained; the digests have the last word.
+1. Solve for all the rows of the bad sectors, as erasures. That works if their columns are
+   independent, and is all that a hole needs.
+2. *Narrow* the suspects, and solve again. If the source can say which bytes are missing, a row is
+   suspect only in those lanes. And if the table cannot say just which rows are bad, the syndrome
+   clears those that it can.
+3. If many lanes have no error at all, the damage may be flips: a few bits in each of very many
+   sectors. They are corrected in rounds. After each, a sector with one wrong bit left is corrected
+   by its CRC, and step 1 is tried on the rest, with step 2 if the round gained nothing.
+
+The invariant: as long as any sector is bad, the syndrome is that of the sectors as they now stand.
+A sector is given back only if its hash holds, or if the whole syndrome is explained. Even then the
+digests have the last word.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from bitarray import bitarray
 from bitarray.util import zeros
 
 from hamstream.buffers import ceiling, split
 from hamstream.format.v2 import erasures, flips
+from hamstream.format.v2.erasures import SolvedRows
 from hamstream.format.v2.layout import Geometry
 from hamstream.format.v2.table import Table
 from hamstream.frame.decoder import shows_scattered_flips
 from hamstream.ranges import Span
 
-_STRIPS = 32
-_HOPELESS = 0.6  # the share of wrong lanes past which flips cannot be the trouble
+# With more bad rows than checks, some depend on each other, but others may still be solved for.
+# With this many for each check, hardly any can, and the elimination would only take time.
+_MAX_BAD_ROWS_PER_CHECK = 1.5
+
+# A cell is cut into this many strips of lanes, each of which costs an elimination. A recovery set
+# works out what it can rebuild from both numbers: see `files/sets/capacity`.
+_STRIPS_PER_CELL = 32
+_MIN_STRIP_BYTES = 8
+
+# Flips that spoil this share of a frame's lanes come to 0.9 in each lane, which is twice what
+# `model` says can be corrected. Bytes that were overwritten spoil nearly every lane.
+_MAX_WRONG_LANE_SHARE = 0.6
+# Flips fall on all frames alike, so a couple are enough to show their pattern.
+_FRAMES_SAMPLED = 2
+
+# This only bounds the time. Correction ends sooner, by success or by stalling.
 _MAX_ROUNDS = 40
+# The first round that gains nothing brings in narrowing, which may free the next.
+_MAX_STALLED_ROUNDS = 2
 
 
 def is_overloaded(geometry: Geometry, bad_rows: int) -> bool:
-    """Whether there are so many that not one of them could be solved for."""
-    return 2 * bad_rows > 3 * geometry.checks
+    """Whether a slice has so many bad rows that it is not worth trying to solve for any."""
+    return bad_rows > _MAX_BAD_ROWS_PER_CHECK * geometry.check_count
 
 
-class _Sector:
-    def __init__(self, rows: range, found: bytes, cell: int) -> None:
-        self.rows, self.found = rows, found
-        padded = memoryview(bytearray(found.ljust(len(rows) * cell, b"\0")))
+class BadSector(NamedTuple):
+    """A sector that fails its hash."""
+
+    rows: range
+    doubtful: list[Span]  # Which of its bytes are the wrong ones, if the source can say.
+
+
+class WorkingSector:
+    """A copy of a bad sector, to be corrected. `content` and `cells` are views of one buffer."""
+
+    def __init__(self, rows: range, found: bytes, cell_size: int) -> None:
+        self.found = found  # As it was read.
+        padded = memoryview(bytearray(found.ljust(len(rows) * cell_size, b"\0")))
         self.content = padded[: len(found)]
-        self.cells = [bitarray(buffer=view, endian="big") for view in split(padded, cell)]
+        self.cells = {
+            row: bitarray(buffer=cell, endian="big")
+            for row, cell in zip(rows, split(padded, cell_size), strict=True)
+        }
+
+    def flip(self, errors: dict[int, bitarray]) -> None:
+        """Flip these lanes of these rows. Doing so again takes it back."""
+        for row, error in errors.items():
+            self.cells[row] ^= error
 
 
 class SliceSolver:
+    """Makes one attempt at one slice. It changes the syndrome that it is given."""
+
     def __init__(
         self,
         geometry: Geometry,
         table: Table,
         syndrome: Sequence[bitarray],
-        bad: dict[int, range],
-        read: Callable[[int], bytes],
-        doubts: dict[int, list[Span]],
+        bad: dict[int, BadSector],
+        read_sector: Callable[[int], bytes],
     ) -> None:
-        """`bad` has the rows of each sector that fails its hash, and `read` reads one.
-
-        For some, `doubts` says which of their bytes are thought to be the wrong ones.
-        """
-        self._doubts = doubts
-        self._geometry, self._code, self._table = geometry, geometry.code, table
-        self._syndrome, self._read, self.bad = syndrome, read, bad
-        self._loaded: dict[int, _Sector] = {}
+        self.bad = dict(bad)  # By number. A sector is taken out once it is right.
         self.double_errors = 0
-        self.thin = self.flipped = False  # whether the damage may be flips; and plainly is
+        # These two are worked out only if solving for erasures is not enough.
+        self.may_be_flips = False
+        self.is_plainly_flips = False
+        self._geometry = geometry
+        self._code = geometry.code
+        self._table = table
+        self._syndrome = syndrome
+        self._read_sector = read_sector
+        self._has_doubtful_bytes = any(sector.doubtful for sector in bad.values())
+        self._loaded: dict[int, WorkingSector] = {}
 
-    def run(self) -> list[tuple[int, bytes, memoryview]]:
-        """Each sector that was changed and is now right, as it was and as it is."""
-        if not self._solve():
-            wrong = flips.wrong_lanes(self._code, self._syndrome)
-            shares = sorted(lanes.count() / len(lanes) for lanes in wrong)
-            self.thin = shares[len(shares) // 2] < _HOPELESS
-            self.flipped = all(
-                shows_scattered_flips(flips.checks_of(self._code, frame, self._syndrome))
-                for frame in range(2)
-            )
-            if self.thin:
+    def run(self) -> dict[int, WorkingSector]:
+        """Repair what can be repaired. Returns the sectors that were worked on and are right."""
+        self._solve_erasures()
+        self._narrow_and_solve()
+        if self.bad:
+            self._look_for_flips()
+            if self.may_be_flips:
                 self._correct_flips()
-        loaded = self._loaded.items()
-        return [(n, each.found, each.content) for n, each in loaded if n not in self.bad]
+        return {number: sector for number, sector in self._loaded.items() if number not in self.bad}
 
-    def _sector(self, number: int) -> _Sector:
+    def _load(self, number: int) -> WorkingSector:
         if number not in self._loaded:
-            found = self._read(number)
-            self._loaded[number] = _Sector(self.bad[number], found, self._geometry.cell)
+            found = self._read_sector(number)
+            rows = self.bad[number].rows
+            self._loaded[number] = WorkingSector(rows, found, self._geometry.cell_size)
         return self._loaded[number]
 
-    def _solve(self, narrowing: bool = True) -> bool:
-        """Says whether nothing is left to do."""
-        geometry, rows = self._geometry, [row for each in self.bad.values() for row in each]
-        if not is_overloaded(geometry, len(rows)):
-            self._apply(*erasures.solve(self._code, rows, self._syndrome))
-        if self.bad and self._doubts and narrowing:
+    def _bad_rows(self) -> list[int]:
+        return [row for sector in self.bad.values() for row in sector.rows]
+
+    # Step 1: erasures.
+
+    def _solve_erasures(self) -> None:
+        self._solve_for(self._bad_rows())
+
+    def _solve_for(self, rows: list[int]) -> None:
+        if not is_overloaded(self._geometry, len(rows)):
+            self._apply(erasures.solve(self._code, rows, self._syndrome))
+
+    def _apply(self, solved: SolvedRows) -> None:
+        """Take all of a complete solution, and of any other the parts that the hashes confirm."""
+        for number, bad in list(self.bad.items()):
+            errors = {
+                row: solved.errors[row]
+                for row in bad.rows
+                if row in solved.errors and solved.errors[row].any()
+            }
+            if solved.is_complete:
+                # No sector will be left, so the syndrome need not be kept up.
+                if errors:
+                    self._load(number).flip(errors)
+                del self.bad[number]
+            elif errors:
+                self._apply_if_confirmed(number, errors)
+
+    def _apply_if_confirmed(self, number: int, errors: dict[int, bitarray]) -> None:
+        sector = self._load(number)
+        sector.flip(errors)
+        if not self._table.hash_holds(number, sector.content):
+            sector.flip(errors)
+            return
+        del self.bad[number]
+        for row, error in errors.items():
+            flips.update_syndrome(self._code, self._syndrome, row, error)
+
+    # Step 2: narrowing.
+
+    def _narrow_and_solve(self) -> None:
+        if self.bad and self._has_doubtful_bytes:
             self._solve_in_strips()
-        vague = geometry.cell < geometry.sector or not self._table.exact
-        if self.bad and vague and narrowing:
-            rows = [row for each in self.bad.values() for row in each]
-            fewer = erasures.still_suspect(self._code, rows, self._syndrome)
-            if len(fewer) < len(rows) and not is_overloaded(geometry, len(fewer)):
-                self._apply(*erasures.solve(self._code, fewer, self._syndrome))
-        return not self.bad
+        # One wrong row fails a sector of several, and a damaged table fails intact sectors.
+        has_rows_in_sectors = self._geometry.cell_size < self._geometry.sector_size
+        if self.bad and (has_rows_in_sectors or not self._table.exact):
+            rows = self._bad_rows()
+            suspects = erasures.still_suspect(self._code, rows, self._syndrome)
+            if len(suspects) < len(rows):
+                self._solve_for(suspects)
 
     def _solve_in_strips(self) -> None:
-        """Lanes are independent. So a short file that is missing costs only the lanes it lay in."""
-        cell = self._geometry.cell
-        strip = max(8, cell // _STRIPS)
-        doubted: list[list[int]] = [[] for _ in range(cell // strip)]
-        for number, rows in self.bad.items():
-            spans = self._doubts.get(number, [(0, len(rows) * cell)])
-            for each in {at for a, b in spans for at in range(a // strip, ceiling(b, strip))}:
-                doubted[each % len(doubted)].append(rows[each // len(doubted)])
-        if is_overloaded(self._geometry, max(map(len, doubted))):
+        """Solve each *strip* of neighbouring lanes for just the rows that are in doubt there.
+
+        Lanes are independent. So a short file that is missing costs only the lanes that it lay in.
+        """
+        cell_size = self._geometry.cell_size
+        strip_size = max(_MIN_STRIP_BYTES, cell_size // _STRIPS_PER_CELL)
+        suspects_by_strip = self._suspects_by_strip(strip_size)
+        if is_overloaded(self._geometry, max(map(len, suspects_by_strip))):
             return
-        errors = {row: zeros(8 * cell, "big") for rows in doubted for row in rows}
-        complete = True
-        for index, suspects in enumerate(doubted):
-            lanes = slice(8 * strip * index, 8 * strip * (index + 1))
-            part, whole = erasures.solve(self._code, suspects, [s[lanes] for s in self._syndrome])
-            complete &= whole
-            for row, error in part.items():
+        errors = {row: zeros(8 * cell_size, "big") for rows in suspects_by_strip for row in rows}
+        is_complete = True
+        for strip, suspects in enumerate(suspects_by_strip):
+            lanes = slice(8 * strip_size * strip, 8 * strip_size * (strip + 1))
+            syndrome = [check[lanes] for check in self._syndrome]
+            solved = erasures.solve(self._code, suspects, syndrome)
+            is_complete = is_complete and solved.is_complete
+            for row, error in solved.errors.items():
                 errors[row][lanes] = error
-        self._apply(errors, complete)
+        self._apply(SolvedRows(errors, is_complete))
 
-    def _apply(self, errors: dict[int, bitarray], complete: bool) -> None:
-        for number, rows in list(self.bad.items()):
-            changes = [(row, errors[row]) for row in rows if row in errors and errors[row].any()]
-            if changes:
-                sector = self._sector(number)
-                self._change(sector, changes)
-            if complete or (changes and self._table.fits(number, sector.content)):
-                del self.bad[number]
-                for row, error in () if complete else changes:
-                    flips.add_error(self._code, self._syndrome, row, error)
-            elif changes:
-                self._change(sector, changes)  # back again
+    def _suspects_by_strip(self, strip_size: int) -> list[list[int]]:
+        """For each strip, the rows that have doubtful bytes in it."""
+        cell_size = self._geometry.cell_size
+        strip_count = cell_size // strip_size
+        suspects: list[list[int]] = [[] for _ in range(strip_count)]
+        for sector in self.bad.values():
+            whole_sector = (0, len(sector.rows) * cell_size)
+            # These are numbered on through all of the sector's cells.
+            touched: set[int] = set()
+            for start, end in sector.doubtful or [whole_sector]:
+                touched.update(range(start // strip_size, ceiling(end, strip_size)))
+            for strip_of_sector in touched:
+                cell, strip = divmod(strip_of_sector, strip_count)
+                suspects[strip].append(sector.rows[cell])
+        return suspects
 
-    def _change(self, sector: _Sector, changes: list[tuple[int, bitarray]]) -> None:
-        for row, error in changes:
-            sector.cells[row - sector.rows.start] ^= error
+    # Step 3: flips.
+
+    def _look_for_flips(self) -> None:
+        wrong = flips.wrong_lanes(self._code, self._syndrome)
+        shares = sorted(lanes.count() / len(lanes) for lanes in wrong)
+        # The median, since a few lost sectors among the flips spoil their own frames entirely.
+        self.may_be_flips = shares[len(shares) // 2] < _MAX_WRONG_LANE_SHARE
+        self.is_plainly_flips = all(
+            shows_scattered_flips(flips.checks_of(self._code, frame, self._syndrome))
+            for frame in range(_FRAMES_SAMPLED)
+        )
 
     def _correct_flips(self) -> None:
-        self.double_errors = flips.double_errors(self._code, self._syndrome)
-        least, stalled = (len(self.bad) + 1, 0), 0
+        self.double_errors = flips.count_double_errors(self._code, self._syndrome)
+        least_damage = None
+        stalled_rounds = 0
         for round_number in range(_MAX_ROUNDS):
-            sectors = {number: self._sector(number) for number in self.bad}
-            cells = {
-                row: cell
-                for sector in sectors.values()
-                for row, cell in zip(sector.rows, sector.cells, strict=True)
-            }
-            flips.correct(self._code, self._syndrome, cells, wary=round_number == 0)
-            for number, sector in sectors.items():
-                if self._table.fits(number, sector.content) or self._correct_one_bit(
-                    number, sector
-                ):
-                    del self.bad[number]
-            left = len(self.bad), sum(check.count() for check in self._syndrome)
-            least, stalled = min(least, left), 0 if left < least else stalled + 1
-            if self._solve(narrowing=stalled > 0) or stalled > 1:
+            # Triple errors are commonest in the first round, before anything has been corrected.
+            self._correct_one_round(cautious=round_number == 0)
+            damage = self._damage_left()
+            if least_damage is None or damage < least_damage:
+                least_damage = damage
+                stalled_rounds = 0
+            else:
+                stalled_rounds += 1
+            self._solve_erasures()
+            if stalled_rounds > 0:
+                self._narrow_and_solve()
+            if not self.bad or stalled_rounds >= _MAX_STALLED_ROUNDS:
                 return
 
-    def _correct_one_bit(self, number: int, sector: _Sector) -> bool:
-        if (bit := self._table.correct_one_bit(number, sector.content)) is None:
+    def _damage_left(self) -> tuple[int, int]:
+        """A measure that falls with progress: bad sectors first, and then failing checks."""
+        return len(self.bad), sum(check.count() for check in self._syndrome)
+
+    def _correct_one_round(self, *, cautious: bool) -> None:
+        sectors = {number: self._load(number) for number in self.bad}
+        cells: dict[int, bitarray] = {}
+        for sector in sectors.values():
+            cells.update(sector.cells)
+        flips.correct(self._code, self._syndrome, cells, cautious=cautious)
+        for number, sector in sectors.items():
+            is_right = self._table.hash_holds(number, sector.content)
+            if is_right or self._correct_one_bit(number, sector):
+                del self.bad[number]
+
+    def _correct_one_bit(self, number: int, sector: WorkingSector) -> bool:
+        """Correct the sector by its CRC, if it has just one wrong bit. Says whether it had."""
+        bit = self._table.correct_one_bit(number, sector.content)
+        if bit is None:
             return False
-        lanes = 8 * self._geometry.cell
-        error = flips.one_lane(bit % lanes, lanes)
-        flips.add_error(self._code, self._syndrome, sector.rows[bit // lanes], error)
+        lane_count = 8 * self._geometry.cell_size
+        cell, lane = divmod(bit, lane_count)
+        row = self.bad[number].rows[cell]
+        flips.update_syndrome(self._code, self._syndrome, row, flips.one_lane(lane, lane_count))
         return True
