@@ -142,7 +142,7 @@ bits_of = _SetBits().__getitem__
 
 
 class _Bands:
-    """The data rows of every code with this r and width, worked out as far as they are needed."""
+    """The rows of every code with this r and width. Data rows are worked out as they are needed."""
 
     def __init__(self, r: int, width: int) -> None:
         self._r = r
@@ -154,6 +154,14 @@ class _Bands:
         self._layer_offsets: list[int] = []
         self.memberships: list[Memberships] = []
         self.program = SumProgram(targets=[], sources=[], ends=[])
+
+        self.parity_memberships: list[Memberships] = []
+        self.parity_checks: list[int] = []
+        # Parity rows are interleaved by frame, so that a hole takes a little from each.
+        for bit in range(r + 1):
+            for frame in range(LAYERS * width):
+                self.parity_memberships.append(((frame, 1 << bit),))
+                self.parity_checks.append(frame * (r + 1) + bit)
 
     def grow(self, row_count: int) -> None:
         """Work out whole bands until there are at least this many rows."""
@@ -207,14 +215,8 @@ class TwoLayerCode:
             bands = _shared_bands(r, width)
             bands.grow(data_rows)
 
-        self.memberships = bands.memberships[:data_rows]  # Of each row.
-        self.parity_checks: list[int] = []  # The check of each parity row.
-        # Parity rows are interleaved by frame, so that a hole takes a little from each.
-        for bit in range(self.checks_per_frame):
-            column = 1 << bit
-            self.memberships += [((frame, column),) for frame in range(self.frame_count)]
-            self.parity_checks += range(bit, self.check_count, self.checks_per_frame)
-
+        self.memberships = bands.memberships[:data_rows] + bands.parity_memberships  # By row.
+        self.parity_checks = bands.parity_checks  # The check of each parity row.
         ends = bands.program.ends[:data_rows]
         self.program = SumProgram(
             targets=bands.program.targets[: ends[-1]],
