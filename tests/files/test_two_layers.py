@@ -33,6 +33,14 @@ from tests.support import (
 )
 
 
+@pytest.fixture
+def photo(tmp_path):
+    path = tmp_path / "photo"
+    path.write_bytes(noise_bytes(MIB))
+    assert hamstream.protect(path).status == "protected"
+    return path
+
+
 @lru_cache(maxsize=1)
 def sample(size):
     return noise_bytes(size), hamstream.wrap(noise_bytes(size))
