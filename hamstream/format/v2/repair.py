@@ -32,8 +32,8 @@ from hamstream.frame.counts import Counts
 from hamstream.ranges import Span
 from hamstream.source import Scratch
 
-# A slice alone is read a sector at a time, which costs several times as much for each byte as a
-# pass does. So that is done for at most one slice in this many.
+# A slice alone is read a sector at a time, which costs more for each byte than a pass does, and
+# is wasted if the passes are needed after all. So it is done for at most one slice in this many.
 _SLICES_PER_LONE_SLICE = 6
 
 _RowsBySector: TypeAlias = dict[int, range]
