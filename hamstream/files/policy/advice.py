@@ -20,7 +20,7 @@ from typing import NamedTuple
 from hamstream.files.policy.bundles import Bundle, by_folder, lies_in
 from hamstream.files.policy.commands import Protection, command, quoted, quoted_path
 from hamstream.files.policy.describe import flags_to_pass
-from hamstream.files.policy.guards import DEFAULT_LIMITS, Limits
+from hamstream.files.policy.guards import DEFAULT_LIMITS, Limits, Stop
 from hamstream.files.policy.outcomes import Result, Stopped
 from hamstream.files.policy.summary import Rename, bundle_renames
 from hamstream.files.policy.update_plan import Consent
@@ -36,10 +36,12 @@ class Invocation(NamedTuple):
     excludes: Sequence[str] = ()
     consent: Consent | None = None  # None unless it was `protect`.
     limits: Limits = DEFAULT_LIMITS
-    flags: Sequence[str] = ()  # The others of `protect`, but never --force.
+    flags: Sequence[str] = ()  # The other flags of `protect`, but never --force.
 
 
 class Suggestion(NamedTuple):
+    """One line of advice: a command with its comment, or a comment alone."""
+
     command: str | None
     comment: str
 
@@ -62,6 +64,7 @@ class Need(Enum):
 
 
 def need_of(result: Result) -> Need | None:
+    """What should be done about this file, or None if all is well."""
     report = result.report
     if report.status == "error":
         return Need.RETRY
@@ -88,7 +91,10 @@ def advise(
     stops: Iterable[Stopped] = (),
     unfinished_sets: Sequence[str] = (),
 ) -> list[Suggestion]:
-    """`unfinished_sets` are trees in which a first `protect --set` did not get to its end."""
+    """The lines of advice that end a run, in the order in which to follow them.
+
+    `unfinished_sets` are trees in which a first `protect --set` did not get to its end.
+    """
     needs: dict[Need | None, list[Result]] = defaultdict(list)
     for result in results:
         needs[need_of(result)].append(result)
@@ -114,13 +120,13 @@ def _repair(invocation: Invocation, results: Sequence[Result]) -> Iterator[Sugge
     for bundle in _bundles(invocation, files, unread_files_matter=has_unread_files):
         is_missing = all(result.report.missing for result in bundle.items)
         what = "missing" if is_missing else "damaged"
-        yield Suggestion(_command_for("repair", bundle), _counted(bundle, what))
+        yield Suggestion(_command_for_bundle("repair", bundle), _counted(bundle, what))
     for result in results:
         if not result.is_file:
             # To name a set's own folder is to name its tree.
             words = " ".join(["repair", *_exclude_flags(invocation)])
             what = "missing" if result.report.missing else "damaged"
-            yield Suggestion(_command_on(words, result), what)
+            yield Suggestion(_command_for_result(words, result), what)
 
 
 def _revert(result: Result) -> Suggestion:
@@ -137,7 +143,7 @@ def _restore(results: Sequence[Result]) -> Iterator[Suggestion]:
     for bundle in _by_protection_and_folder(results):
         count = len(bundle.items)
         what = "is gone" if count == 1 else f"has lost {count:,} files"
-        yield Suggestion(None, f"{quoted_path(bundle.path)} {what}: {_ways_on(bundle)}")
+        yield Suggestion(None, f"{quoted_path(bundle.path)} {what}: {_options_for_missing(bundle)}")
     for protection, missing in _by_protection(results).items():
         if protection.set_root and any(result.exposes_others for result in missing):
             # Without --update the limit gives up nothing, and only lets the run go ahead.
@@ -147,7 +153,8 @@ def _restore(results: Sequence[Result]) -> Iterator[Suggestion]:
             yield Suggestion(renew, "meanwhile gives the other files fresh parity")
 
 
-def _ways_on(bundle: Bundle[Result]) -> str:
+def _options_for_missing(bundle: Bundle[Result]) -> str:
+    """How to get these missing files back, and how to give them up."""
     first = bundle.items[0]
     is_one_file = len(bundle.items) == 1
     if sidecar := first.protection.sidecar:
@@ -157,7 +164,8 @@ def _ways_on(bundle: Bundle[Result]) -> str:
         )
     restore = "restore it from a backup and repair again, or use repair --from"
     if is_one_file or first.gone_folder:
-        return f"{restore}; to give it up: {_command_for('protect --update', bundle)}"
+        give_up = _command_for_bundle("protect --update", bundle)
+        return f"{restore}; to give it up: {give_up}"
     return f"{restore}; protect --update gives up those that you name"
 
 
@@ -214,10 +222,12 @@ def _protect(
         elsewhere = [result for result in elsewhere if not lies_in(result.report.path, root)]
     # Plain `protect` accepts nothing, so it does not matter what else is in a folder.
     for bundle in _bundles(invocation, elsewhere, unread_files_matter=False):
-        yield Suggestion(_command_for("protect", bundle), _counted(bundle, "not protected"))
+        protect = _command_for_bundle("protect", bundle)
+        yield Suggestion(protect, _counted(bundle, "not protected"))
 
 
 def _retry(invocation: Invocation, result: Result) -> Suggestion:
+    """Repeat the command for the one path on which it failed."""
     words = ["verify"]
     if invocation.consent is not None:
         # A share of one file is all or nothing, so the limits are for folders.
@@ -225,10 +235,12 @@ def _retry(invocation: Invocation, result: Result) -> Suggestion:
         words = [*_protect_words(invocation), *limits]
         if result.is_file and "--rebuild" in words:  # That has been done, but for this file.
             words.remove("--rebuild")
-    return Suggestion(_command_on(" ".join(words), result), "once the error above is put right")
+    again = _command_for_result(" ".join(words), result)
+    return Suggestion(again, "once the error above is put right")
 
 
 def _pass_guard(invocation: Invocation, stopped: Stopped) -> Suggestion:
+    """Repeat a stopped update, with the limits that let just this plan through."""
     stop = stopped.stop
     consent = invocation.consent or Consent.ADD_ONLY
     untripped = Limits(
@@ -237,15 +249,19 @@ def _pass_guard(invocation: Invocation, stopped: Stopped) -> Suggestion:
     )
     words = [*_protect_words(invocation), *_limit_flags(untripped), *flags_to_pass(stop, consent)]
     again = command(" ".join(words), stopped.paths, stopped.protection)
-    otherwise = "first mount or restore the files" if stop.missing else "restore the files"
-    if stop.excluded:
-        otherwise = "take the pattern back with --exclude '!PATTERN'"
-    if stop.unmounted:
-        otherwise = f"first mount {' and '.join(map(quoted_path, stop.unmounted))}"
+    otherwise = _remedy_for_accident(stop)
     # Nobody asked to give anything up, or there would be nothing left, or it is surely a mistake.
     if consent is Consent.ADD_ONLY or stop.gone == stop.protected or stop.unmounted:
         return Suggestion(None, f"{otherwise}; or, if that was meant: {again}")
     return Suggestion(again, f"only if that was meant: if not, {otherwise}")
+
+
+def _remedy_for_accident(stop: Stop) -> str:
+    if stop.unmounted:
+        return f"first mount {' and '.join(map(quoted_path, stop.unmounted))}"
+    if stop.excluded:
+        return "take the pattern back with --exclude '!PATTERN'"
+    return "first mount or restore the files" if stop.missing else "restore the files"
 
 
 def _protect_words(invocation: Invocation) -> list[str]:
@@ -259,17 +275,19 @@ def _exclude_flags(invocation: Invocation) -> list[str]:
 
 def _limit_flags(limits: Limits) -> list[str]:
     given = {"--max-missing": limits.max_missing, "--max-changed": limits.max_changed}
-    return [
-        f"{flag} {limit}" if isinstance(limit, int) else f"{flag} {100 * limit:g}%"
-        for flag, limit in given.items()
-        if limit is not None
-    ]
+    flags = []
+    for flag, limit in given.items():
+        if isinstance(limit, int):
+            flags.append(f"{flag} {limit}")
+        elif limit is not None:
+            flags.append(f"{flag} {100 * limit:g}%")
+    return flags
 
 
 def _bundles(
     invocation: Invocation, results: Sequence[Result], *, unread_files_matter: bool
 ) -> Iterator[Bundle[Result]]:
-    """By folder where the run saw all of the folder, and otherwise file by file."""
+    """Bundle by folder where the run saw all of the folder, and otherwise file by file."""
     for bundle in _by_protection_and_folder(results):
         was_named = any(lies_in(bundle.path, top) for top in invocation.paths)
         is_gone = bundle.items[0].gone_folder is not None  # So it has no file that went unread.
@@ -281,22 +299,24 @@ def _bundles(
 
 def _by_protection_and_folder(results: Sequence[Result]) -> Iterator[Bundle[Result]]:
     for inside in _by_protection(results).values():
-        yield from by_folder(inside, attrgetter("report.path"), attrgetter("gone_folder"))
+        yield from by_folder(
+            inside, path_of=attrgetter("report.path"), whole_folder_of=attrgetter("gone_folder")
+        )
 
 
 def _by_protection(results: Sequence[Result]) -> dict[Protection, list[Result]]:
-    """Files that one command can reach: those of one set, or those of none."""
+    """Group the files that one command can reach: those of one set, or those of none."""
     grouped: dict[Protection, list[Result]] = defaultdict(list)
     for result in results:
         grouped[result.protection._replace(sidecar=None)].append(result)
     return grouped
 
 
-def _command_on(words: str, result: Result) -> str:
+def _command_for_result(words: str, result: Result) -> str:
     return command(words, result.command_paths or result.report.path, result.protection)
 
 
-def _command_for(words: str, bundle: Bundle[Result]) -> str:
+def _command_for_bundle(words: str, bundle: Bundle[Result]) -> str:
     return command(words, bundle.path, bundle.items[0].protection)
 
 

@@ -1,4 +1,4 @@
-"""Gathers many files into few folders, so that a line can speak for each.
+"""Gathers many files into few folders, so that the output needs one line for each folder.
 
 Paths are only text here. They are spelled as the user spelled the one that they were found in.
 """
@@ -22,6 +22,8 @@ _SEPARATOR = "\\" if sys.platform == "win32" else "/"
 
 
 class Bundle(NamedTuple, Generic[T]):
+    """Items that share one line of output."""
+
     path: str  # Of the one file, or of the folder that has them all.
     items: list[T]
 
@@ -31,15 +33,18 @@ def by_folder(
     path_of: Callable[[T], str],
     whole_folder_of: Callable[[T], str | None] = lambda item: None,
 ) -> list[Bundle[T]]:
-    """Items with the same `whole_folder_of` are always kept together, however few they are."""
-    wholes: dict[str, list[T]] = defaultdict(list)
+    """Bundle items by their folders, or one by one if they are few.
+
+    Items with the same `whole_folder_of` are always kept together, however few they are.
+    """
+    by_whole_folder: dict[str, list[T]] = defaultdict(list)
     loose = []
     for item in items:
         if whole := whole_folder_of(item):
-            wholes[whole].append(item)
+            by_whole_folder[whole].append(item)
         else:
             loose.append(item)
-    bundles = [_bundle(folder, inside, path_of) for folder, inside in wholes.items()]
+    bundles = [_bundle(folder, inside, path_of) for folder, inside in by_whole_folder.items()]
 
     if len(loose) <= FEW_FILES:
         return bundles + [Bundle(path_of(item), [item]) for item in loose]
@@ -53,7 +58,10 @@ def _bundle(folder: str, items: list[T], path_of: Callable[[T], str]) -> Bundle[
 
 
 def _in_few_folders(items: Sequence[T], path_of: Callable[[T], str]) -> Iterable[list[T]]:
-    """As deep as leaves few folders. Those just below the common one are never merged."""
+    """Group items by folder, at the greatest depth that leaves few groups.
+
+    The folders just below the common one are never merged, however many they are.
+    """
     folders = [_parts(path_of(item))[:-1] for item in items]
     distinct = set(folders)
     least_depth = len(_common(distinct)) + 1
@@ -67,19 +75,22 @@ def _in_few_folders(items: Sequence[T], path_of: Callable[[T], str]) -> Iterable
 
 
 def renamed_folder(old_path: str, new_path: str) -> str | None:
-    """The folder whose new name explains this file's, if it has kept its own."""
+    """The folder whose move or new name explains the new path. None if no folder does."""
     old = _parts(old_path)
     new = _parts(new_path)
-    kept = len(_common([old[::-1], new[::-1]]))
-    if not kept:
+    common_ending = _common([old[::-1], new[::-1]])
+    if not common_ending:
         return None
-    # What is left of the new path is that folder, unless a folder was only moved up into it.
-    moved_up = old[: len(new) - kept] == new[: len(new) - kept]
-    depth = len(new) - kept + 1 if moved_up else len(new) - kept
+    # What comes before that ending is the folder, unless a folder was only moved up into it.
+    depth = len(new) - len(common_ending)
+    has_moved_up = old[:depth] == new[:depth]
+    if has_moved_up:
+        depth += 1
     return _joined(new[:depth]) if depth < len(new) else None
 
 
 def common_folder(paths: Iterable[str]) -> str:
+    """The deepest folder that has all these files in it or below it."""
     return _joined(_common({_parts(path)[:-1] for path in paths}))
 
 
@@ -92,7 +103,7 @@ def lies_in(path: str, top: str) -> bool:
 
 
 def _parts(path: str) -> _Parts:
-    """The first is empty if the path is absolute."""
+    """Split a path into its names. The first is empty if the path is absolute."""
     first, *rest = path.replace("/", _SEPARATOR).split(_SEPARATOR)
     named = [part for part in rest if part not in ("", ".")]
     return tuple(named if first == "." else [first, *named])
@@ -105,6 +116,7 @@ def _joined(parts: _Parts) -> str:
 
 
 def _common(paths: Iterable[_Parts]) -> _Parts:
+    """The parts with which all these paths begin."""
     shared = []
     for parts in zip(*paths, strict=False):
         if len(set(parts)) > 1:

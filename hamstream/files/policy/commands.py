@@ -7,8 +7,9 @@ import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
+_PRINTABLE_ASCII = frozenset(range(ord(" "), ord("~") + 1))
 # What stands for itself between $' and ' in a POSIX shell.
-_PLAIN_BYTES = frozenset(range(0x20, 0x7F)) - frozenset(b"'\\")
+_PLAIN_BYTES = _PRINTABLE_ASCII - frozenset(b"'\\")
 
 
 class Protection(NamedTuple):
@@ -31,11 +32,12 @@ def command(words: str, paths: str | Sequence[str], protection: Protection) -> s
 
 
 def quoted_path(path: str) -> str:
+    """Quote a path, so that it is not taken for a flag either."""
     return quoted(f"./{path}" if path.startswith("-") else path)
 
 
 def quoted(text: str) -> str:
-    """As one word of a shell's, with nothing in it that could steer a terminal."""
+    """Quote `text` as one word for a shell, with nothing in it that could steer a terminal."""
     if text.isprintable():
         return f'"{text}"' if sys.platform == "win32" else shlex.quote(text)
     raw = text.encode(sys.getfilesystemencoding(), sys.getfilesystemencodeerrors())

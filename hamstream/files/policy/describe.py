@@ -39,8 +39,10 @@ def describe(path: str, findings: Findings, verdict: Verdict, protection: Protec
     if verdict is Verdict.ROT:
         return report._replace(status="lost" if findings.lost else "repairable")
     if verdict is Verdict.INTACT and findings.lost:
-        unchecked = f"part of its sidecar is gone, so {describe_ranges(findings.lost)} cannot be"
-        return report._replace(message=f"{unchecked} checked: {start_afresh(path, protection)}")
+        unchecked = describe_ranges(findings.lost)
+        advice = start_afresh(path, protection)
+        message = f"part of its sidecar is gone, so {unchecked} cannot be checked: {advice}"
+        return report._replace(message=message)
     if verdict is Verdict.INTACT:
         return report if findings.clean else noting(report, "the damage is in the sidecar alone")
     return Report(
@@ -90,6 +92,7 @@ def describe_missing(path: str, *, size: int, lost: Sequence[Span], margin: floa
 
 
 def describe_needed(file: FileState, dependent: FileState) -> Report:
+    """Why an update keeps `file`: `dependent` has the same content, and is repaired from it."""
     repair = command("repair", dependent.path, dependent.protection)
     message = (
         f"it stays in the set as it was, since its damaged twin can be repaired only from it: run "
@@ -103,6 +106,7 @@ def start_afresh(path: str, protection: Protection) -> str:
 
 
 def with_rename(report: Report, old_path: str | None, *, note: str = "") -> Report:
+    """Begin the report with the file's old path, if it has one."""
     if old_path is None:
         return report
     renamed = report._replace(renamed_from=old_path, message=f"it was {old_path}{note}")
@@ -110,15 +114,15 @@ def with_rename(report: Report, old_path: str | None, *, note: str = "") -> Repo
 
 
 def result_of(decision: Decision, *, dry_run: bool) -> Result | None:
-    """What `protect` says of one file, but for its rename. None where only the summary speaks."""
+    """What `protect` says of one file, apart from a rename. None leaves it to the summary."""
     file, action = decision
-    report = _report_on(file, action, dry_run)
+    report = _report_on(file, action, dry_run=dry_run)
     if report is None:
         return None
     return Result(report, file.protection, gone_folder=file.gone_folder)
 
 
-def _report_on(file: FileState, action: Action, dry_run: bool) -> Report | None:
+def _report_on(file: FileState, action: Action, *, dry_run: bool) -> Report | None:
     if not file.in_scope:
         # Rot is worth a word wherever it is met. Other changes may be work in progress.
         has_rot = file.condition in (Condition.ROTTED, Condition.SUSPECT, Condition.FAILED)
@@ -141,7 +145,7 @@ def _report_on(file: FileState, action: Action, dry_run: bool) -> Report | None:
 
 
 def dropped_reports(plan: Sequence[Decision]) -> list[Report]:
-    """For a script that reads a dry run. A real update has no report on what it has dropped."""
+    """A report on each file that a dry run would drop. A real update gives none for those."""
     return [
         Report(
             file.path,
@@ -187,26 +191,33 @@ def stopped(
     paths: Sequence[str],
     protection: Protection,
 ) -> Stopped:
-    counts = {"gone": stop.missing, "excluded": stop.excluded, "changed": stop.changed}
-    causes = [
-        f"{count:,} {'is' if count == 1 else 'are'} {cause}"
-        for cause, count in counts.items()
-        if count
-    ]
-    share = stop.size / max(1, stop.protected_size)
-    question = " Is a disk not mounted?" if stop.missing else ""
+    """The outcome of an update that a guard has stopped, with the way to get past it."""
     flags = " ".join(flags_to_pass(stop, consent))
-    message = (
-        f"nothing was changed, since of {stop.protected:,} protected files {' and '.join(causes)}"
-        f", with {share:.0%} of the bytes.{question} If that was meant, add {flags}"
-    )
     if stop.unmounted:
         message = (
             f"nothing was changed, since {describe_unmounted(stop.unmounted)}. If its files are "
             f"gone for good, add {flags}"
         )
+    else:
+        share = stop.size / max(1, stop.protected_size)
+        question = " Is a disk not mounted?" if stop.missing else ""
+        message = (
+            f"nothing was changed, since of {stop.protected:,} protected files {_causes(stop)}, "
+            f"with {share:.0%} of the bytes.{question} If that was meant, add {flags}"
+        )
     report = Report(protection.set_root or paths[0], "error", message=message)
     return Stopped(report, stop, plan, paths, protection)
+
+
+def _causes(stop: Stop) -> str:
+    """For example "12 are gone and 1 is changed"."""
+    counts = {"gone": stop.missing, "excluded": stop.excluded, "changed": stop.changed}
+    causes = []
+    for cause, count in counts.items():
+        if count:
+            verb = "is" if count == 1 else "are"
+            causes.append(f"{count:,} {verb} {cause}")
+    return " and ".join(causes)
 
 
 def describe_unmounted(folders: Sequence[str]) -> str:
@@ -216,7 +227,8 @@ def describe_unmounted(folders: Sequence[str]) -> str:
 def flags_to_pass(stop: Stop, consent: Consent) -> list[str]:
     """The narrowest flags that let this plan through. Neither limit accepts rot."""
     flags = ["--update"] if consent is Consent.ADD_ONLY else []
-    if stop.unmounted or 0 < stop.gone == stop.protected:
+    all_are_gone = stop.gone > 0 and stop.gone == stop.protected
+    if stop.unmounted or all_are_gone:
         flags += ["--max-missing", "100%"]
     elif stop.gone:
         flags += ["--max-missing", str(stop.gone)]

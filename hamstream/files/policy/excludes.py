@@ -16,6 +16,7 @@ from hamstream.errors import UsageError
 
 # As long as the longest name that a set can hold.
 _MAX_PATTERN = 4096
+# An error quotes this much of a bad pattern: enough to know it by, and less than a line.
 _SHOWN_OF_PATTERN = 60
 
 # Git knows these within brackets, and pathspec does not.
@@ -36,10 +37,12 @@ _Glob: TypeAlias = Callable[[str], object]
 
 
 class _Pattern(NamedTuple):
+    """One line of a .gitignore file, with a glob for each part between its slashes."""
+
     globs: list[_Glob | None]  # None stands for `**`: any number of folders.
     is_anchored: bool  # Otherwise its one glob is for the last part of a name.
     folders_only: bool
-    takes_back: bool
+    is_negated: bool  # It begins with `!`, and takes back in what it matches.
 
     def matches(self, parts: Sequence[str]) -> bool:
         if not self.is_anchored:
@@ -57,7 +60,10 @@ class _Pattern(NamedTuple):
 
 
 class Excludes:
-    """Names are relative to the folder that the patterns are for, with / between their parts."""
+    """A list of patterns, to be asked about names.
+
+    Names are relative to the folder that the patterns are for, with / between their parts.
+    """
 
     def __init__(self, patterns: Sequence[str] = ()) -> None:
         parsed = [_parse(pattern) for pattern in patterns]
@@ -77,24 +83,24 @@ class Excludes:
         return self._decide(parts, is_folder=is_folder)
 
     def match_itself(self, name: str, *, is_folder: bool) -> bool:
-        """For a walk, which has asked about the folders above already."""
+        """Whether this very name is excluded. A walk has asked about the folders above already."""
         return bool(self._last_first) and self._decide(name.split("/"), is_folder=is_folder)
 
     def _decide(self, parts: Sequence[str], *, is_folder: bool) -> bool:
         for pattern in self._last_first:
             if (is_folder or not pattern.folders_only) and pattern.matches(parts):
-                return not pattern.takes_back
+                return not pattern.is_negated
         return False
 
 
 def _parse(pattern: object) -> _Pattern | None:
-    """None for a comment or an empty line."""
+    """Parse one pattern. Returns None for a comment or an empty line."""
     if not isinstance(pattern, str) or len(pattern) > _MAX_PATTERN or "\0" in pattern:
         raise _not_a_pattern(pattern)
     text = _UNESCAPED_TRAILING_SPACES.sub("", pattern.rstrip("\r\n"))
     if not text or text.startswith("#"):
         return None
-    takes_back = text.startswith("!")
+    is_negated = text.startswith("!")
     folders_only = text.endswith("/")
     text = text.removeprefix("!").removesuffix("/")
     parts = text.removeprefix("/").split("/")
@@ -105,7 +111,7 @@ def _parse(pattern: object) -> _Pattern | None:
     except (ValueError, re.error):
         raise _not_a_pattern(pattern) from None
     return _Pattern(
-        globs, is_anchored="/" in text, folders_only=folders_only, takes_back=takes_back
+        globs, is_anchored="/" in text, folders_only=folders_only, is_negated=is_negated
     )
 
 

@@ -38,7 +38,7 @@ class Findings:
     extra: int = 0  # Bytes after it.
 
     def report(self, path: str, *, if_damaged: Status = "repairable") -> Report:
-        """`if_damaged` is the status for damage that is all within reach."""
+        """Put these findings into a report. `if_damaged` is the status if all can be repaired."""
         status = if_damaged
         if self.lost:
             status = "lost"
@@ -88,7 +88,7 @@ class Difference:
 
     size: int
     mtime_ns: int
-    differs: bool  # Before its tail.
+    differs: bool  # Something is wrong before its tail.
     wrong_bytes: int  # Among those whose right value is known.
     known_symptoms: Symptom  # Of those same bytes.
     lost_symptoms: Symptom  # Of the bytes whose right value cannot be had.

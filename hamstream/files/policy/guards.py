@@ -29,6 +29,8 @@ _ROUNDING = 1e-9
 
 
 class Limits(NamedTuple):
+    """How many files an update may find gone, or changed, before a guard stops it."""
+
     max_missing: Limit | None = None
     max_changed: Limit | None = None
 
@@ -57,6 +59,8 @@ class Stop(NamedTuple):
 
 
 class _Amount(NamedTuple):
+    """A number of files, and their size in bytes."""
+
     file_count: int
     size: int
 
@@ -69,6 +73,7 @@ def check_guards(
     unchanged: Unchanged = NONE_UNCHANGED,
     unmounted: Sequence[str] = (),
 ) -> Stop | None:
+    """Why the update must stop, or None if it may go ahead."""
     if consent is Consent.FORCE:
         return None
     listed = [file for file, _ in plan if file.condition is not Condition.NEW]
@@ -80,7 +85,8 @@ def check_guards(
         too_many_gone = _is_large_part(gone, protected) and not _is_harmless(gone, consent)
     else:
         too_many_gone = _is_past(limits.max_missing, gone, protected)
-    if isinstance(limits.max_missing, float) and limits.max_missing == 1:
+    may_all_be_gone = isinstance(limits.max_missing, float) and limits.max_missing == 1
+    if may_all_be_gone:
         unmounted = ()
     too_many_gone = too_many_gone or bool(unmounted)
     too_many_changed = limits.max_changed is not None and _is_past(
@@ -110,13 +116,19 @@ def _is_gone(decision: Decision) -> bool:
 
 
 def _is_large_part(gone: Sequence[FileState], protected: _Amount) -> bool:
-    """One file is no disk, however large, unless it was all that there was."""
+    """Whether enough is gone to trip the default limit.
+
+    A single file, however large, does not suggest a missing disk, unless it was all that there was.
+    """
     share = _share(gone, protected)
     return share >= DEFAULT_MAX_MISSING and (len(gone) > 1 or share == 1)
 
 
 def _is_harmless(gone: Sequence[FileState], consent: Consent) -> bool:
-    """Orphans lose nothing, and so are worth a stop only as news to someone who is updating."""
+    """Whether all that is gone has left its sidecar, and is not worth a stop.
+
+    An update loses nothing by such files. Many of them are still news to someone who is updating.
+    """
     only_orphans = all(file.condition is Condition.ORPHANED for file in gone)
     return only_orphans and (consent is Consent.ADD_ONLY or len(gone) <= _USUAL_ORPHANS)
 
@@ -128,7 +140,7 @@ def _is_past(limit: Limit, part: Sequence[FileState], whole: _Amount) -> bool:
 
 
 def _share(part: Sequence[FileState], whole: _Amount) -> float:
-    """Of the files or of their bytes, whichever is more."""
+    """The part's share of the files or of their bytes, whichever is more."""
     if not part:
         return 0
     return max(len(part) / whole.file_count, _size_of(part) / max(1, whole.size))

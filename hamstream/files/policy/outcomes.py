@@ -25,6 +25,8 @@ class Result(NamedTuple):
 
 
 class SkipReason(Enum):
+    """Why a path was left out. Each value is what the user is told."""
+
     LINK = "links are not followed, and special files hold no data"
     VERSION_CONTROL = "version control keeps its own files, and checks them"
     EXCLUDED = "excluded"
@@ -36,6 +38,8 @@ class SkipReason(Enum):
 
 
 class Skipped(NamedTuple):
+    """A file or folder that the run left out."""
+
     path: str
     reason: SkipReason
 
@@ -48,7 +52,7 @@ class Remark(NamedTuple):
 
 
 class Strength(NamedTuple):
-    """How much more a set could take."""
+    """How much more damage a set could survive."""
 
     path: str  # Of its tree.
     margin: float
@@ -59,6 +63,8 @@ class Strength(NamedTuple):
 
 
 class FileInfo(NamedTuple):
+    """One file, as a set's manifest records it."""
+
     path: str
     size: int
     mtime_ns: int
@@ -83,6 +89,8 @@ class SetInfo(NamedTuple):
 
 
 class Scrubbed(NamedTuple):
+    """How much of a set `verify --scrub` has checked."""
+
     path: str  # Of the tree.
     share: float  # Of its bytes, that were checked.
     oldest_check_ns: int | None

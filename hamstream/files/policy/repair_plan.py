@@ -13,7 +13,7 @@ from hamstream.storage.change import Change
 
 
 class Step(NamedTuple):
-    """What to make of one file."""
+    """What a repair does to one file: the change of its bytes, and its time afterwards."""
 
     change: Change
     mtime_ns: int
@@ -22,6 +22,8 @@ class Step(NamedTuple):
 
 
 class Refusal(NamedTuple):
+    """The decision to leave a file as it is, with the reason to give the user."""
+
     reason: str
 
 
@@ -31,7 +33,11 @@ def may_repair(verdict: Verdict, *, force: bool) -> bool:
 
 
 def plan_container(findings: Findings, container: Difference, *, force: bool) -> Step:
-    """Nobody edits a container, so all that is confirmed is repaired. Its tail may be data."""
+    """Plan the repair of a wrapped file or a sidecar.
+
+    Nobody edits those, so all that is confirmed is repaired. But bytes before the start or after
+    the end may be somebody's data.
+    """
     change = _change_of(container)
     discards = findings.lead > 0
     tail_size = container.size - container.tail_start
@@ -44,10 +50,11 @@ def plan_container(findings: Findings, container: Difference, *, force: bool) ->
     elif tail_size:
         discards = discards or container.tail is Tail.OTHER
         notes = (f"{tail_size:,} extra bytes were cut from its end",)
-    return Step(change, container.mtime_ns, discards, notes)
+    return Step(change, container.mtime_ns, discards=discards, notes=notes)
 
 
 def plan_original(evidence: Evidence, verdict: Verdict, *, force: bool) -> Step | Refusal:
+    """Plan the repair of a user's own file, which has a sidecar or is in a set."""
     original = evidence.difference
     has_loss = bool(evidence.findings.lost)
     if has_loss and verdict.may_be_edit:
@@ -61,18 +68,18 @@ def plan_original(evidence: Evidence, verdict: Verdict, *, force: bool) -> Step 
     change = _change_of(original)
     if original.tail is Tail.OTHER and (has_loss or verdict is Verdict.INTACT):
         change = change.keeping(original.tail_start)
-    discards = (
-        verdict is Verdict.EDIT
-        or total(change.dropped()) > 0
-        or bool(original.known_symptoms & (Symptom.OTHER | Symptom.GARBAGE))
-    )
+    may_be_work = bool(original.known_symptoms & (Symptom.OTHER | Symptom.GARBAGE))
+    discards = verdict is Verdict.EDIT or total(change.dropped()) > 0 or may_be_work
     removed = change.old_size - change.new_size
     notes = (f"{removed:,} extra bytes were taken out",) if removed > 0 else ()
-    return Step(change, _time_after_repair(evidence, verdict), discards, notes)
+    return Step(change, _time_after_repair(evidence, verdict), discards=discards, notes=notes)
 
 
 def _may_be_another_version(original: Difference) -> bool:
-    """Repairing only the parts that were changed least would make a mixture of the two."""
+    """Whether both the repairable parts and the lost ones look edited.
+
+    Repairing only the parts that were changed least would then make a mixture of two versions.
+    """
     return Symptom.OTHER in original.lost_symptoms and Symptom.OTHER in original.known_symptoms
 
 

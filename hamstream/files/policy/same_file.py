@@ -2,8 +2,8 @@
 
 A wrong yes is the worse mistake: the parity of a small file can turn any other small file into it,
 so a repair would overwrite somebody's work. A wrong no leaves one file missing and another new,
-and both are reported. So a file must be much like the protected one, or else be a ruin for which
-its size and time speak.
+and both are reported. So a file must be much like the protected one. If it is damaged past
+recognition, its size and time must match instead.
 """
 
 from __future__ import annotations
@@ -38,7 +38,8 @@ class Match(NamedTuple):
 
     protected: Label
     found: Label
-    namesake: Label | None = None  # Another that was protected, under the very path of the found.
+    # Another protected file, which had the very path that the found file has.
+    namesake: Label | None = None
 
     @property
     def same_name(self) -> bool:
@@ -54,13 +55,16 @@ class Match(NamedTuple):
 
     @property
     def same_nanosecond(self) -> bool:
-        """Chance gives this to no other file, though one write may give it to several."""
+        """Whether the times are equal, and have a fraction of a second.
+
+        Chance gives that to no other file, though one write may give it to several.
+        """
         mtime_ns = self.protected.mtime_ns
         return self.found.mtime_ns == mtime_ns and mtime_ns % SECOND > 0
 
     @property
     def is_disputed(self) -> bool:
-        """Whether its time speaks just as well for the file whose name it has."""
+        """Whether the found file's time matches that of its namesake just as well."""
         namesake = self.namesake
         return namesake is not None and is_same_time(self.found.mtime_ns, namesake.mtime_ns)
 
@@ -70,17 +74,20 @@ def is_worth_comparing(match: Match) -> bool:
 
 
 def holds_by_content(match: Match) -> bool:
-    """For a file whose content is the protected one's. One empty file is much like another."""
+    """Whether the match holds, given that the file has the protected content.
+
+    All empty files have the same content, so those need their time or their name too.
+    """
     return match.protected.size > 0 or match.same_time or match.same_name
 
 
 def holds_by_samples(match: Match) -> bool:
-    """For a file in which every sample of the protected one's content was found."""
+    """Whether the match holds, given that the file has every sample of the protected content."""
     return match.same_size and match.same_time and match.protected.size > _MIN_SIZE_FOR_SAMPLES
 
 
 def holds(match: Match, evidence: Evidence) -> bool:
-    """For a file that has been compared in full with what the parity remembers."""
+    """Whether the match holds, given a full comparison of the file with the parity."""
     if not is_worth_comparing(match):
         return False
     if evidence.is_intact and not evidence.findings.lost:
@@ -96,8 +103,9 @@ def holds(match: Match, evidence: Evidence) -> bool:
         shows_only_rot = Symptom.OTHER not in symptoms
         return shows_only_rot or shares_content or match.same_time or match.same_name
 
-    is_ruin = symptoms == Symptom.BLANK or (bool(evidence.findings.lost) and match.same_size)
-    if not is_ruin or not match.same_time:
+    is_lost_in_place = bool(evidence.findings.lost) and match.same_size
+    looks_destroyed = symptoms == Symptom.BLANK or is_lost_in_place
+    if not looks_destroyed or not match.same_time:
         return False
     if shares_content:
         return True
@@ -105,7 +113,10 @@ def holds(match: Match, evidence: Evidence) -> bool:
 
 
 def may_still_be_original(evidence: Evidence) -> bool:
-    """For the file that has the protected name. If so, a better match elsewhere is a backup."""
+    """Whether the file that has the protected name may be the protected file, damaged.
+
+    If so, a better match elsewhere is a backup of it, and not the file under a new name.
+    """
     is_plain_rot = evidence.difference.symptoms in (Symptom.BLANK, Symptom.FLIPS)
     return is_plain_rot or _is_mostly_right(evidence)
 

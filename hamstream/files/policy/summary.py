@@ -18,7 +18,7 @@ from hamstream.files.policy.outcomes import Outcome, Remark, Result, Stopped, St
 from hamstream.files.policy.update_plan import Action, Condition, Decision, FileState
 from hamstream.files.report import Report, Status, is_routine
 
-# For each kind of change. `--dry-run --json` names every file.
+# For each kind of change: a few screens, past which nobody reads. `--dry-run --json` has them all.
 _MAX_LINES = 100
 
 _WORST_LAST: tuple[Status, ...] = (
@@ -34,12 +34,14 @@ _WORST_LAST: tuple[Status, ...] = (
 
 
 class Rename(NamedTuple):
+    """The old path of a file and its new one."""
+
     old: str
     new: str
 
 
 def summarise(plan: Sequence[Decision], *, is_done: bool, unchanged: int = 0) -> Iterator[Remark]:
-    """What an update did, or would do. What it refuses or forces has a report of its own."""
+    """Say what an update did, or would do. What it refuses or forces has a report of its own."""
     would = "" if is_done else "would be "
     added = _files(plan, Action.ADD, Condition.NEW)
     # The first time, everything is added, and the count at the end says so.
@@ -61,7 +63,7 @@ def summarise(plan: Sequence[Decision], *, is_done: bool, unchanged: int = 0) ->
 
 
 def folder_report(path: str, outcomes: Iterable[Outcome], *, is_protecting: bool) -> Report:
-    """The worst status and the sums, with the reports that have something to say."""
+    """One report for a folder: the worst status, the sums, and the files worth a mention."""
     status: Status = "protected" if is_protecting else "clean"
     notable = []
     count = 0
@@ -108,7 +110,11 @@ def _count_changes(plan: Sequence[Decision]) -> Counter[str]:
 def bundle_renames(renames: Sequence[Rename]) -> list[Bundle[Rename]]:
     if len(renames) <= FEW_FILES:
         return [Bundle(rename.new, [rename]) for rename in renames]
-    return by_folder(renames, attrgetter("new"), lambda rename: renamed_folder(*rename))
+    return by_folder(
+        renames,
+        path_of=attrgetter("new"),
+        whole_folder_of=lambda rename: renamed_folder(rename.old, rename.new),
+    )
 
 
 def describe_renames(bundle: Bundle[Rename]) -> Remark:
@@ -133,9 +139,12 @@ def _renames(plan: Sequence[Decision]) -> list[Rename]:
 
 
 def _lines(files: Sequence[FileState], text: str) -> Iterator[Remark]:
-    bundles = by_folder(files, attrgetter("path"), attrgetter("gone_folder"))
+    bundles = by_folder(
+        files, path_of=attrgetter("path"), whole_folder_of=attrgetter("gone_folder")
+    )
     for bundle in bundles[:_MAX_LINES]:
         count = len(bundle.items)
         yield Remark(bundle.path, text if count == 1 else f"{count:,} files {text}")
-    if rest := [file.path for bundle in bundles[_MAX_LINES:] for file in bundle.items]:
+    rest = [file.path for bundle in bundles[_MAX_LINES:] for file in bundle.items]
+    if rest:
         yield Remark(common_folder(rest), f"{len(rest):,} more {text}")

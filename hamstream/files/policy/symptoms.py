@@ -20,6 +20,8 @@ from hamstream.ranges import Span
 
 
 class Symptom(Flag):
+    """What wrong bytes look like. One file can show several of these."""
+
     NONE = 0
     FLIPS = auto()  # Single wrong bits, apart from one another.
     BLANK = auto()  # A sector or more of zeros or of ones; or nothing else in the file.
@@ -28,7 +30,7 @@ class Symptom(Flag):
     OTHER = auto()
 
 
-# A program that writes whole pages leaves garbage too, so that alone accuses no edit.
+# A program that writes whole pages leaves garbage too, so garbage alone is no sign of rot.
 SIGNS_OF_ROT = Symptom.FLIPS | Symptom.BLANK | Symptom.UNREADABLE
 
 # The smallest unit that any disk loses.
@@ -37,7 +39,12 @@ _BLANK_BYTES = (b"\0", b"\xff")
 # A file's last sector is short. Fewer blank bytes than this are common at the end of an edit.
 _MIN_BLANK_END = 16
 # Garbage matches one byte in 256 by chance, so 16 right bytes in a sector are far too many.
-_MIN_GARBAGE_BYTES = _SECTOR - 15
+_MAX_RIGHT_IN_GARBAGE = 15
+_MIN_GARBAGE_BYTES = _SECTOR - _MAX_RIGHT_IN_GARBAGE
+# Nearly every byte of garbage has several wrong bits. With fewer such bytes there is none to find.
+_MIN_BYTES_TO_SEEK_GARBAGE = _SECTOR // 2
+# Blank runs, or scattered flips, are the explanation only if they are most of what is wrong.
+_MAJORITY = 0.5
 
 _RIGHT = 0
 _ONE_BIT = 1
@@ -45,9 +52,12 @@ _MORE_BITS = 2
 _GRADE_OF_XOR = bytes(min(_MORE_BITS, value.bit_count()) for value in range(256))
 _NEIGHBOURING_FLIPS = bytes([_ONE_BIT, _ONE_BIT])
 # No edit changes a single bit with this many right bytes on each side, except on purpose.
-_CALM = bytes(32)
-_LONE_FLIP = _CALM + bytes([_ONE_BIT]) + _CALM
+_RIGHT_RUN = bytes(32)
+_LONE_FLIP = _RIGHT_RUN + bytes([_ONE_BIT]) + _RIGHT_RUN
 
+# Two flips are *crowded* if they share a byte or lie in neighbouring ones. So the second of a pair
+# has three bytes to fall in.
+_CROWDED_PLACES = 3
 # Among fewer flips than this, two that touch are an edit: a changed digit or two.
 _MIN_FLIPS_FOR_CROWDING = 4
 # The chance count is trusted to within a factor of two, and four standard deviations.
@@ -63,9 +73,12 @@ _SQLITE_COUNTER_COPY = slice(92, 96)
 
 
 def symptoms_of(found: bytes, right: bytes, *, offset: int, at_end: bool) -> Symptom:
-    """`found` lies at `offset` of a file, and `at_end` says that nothing follows it."""
+    """What the differences between `found` and `right` look like.
+
+    `found` lies at `offset` of a file, and `at_end` says that nothing follows it.
+    """
     grades = bytearray(_xor(found, right).translate(_GRADE_OF_XOR))
-    symptoms = _explain_blanks(grades, _blank_runs(found, offset, at_end))
+    symptoms = _explain_blanks(grades, _blank_runs(found, offset, at_end=at_end))
     symptoms |= _explain_garbage(grades, offset)
     symptoms |= _explain_database_counters(grades, found, right)
     return symptoms | _explain_flips(grades)
@@ -86,7 +99,8 @@ def blank_bytes(data: Chunk) -> int:
     return count
 
 
-def _blank_runs(found: bytes, offset: int, at_end: bool) -> list[Span]:
+def _blank_runs(found: bytes, offset: int, *, at_end: bool) -> list[Span]:
+    """The runs of zeros or ones that are a sector long, or fill the file's short last sector."""
     runs = []
     bits = bitarray(buffer=found)
     last_sector_size = (offset + len(found)) % _SECTOR
@@ -95,8 +109,8 @@ def _blank_runs(found: bytes, offset: int, at_end: bool) -> list[Span]:
         other_bit = 1 if blank == b"\0" else 0
         end = 0
         while (start := found.find(blank * _SECTOR, end)) >= 0:
-            position = bits.find(other_bit, 8 * start)
-            end = position // 8 if position >= 0 else len(found)
+            end_bit = bits.find(other_bit, 8 * start)
+            end = end_bit // 8 if end_bit >= 0 else len(found)
             runs.append((start, end))
         if may_end_blank and end < len(found) and found.endswith(blank * last_sector_size):
             runs.append((len(found.rstrip(blank)), len(found)))
@@ -106,9 +120,9 @@ def _blank_runs(found: bytes, offset: int, at_end: bool) -> list[Span]:
 def _explain_blanks(grades: bytearray, runs: list[Span]) -> Symptom:
     """Blank runs count only if they account for at least half of what is wrong."""
     # A flip that clears the only bit in a sector is still a flip.
-    wrong_runs = [run for run in runs if _count_wrong(grades, *run) > 1]
-    explained = sum(_count_wrong(grades, *run) for run in wrong_runs)
-    if not wrong_runs or explained < _count_wrong(grades, 0, len(grades)) / 2:
+    wrong_runs = [(start, end) for start, end in runs if _count_wrong(grades, start, end) > 1]
+    explained = sum(_count_wrong(grades, start, end) for start, end in wrong_runs)
+    if not wrong_runs or explained < _MAJORITY * _count_wrong(grades, 0, len(grades)):
         return Symptom.NONE
     for start, end in wrong_runs:
         _clear(grades, start, end)
@@ -117,7 +131,7 @@ def _explain_blanks(grades: bytearray, runs: list[Span]) -> Symptom:
 
 def _explain_garbage(grades: bytearray, offset: int) -> Symptom:
     """Garbage is a sector that is wrong from end to end."""
-    if grades.count(_MORE_BITS) < _SECTOR // 2:
+    if grades.count(_MORE_BITS) < _MIN_BYTES_TO_SEEK_GARBAGE:
         return Symptom.NONE
     symptom = Symptom.NONE
     first_whole_sector = -offset % _SECTOR
@@ -140,16 +154,19 @@ def _explain_database_counters(grades: bytearray, found: bytes, right: bytes) ->
 
 
 def _explain_flips(grades: bytearray) -> Symptom:
+    """Judge whatever is still wrong: it is flips only if they are as scattered as chance has it."""
     flips = grades.count(_ONE_BIT)
-    worse = grades.count(_MORE_BITS)
-    if not flips and not worse:
+    multi_bit_bytes = grades.count(_MORE_BITS)
+    if not flips and not multi_bit_bytes:
         return Symptom.NONE
-    crowded = worse + grades.count(_NEIGHBOURING_FLIPS)
-    is_scattered = crowded <= _crowding_by_chance(flips, len(grades)) and crowded < flips / 2
+    crowded = multi_bit_bytes + grades.count(_NEIGHBOURING_FLIPS)
+    is_scattered = (
+        crowded <= _crowding_by_chance(flips, len(grades)) and crowded < _MAJORITY * flips
+    )
     is_sparse = flips <= 1 + len(grades) // _MIN_BYTES_PER_FLIP
     if is_scattered and is_sparse:
         return Symptom.FLIPS
-    if _LONE_FLIP in _CALM + grades + _CALM:
+    if _LONE_FLIP in _RIGHT_RUN + grades + _RIGHT_RUN:
         return Symptom.OTHER | Symptom.FLIPS
     return Symptom.OTHER
 
@@ -159,7 +176,7 @@ def _crowding_by_chance(flips: int, size: int) -> float:
     if flips < _MIN_FLIPS_FOR_CROWDING:
         return 0
     pairs = flips * flips / 2
-    expected = pairs * 3 / size  # The second of a pair has three bytes to fall in.
+    expected = pairs * _CROWDED_PLACES / size
     return _CROWDING_FACTOR * expected + _CROWDING_DEVIATIONS * sqrt(expected) + 1
 
 

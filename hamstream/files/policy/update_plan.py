@@ -19,12 +19,16 @@ from hamstream.files.report import Report
 
 
 class Consent(IntEnum):
+    """What the user has allowed `protect` to do. Each value is a column of `_ACTIONS`."""
+
     ADD_ONLY = 0
     UPDATE = 1
     FORCE = 2
 
 
 class Condition(Enum):
+    """What was found of one file."""
+
     NEW = auto()
     INTACT = auto()  # Or it has not been read, and nothing speaks against that.
     OUTDATED = auto()  # Its content is right, but its time, mode or strength is not as recorded.
@@ -41,6 +45,8 @@ class Condition(Enum):
 
 
 class Action(Enum):
+    """What an update does about one file."""
+
     KEEP = auto()
     ADD = auto()
     REFRESH = auto()  # The same content is recorded anew.
@@ -82,6 +88,8 @@ _CONDITION_OF_VERDICT = {
 
 
 class FileState(NamedTuple):
+    """One file as an update finds it, whatever protects it."""
+
     path: str
     condition: Condition
     size: int
@@ -93,6 +101,8 @@ class FileState(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """One line of a plan: a file, and what is to be done about it."""
+
     file: FileState
     action: Action
 
@@ -108,7 +118,7 @@ NONE_UNCHANGED = Unchanged()
 
 
 def condition_of(evidence: Evidence, verdict: Verdict) -> Condition:
-    """Of a file that has been compared with its parity."""
+    """The condition of a file that has been compared with its parity."""
     if Symptom.UNREADABLE in evidence.difference.symptoms:
         return Condition.FAILED  # There is no content to accept, even by force.
     if verdict is not Verdict.INTACT:
@@ -119,7 +129,8 @@ def condition_of(evidence: Evidence, verdict: Verdict) -> Condition:
 
 
 def action_for(file: FileState, consent: Consent) -> Action:
-    return _ACTIONS[file.condition][consent if file.in_scope else Consent.ADD_ONLY]
+    consent_for_file = consent if file.in_scope else Consent.ADD_ONLY
+    return _ACTIONS[file.condition][consent_for_file]
 
 
 def plan_update(files: Iterable[FileState], consent: Consent) -> list[Decision]:

@@ -1,8 +1,9 @@
 """Says whether a protected file has rotted or was edited.
 
-There are two witnesses. Rot leaves the modification time alone and an edit changes it, but copies
-change times too, and some editors keep them. So the time decides what `repair` does unasked, the
-look of the damage can veto `protect --update`, and where the two disagree the user must choose.
+There are two clues: the modification time, and the look of the damage. Rot leaves the time alone
+and an edit changes it, but copies change times too, and some editors keep them. So the time decides
+what `repair` does unasked, the look can veto `protect --update`, and where the two disagree the
+user must choose.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from hamstream.files.policy.times import TimeMatch, compare_times
 
 
 class Verdict(Enum):
+    """What has happened to a protected file."""
+
     INTACT = auto()  # Whatever is wrong is in the parity.
     ROT = auto()
     EDIT = auto()
@@ -54,7 +57,10 @@ def _shows_only_rot(evidence: Evidence) -> bool:
 
 
 def _has_new_content(evidence: Evidence) -> bool:
-    """Some editors keep the time. What they appended, or wrote instead, may exist nowhere else."""
+    """Whether the file was appended to, or replaced by one of another size.
+
+    Some editors keep the time. What they appended, or wrote instead, may exist nowhere else.
+    """
     difference = evidence.difference
     protected_size = evidence.findings.size or 0
     if difference.size in (protected_size, 0):
