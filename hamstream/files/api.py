@@ -26,6 +26,8 @@ from hamstream.storage.output import Output, create
 Path: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Bytes: TypeAlias = bytes | bytearray | memoryview
 
+_MODES = ("r", "rb", "rt", "w", "wb", "wt", "x", "xb", "xt")
+
 
 def wrap(
     data: Bytes,
@@ -45,7 +47,9 @@ def wrap(
     """
     view = _view(data)
     wrapped = io.BytesIO()
-    settings = choose_settings(r, extended, sector, burst, redundancy, format)
+    settings = choose_settings(
+        r=r, extended=extended, sector=sector, burst=burst, redundancy=redundancy, version=format
+    )
     identity = settings.identity(new_file_id(), view.nbytes, stamp=None)
     encoder = encoder_for(identity, wrapped.writelines)
     feed(encoder, view)
@@ -57,13 +61,14 @@ def unwrap(data: Bytes) -> bytes:
     """The bytes that were wrapped. Raises DamageError if any of them cannot be had."""
     source = io.BytesIO(data if isinstance(data, bytes) else _view(data))
     result = io.BytesIO()
-    report = decode(source, Output(result), "")
+    report = decode(source, Output(result), name="")
     if report.status == "lost":
         raise DamageError(report.message, report.lost_ranges)
     return result.getvalue()
 
 
 def _view(data: Bytes) -> memoryview:
+    """A contiguous view of `data`, which is copied only if it has none."""
     try:
         view = memoryview(data)
     except TypeError:
@@ -90,7 +95,8 @@ def protect(
 
     `update` renews a sidecar after an edit, or to change its `redundancy` or `format`, but only
     with `force` over what looks like rot. `set` makes one recovery set for a folder instead, and
-    `parity` keeps that in another folder. `rebuild` verifies a set's files and deals them anew.
+    `parity` keeps that in another folder. `rebuild` verifies a set's files and assigns them to
+    groups anew.
 
     An update changes nothing if more files are gone than `max_missing`, or have changed than
     `max_changed`: an int counts files, and a float is a share. `dry_run` only reports the plan.
@@ -165,6 +171,7 @@ def _patterns(exclude: Iterable[str]) -> list[str]:
 
 
 def _perform(request: Request, path: Path) -> Report:
+    """Carry out a request on one path, and sum up its outcomes in one report."""
     name = os.fsdecode(path)
     is_protecting = isinstance(request, ProtectRequest)
     is_folder = os.path.isdir(name)
@@ -228,10 +235,10 @@ def open(
     Reading is seekable and corrects as it goes; a read of lost data raises DamageError. A file
     being written takes its name only when it is closed.
     """
-    if mode not in [way + kind for way in "rwx" for kind in ("", "b", "t")]:
+    if mode not in _MODES:
         raise UsageError(f"mode must be rb, wb, xb, rt, wt or xt, not {mode!r}")
-    text = mode.endswith("t")
-    if text:  # A wrong encoding must fail before any file is replaced.
+    is_text = mode.endswith("t")
+    if is_text:  # A wrong encoding must fail before any file is replaced.
         io.TextIOWrapper(io.BytesIO(), encoding or "ascii", errors, newline)
     elif (encoding, errors, newline) != (None, None, None):
         raise UsageError("encoding, errors and newline are for the text modes: rt, wt and xt")
@@ -239,15 +246,24 @@ def open(
         if mode.startswith("r"):
             binary = _open_reader(file)
         else:
-            settings = choose_settings(r, extended, sector, burst, redundancy, format)
+            settings = choose_settings(
+                r=r,
+                extended=extended,
+                sector=sector,
+                burst=burst,
+                redundancy=redundancy,
+                version=format,
+            )
             binary = _open_writer(file, settings, replace=mode.startswith("w"))
-    return WrappedText(binary, io.text_encoding(encoding), errors, newline) if text else binary
+    if is_text:
+        return WrappedText(binary, io.text_encoding(encoding), errors, newline)
+    return binary
 
 
 def _open_reader(file: Path | BinaryIO) -> BinaryIO:
     if not isinstance(file, str | bytes | os.PathLike):
         return io.BufferedReader(WrappedReader(file, owned=False))
-    source = builtins.open(file, "rb", 0)  # noqa: SIM115
+    source = builtins.open(file, "rb", buffering=0)  # noqa: SIM115 (the reader closes it)
     try:
         return io.BufferedReader(WrappedReader(source, owned=True))
     except BaseException:
@@ -260,4 +276,5 @@ def _open_writer(file: Path | BinaryIO, settings: Settings, *, replace: bool) ->
         return cast(BinaryIO, WrappedWriter(Output(file), settings))
     path = os.fsdecode(file)
     mode = os.stat(path).st_mode & 0o777 if os.path.exists(path) else None
-    return cast(BinaryIO, WrappedWriter(create(path, replace), settings, name=path, mode=mode))
+    output = create(path, replace=replace)
+    return cast(BinaryIO, WrappedWriter(output, settings, name=path, mode=mode))

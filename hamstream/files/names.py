@@ -27,7 +27,10 @@ _KEPT_OF_LONG_NAME = 200
 
 
 class Subject(NamedTuple):
-    """The file that holds the parity, and the original if that is a sidecar."""
+    """The files that one check or repair is about.
+
+    That is a wrapped file, as `container` alone, or a sidecar and the `original` that it protects.
+    """
 
     container: str
     original: str | None = None
@@ -46,7 +49,10 @@ def has_manifest(folder: str) -> bool:
 
 
 def sidecar_of(path: str) -> str:
-    """A name too long to take the suffix gives its beginning, and a hash of all of it."""
+    """The path of this file's sidecar.
+
+    A name that is too long to take the suffix is cut, and a hash of the whole name is added.
+    """
     folder, name = os.path.split(path)
     raw = os.fsencode(name)
     # Some file systems count characters, and have room for more bytes.
@@ -62,6 +68,7 @@ def is_sidecar(path: str) -> bool:
 
 
 def original_of(sidecar: str) -> str:
+    """The path of this sidecar's file. A name that was cut is looked for in the folder."""
     path = sidecar.removesuffix(SIDECAR_SUFFIX)
     folder, name = os.path.split(path)
     may_be_shortened = len(os.fsencode(name)) > _KEPT_OF_LONG_NAME
@@ -75,6 +82,7 @@ def original_of(sidecar: str) -> str:
 
 
 def subject_of(path: str) -> Subject:
+    """Pair a file with its sidecar, whichever was named. One that has none stands alone."""
     if is_sidecar(path):
         return Subject(path, original_of(path))
     sidecar = sidecar_of(path)

@@ -16,7 +16,7 @@ Status: TypeAlias = Literal[
 _RANGES_NAMED = 3
 
 Progress: TypeAlias = Callable[[int], None]
-"""Told how many more bytes have been dealt with."""
+"""Told how many more bytes have been processed."""
 
 
 def no_progress(count: int) -> None:
@@ -55,10 +55,12 @@ class Report(NamedTuple):
 
 
 def noting(report: Report, *notes: str) -> Report:
+    """The report with these notes added to its message. Empty ones are left out."""
     return report._replace(message="; ".join(filter(None, (report.message, *notes))))
 
 
 def failure(path: str, error: BaseException) -> Report:
+    """The report on a file for which the work ended in this error."""
     if isinstance(error, DamageError):
         return Report(path, "lost", lost_ranges=error.lost_ranges, margin=0.0, message=str(error))
     return Report(path, "error", message=explain(error, path))

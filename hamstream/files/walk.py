@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 from hamstream.files.names import (
@@ -20,6 +20,7 @@ from hamstream.files.policy.outcomes import Skipped, SkipReason
 from hamstream.storage.journal import state_folder
 from hamstream.storage.output import TEMPORARY_SUFFIX
 
+# A folder with all these names in it is a git repository, whatever it is called itself.
 _BARE_REPOSITORY = {"HEAD", "objects", "refs"}
 
 
@@ -27,7 +28,7 @@ class Folder(NamedTuple):
     """The regular files of one folder, in order of name."""
 
     path: str
-    files: list[tuple[str, str | None]]  # Each with its sidecar.
+    files: list[tuple[str, str | None]]  # Each path with that of its sidecar, if it has one.
     orphans: list[str]  # Sidecars that have no file.
 
 
@@ -56,8 +57,13 @@ def walk(
     parity: str | None = None,
     stop_at: Callable[[str], object] = lambda path: False,
 ) -> Iterator[Folder | Skipped | Unreadable | Boundary]:
-    """`within` is the name of `top` in the tree that the patterns are for. `parity` is left out."""
+    """List `top` and all below it, depth first and in order of name.
+
+    `within` is the name of `top` in the tree that the patterns are for. The folder `parity` is left
+    out, and one for which `stop_at` is true is not entered.
+    """
     own_folders = [os.path.realpath(each) for each in (state_folder(), parity) if each]
+    # Each folder comes with the prefix that the patterns see before the names in it.
     pending = [(top, f"{within}/" if within else "")]
     while pending:
         path, prefix = pending.pop()
@@ -74,23 +80,35 @@ def walk(
             yield Skipped(path, reason)
             continue
 
-        subfolders = []
-        files = []
-        links = []
-        for entry in entries:
-            if excludes and _is_excluded(entry, prefix, excludes):
-                if not is_sidecar(entry.name):
-                    yield Skipped(entry.path, SkipReason.EXCLUDED)
-            elif reason := _reason_to_skip(entry, own_folders):
-                yield Skipped(entry.path, reason)
-                if reason is SkipReason.LINK and os.path.isfile(entry.path):
-                    links.append(entry.path)
-            elif entry.is_dir(follow_symlinks=False):
-                subfolders.append((entry.path, f"{prefix}{entry.name}/"))
-            else:
-                files.append(entry.path)
-        yield with_sidecars(path, files, links)
-        pending += reversed(subfolders)
+        subfolders = yield from _list_folder(path, entries, prefix, excludes, own_folders)
+        pending += [(entry.path, f"{prefix}{entry.name}/") for entry in reversed(subfolders)]
+
+
+def _list_folder(
+    path: str,
+    entries: Sequence[os.DirEntry[str]],
+    prefix: str,
+    excludes: Excludes,
+    own_folders: Sequence[str],
+) -> Generator[Folder | Skipped, None, list[os.DirEntry[str]]]:
+    """Yield what is left out of one folder, and then its files. Returns the folders to enter."""
+    subfolders = []
+    files = []
+    links = []
+    for entry in entries:
+        if excludes and _is_excluded(entry, prefix, excludes):
+            if not is_sidecar(entry.name):
+                yield Skipped(entry.path, SkipReason.EXCLUDED)
+        elif reason := _reason_to_skip(entry, own_folders):
+            yield Skipped(entry.path, reason)
+            if reason is SkipReason.LINK and os.path.isfile(entry.path):
+                links.append(entry.path)
+        elif entry.is_dir(follow_symlinks=False):
+            subfolders.append(entry)
+        else:
+            files.append(entry.path)
+    yield with_sidecars(path, files, links)
+    return subfolders
 
 
 def _reason_to_skip_folder(names: set[str]) -> SkipReason | None:
@@ -103,7 +121,7 @@ def _reason_to_skip_folder(names: set[str]) -> SkipReason | None:
 
 
 def _is_excluded(entry: os.DirEntry[str], prefix: str, excludes: Excludes) -> bool:
-    """A sidecar goes with its file."""
+    """Whether the patterns leave this entry out. A sidecar is judged by its file's name."""
     name = entry.name
     is_folder = entry.is_dir(follow_symlinks=False)
     if is_sidecar(name) and not is_folder:
@@ -127,7 +145,10 @@ def _reason_to_skip(entry: os.DirEntry[str], own_folders: Sequence[str]) -> Skip
 
 
 def with_sidecars(folder: str, paths: Sequence[str], links: Sequence[str] = ()) -> Folder:
-    """A link that was protected by name has a sidecar too, which is then no orphan."""
+    """Pair the files of one folder with their sidecars.
+
+    A link that was protected by name has a sidecar too, which is then no orphan.
+    """
     sidecars = dict.fromkeys(filter(is_sidecar, paths))
     if not sidecars:
         return Folder(folder, [(path, None) for path in paths], orphans=[])

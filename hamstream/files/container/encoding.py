@@ -15,9 +15,15 @@ from hamstream.storage.workers import WorkerPool, worker_count
 
 # A smaller file is encoded in less time than starting processes would save.
 _WORTH_FORKING = 64 * MIB
+# Files in /proc and /sys claim a size of nothing or of a page. This is well above either.
+_MAX_MADE_UP_SIZE = MIB
 # The formats keep a time in 64 signed bits, which some file systems exceed.
 _EARLIEST_NS = -(2**63)
 _LATEST_NS = 2**63 - 1
+# The original's permissions are recorded. Its container gets them too, but is never executable.
+_PERMISSIONS = 0o777
+READ_AND_WRITE = 0o666
+_FILE_ID_BYTES = 8
 
 
 def time_of(status: os.stat_result) -> int:
@@ -26,10 +32,11 @@ def time_of(status: os.stat_result) -> int:
 
 
 def new_file_id() -> int:
-    return int.from_bytes(os.urandom(8))
+    return int.from_bytes(os.urandom(_FILE_ID_BYTES))
 
 
 def encoder_into(output: Output, identity: Identity) -> Encoder:
+    """An encoder that writes to `output`. In a new file it may also go back, and read."""
     store = output if isinstance(output, NewFile) else None
     return encoder_for(identity, output.write, store)
 
@@ -48,8 +55,8 @@ def encode(
     size = None
     if status and (sidecar or _has_true_size(status)):
         size = status.st_size - source.tell()
-    stamp = Stamp(status.st_mode & 0o777, time_of(status)) if status else None
-    identity = settings.identity(new_file_id(), size, stamp, sidecar)
+    stamp = Stamp(status.st_mode & _PERMISSIONS, time_of(status)) if status else None
+    identity = settings.identity(new_file_id(), size, stamp, sidecar=sidecar)
 
     workers = _worker_count(identity) if may_fork else 0
     if workers and size is not None and isinstance(output, NewFile):
@@ -57,14 +64,19 @@ def encode(
         require_unchanged(source, status)
     else:
         size = _encode_in_order(source, output, identity, status, progress)
-    output.commit(status.st_mode & 0o666 if status else None, like=status)
+    mode = status.st_mode & READ_AND_WRITE if status else None
+    output.commit(mode, like=status)
     return size
 
 
 def _has_true_size(status: os.stat_result) -> bool:
-    """Files that the kernel makes up as they are read claim no blocks, and any small size."""
+    """Whether the file will give as many bytes as its status says.
+
+    Files that the kernel makes up as they are read claim no blocks, and any small size. A large
+    file with no blocks is just sparse.
+    """
     blocks: int = getattr(status, "st_blocks", 1)
-    return blocks > 0 or status.st_size > MIB
+    return blocks > 0 or status.st_size > _MAX_MADE_UP_SIZE
 
 
 def _worker_count(identity: Identity) -> int:
@@ -76,6 +88,7 @@ def _worker_count(identity: Identity) -> int:
 def _encode_in_parts(
     source: BinaryIO, output: NewFile, identity: Identity, workers: int, progress: Progress
 ) -> None:
+    """Have several processes encode the file, each writing its parts in their places."""
     encoder = part_encoder_for(identity)
     with WorkerPool() as pool:
         data = pool.in_turns(FileSource(source, strict=True))
@@ -96,6 +109,7 @@ def _encode_in_order(
     status: os.stat_result | None,
     progress: Progress,
 ) -> int:
+    """Encode from start to end in this process. Returns the size of the data."""
     encoder = encoder_into(output, identity)
     size = identity.size
     while count := read_some(source, encoder.space()):

@@ -9,10 +9,12 @@ from hamstream.format import Identity
 
 
 class Info(NamedTuple):
+    """What `hamstream info` shows of a wrapped file or a sidecar. An unknown size is None."""
+
     identity: Identity  # Of the first, if several wrapped files are joined.
     size: int | None
     stored_size: int | None
-    members: int
+    members: int  # How many wrapped files are joined in it.
 
 
 def read_info(container: BinaryIO) -> Info:

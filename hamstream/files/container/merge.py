@@ -17,13 +17,16 @@ from hamstream.source import Source
 from hamstream.storage.compare import Comparison
 from hamstream.storage.spool import scratch
 
+# The shifts of a copy in which no byte has moved.
 _IN_PLACE = (0,)
 
 
 class Sources(NamedTuple):
+    """One copy to decode: a wrapped file, or a sidecar and its original."""
+
     container: Source
     original: Source | None
-    shifts: Sequence[int] = _IN_PLACE  # At which bytes of the first copy were found.
+    shifts: Sequence[int] = _IN_PLACE  # How far from their places the first copy's bytes lay.
 
     def reader(self, known: Identity | None = None) -> Reader:
         return Reader(self.container, scratch, self.original, known=known)
@@ -36,12 +39,16 @@ def merge(
     original: Source | None,
     known: Identity | None = None,
 ) -> Sources:
-    """`container` and `original` are the second copy's. A protected file may lack its parity."""
+    """Lay a second copy over `first`, and return a view of the result.
+
+    `container` and `original` are the second copy's. A protected file may lack its parity.
+    """
     first_reader = first.reader(known)
     identity = first_reader.identity
     merged = _overlay(first, first_reader, is_own=True)
 
     def add(second: Sources) -> bool:
+        """Lay it over what has been merged so far. False if it is of another file."""
         nonlocal merged
         reader = second.reader(known)
         if reader.identity != identity:
@@ -50,7 +57,7 @@ def merge(
         return True
 
     if container is not None and original is None:
-        if not add(Sources(container, None)):
+        if not add(Sources(container, original=None)):
             raise UsageError("--from must name a copy of this very file, not another wrapped file")
         return merged
     if container is not None:
@@ -62,7 +69,10 @@ def merge(
 
 
 def _overlay(base: Sources, reader: Reader, *, is_own: bool) -> Sources:
-    """`base`, with all that the reader confirms. Only its own reader knows where its bytes lie."""
+    """A view of `base`, with all that the reader confirms laid over it.
+
+    `is_own` says that the reader is of `base` itself, and so knows where its bytes have moved.
+    """
     container = Comparison(base.container, digest=False)
     original = Comparison(base.original, digest=False) if base.original else None
     shifts = dict.fromkeys(base.shifts)

@@ -21,7 +21,7 @@ def reader_for(container: BinaryIO, *, salvage: bool = False, lasting: bool = Fa
 
 
 def take_samples(path: str, places: Collection[tuple[int, int]]) -> list[Sample]:
-    """Of the file at `path`, to compare with a sidecar's. Each place is a start and a length."""
+    """Sample a file, to compare it with a sidecar's samples. Each place is a start and a length."""
     if not places:
         return []
     with open_regular(path) as file:

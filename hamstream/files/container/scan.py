@@ -22,6 +22,8 @@ from hamstream.storage.spool import scratch
 
 
 class OpenFiles(NamedTuple):
+    """A wrapped file, or a sidecar and its original, open for a scan and a repair."""
+
     container: Target
     original: Target | None
 
@@ -32,11 +34,13 @@ class OpenFiles(NamedTuple):
 
 
 class Scan(NamedTuple):
+    """What a scan found: the state of the data, and how each file differs from the right one."""
+
     files: OpenFiles
     identity: Identity
     findings: Findings
     container: Difference | None  # Only if changes were asked for.
-    original: Difference | None
+    original: Difference | None  # None for a wrapped file.
 
 
 @contextmanager
@@ -47,9 +51,9 @@ def scanned(
     with_changes: bool = False,
     copy: Subject | None = None,
 ) -> Iterator[Scan]:
-    """`with_changes` also works out what a repair would write, if need be with help from `copy`.
+    """Scan the subject. Its files stay open, and the changes usable, until the context ends.
 
-    The files stay open, and the changes usable, until the context ends.
+    `with_changes` also works out what a repair would write, if need be with help from `copy`.
     """
     with ExitStack() as stack:
         container = stack.enter_context(Target(subject.container))
@@ -64,7 +68,7 @@ def scanned(
 
 
 def _with_copy(scan: Scan, copy: Subject, stack: ExitStack) -> Scan:
-    """The same findings, but for the loss that is left once the copy has been used."""
+    """Scan again with the copy's help. The findings stay, except for what is still lost."""
     original = None
     container = None
     if copy.original:
@@ -83,7 +87,10 @@ def _with_copy(scan: Scan, copy: Subject, stack: ExitStack) -> Scan:
 def _scan(
     files: OpenFiles, progress: Progress, *, with_changes: bool, merged: Sources | None = None
 ) -> Scan:
-    """If `merged` is given, it is decoded in place of the files, and they are compared with it."""
+    """Decode the files, and compare them with the result.
+
+    If `merged` is given, that is decoded in their place.
+    """
     sources = merged or files.sources
     reader = Reader(sources.container, scratch, sources.original)
     if files.original is None:

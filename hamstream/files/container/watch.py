@@ -25,7 +25,10 @@ _EDGES_OF_LOSS = 2 * SECTOR
 
 
 class Watch:
-    """Tell it the right bytes in order with `expect`, and then ask for the `difference`."""
+    """Compares one file with its right bytes, as a decoder gives them.
+
+    Tell it those bytes in order with `expect`, and then ask for the `difference`.
+    """
 
     def __init__(self, target: Target, *, with_change: bool, counting: bool = False) -> None:
         """`with_change` also works out the repair. `counting` counts the wrong bits."""
@@ -45,7 +48,10 @@ class Watch:
         self._is_cut_short = False
 
     def expect(self, pieces: Sequence[Piece], shifts: Sequence[int], *, matched: bool) -> None:
-        """`matched` says that a digest has already shown the file to hold these bytes."""
+        """Compare the file with these right bytes, which may lie at any of the `shifts`.
+
+        `matched` says that a digest has already shown the file to hold them.
+        """
         comparison = self._comparison
         for place, right in pieces:
             # Past a loss that runs to the end of the file, nothing is added to it.
@@ -61,11 +67,12 @@ class Watch:
             self._right_ending = ending[-_ENDING_SIZE:]
 
     def look_at_loss(self, lost: Sequence[Span], *, shift: int = 0) -> None:
-        """Nothing is known of the right bytes here, but the wrong ones may be blank."""
+        """Note what the lost spans look like. Their right bytes are unknown, but blanks show."""
         for start, end in lost:
             self._lost_symptoms |= self._symptom_of_loss(start + shift, end + shift)
 
     def note_loss_to_flips(self) -> None:
+        """Note that the decoder has put a loss down to too many flipped bits."""
         self._lost_symptoms |= Symptom.FLIPS
 
     def difference(self, *, has_loss: bool) -> Difference:
@@ -88,12 +95,13 @@ class Watch:
             wrong_bytes=self._wrong_bytes,
             known_symptoms=symptoms,
             lost_symptoms=self._lost_symptoms,
-            tail=self._tail(tail_start, has_loss),
+            tail=self._tail(tail_start, has_loss=has_loss),
             tail_start=tail_start,
             change=change if self._with_change else None,
         )
 
     def _observe(self, offset: int, found: bytes, right: bytes) -> None:
+        """Take note of a run of wrong bytes, which may reach past the end of the file."""
         end = offset + len(found)
         self._end_of_last_wrong = end
         self.wrong.add(max(0, offset), end)
@@ -114,14 +122,16 @@ class Watch:
         if size <= 0 or (is_cut and size < _EDGES_OF_LOSS):
             return Symptom.NONE
         blank = sum(blank_bytes(window) for _, window in windows(self._source, start, end))
-        all_but_the_edges = size - blank < _EDGES_OF_LOSS < blank
-        return Symptom.BLANK if blank > size / 2 or all_but_the_edges else Symptom.OTHER
+        is_mostly_blank = blank > size / 2
+        is_blank_between_edges = size - blank < _EDGES_OF_LOSS < blank
+        return Symptom.BLANK if is_mostly_blank or is_blank_between_edges else Symptom.OTHER
 
     def _is_blank(self) -> bool:
         whole_file = windows(self._source, 0, self._size)
         return all(blank_bytes(window) == len(window) for _, window in whole_file)
 
-    def _tail(self, start: int, has_loss: bool) -> Tail:
+    def _tail(self, start: int, *, has_loss: bool) -> Tail:
+        """What the bytes from `start` to the end of the file are."""
         size = self._size - start
         is_device = self._target.status is None
         if not size:
@@ -129,7 +139,7 @@ class Watch:
         if has_loss or is_device:
             return Tail.OTHER
         ending = self._source.peek(self._size - len(self._right_ending), len(self._right_ending))
-        follows_damage = self._end_of_last_wrong >= start > 0
+        follows_damage = 0 < start <= self._end_of_last_wrong
         if size <= _MAX_DISPLACED and follows_damage and ending == self._right_ending:
             return Tail.DISPLACED
         if size <= _MAX_PADDING and not any(self._source.peek(start, size)):

@@ -25,7 +25,7 @@ from hamstream.files.policy.outcomes import Outcome, Result, SetInfo
 from hamstream.files.report import Report, failure
 from hamstream.files.run.examine import verify_file
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request, VerifyRequest
-from hamstream.files.run.tasks import Listing, Task
+from hamstream.files.run.tasks import Listing, Subtree, Task
 from hamstream.files.run.workers import Workers, size_of
 from hamstream.files.sets.location import Location, SetFinder, SetRun, locate_tree
 from hamstream.files.walk import Folder, walk
@@ -33,7 +33,7 @@ from hamstream.storage import journal
 
 
 def perform(request: Request, paths: Sequence[str], workers: Workers) -> Iterator[Outcome]:
-    """Each set is dealt with by itself, and so are all the other files together."""
+    """Carry out a request: on each set by itself, and on all the other files together."""
     if isinstance(request, RepairRequest) and request.undo:
         from hamstream.files.run.undo import undo_file, undo_tasks
 
@@ -57,9 +57,9 @@ def _in_place(
     if other_paths:
         listing = Listing(request, other_paths)
         yield from _on_files(request, listing, workers)
-        for root, top in listing.subtrees:
-            if location := SetFinder().at(root):
-                set_run = SetRun(location, [root], _copy_of_subtree(request, root, top))
+        for subtree in listing.subtrees:
+            if location := SetFinder().at(subtree.root):
+                set_run = SetRun(location, [subtree.root], _copy_of_subtree(request, subtree))
                 yield from _on_set(request, set_run, workers)
 
 
@@ -82,15 +82,19 @@ def _refuse_what_needs_a_whole_set(
         flag = "--rebuild"
     else:
         return
-    for path in other_paths:
+    if other_paths:
+        path = other_paths[0]
         raise UsageError(f"{flag} is for a tree with a set, and {path} has none: see --set")
-    for location, paths, *_ in set_runs:
-        for path in filter(location.name_of, paths):
-            raise UsageError(f"{flag} is for a whole set: name {location.root} instead of {path}")
+    for set_run in set_runs:
+        root = set_run.location.root
+        for path in set_run.paths:
+            is_part_of_tree = set_run.location.name_of(path) != ""
+            if is_part_of_tree:
+                raise UsageError(f"{flag} is for a whole set: name {root} instead of {path}")
 
 
 def describe_set(path: str, parity: str | None) -> SetInfo | None:
-    """None if no set covers the path, or it has parity of its own."""
+    """Describe the set that covers this path. None if none does, or it has parity of its own."""
     from hamstream.files.sets.info import read_set_info
 
     return read_set_info(path, parity)
@@ -114,6 +118,7 @@ def total_size(request: Request, paths: Sequence[str]) -> int:
 
 
 def _route(request: Request, paths: Sequence[str]) -> tuple[list[SetRun], list[str]]:
+    """Sort the paths into those that each set covers, and the others."""
     finder = SetFinder()
     copy = request.copy if isinstance(request, RepairRequest) else None
     set_runs: dict[str, SetRun] = {}
@@ -180,7 +185,7 @@ def _check_files(
 
 
 def _on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Outcome]:
-    """An error that stops the whole of it becomes the tree's result."""
+    """Carry out a request on one set. An error that stops it all becomes the tree's result."""
     from hamstream.files.run.set_run import run_on_set
 
     with_own_parity = []
@@ -200,14 +205,15 @@ def _on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Out
 
 
 def _has_own_parity(report: Report) -> bool:
-    """What the set does not hold yet may be wrapped, or have a sidecar."""
+    """Whether this is a file that the set does not hold, but that is wrapped or has a sidecar."""
     if report.status != "unprotected":
         return False
     return report.path.endswith(SUFFIX) or os.path.exists(sidecar_of(report.path))
 
 
-def _copy_of_subtree(request: Request, root: str, top: str) -> str | None:
+def _copy_of_subtree(request: Request, subtree: Subtree) -> str | None:
+    """Where this tree lies in the folder that --from names, if it is there."""
     if not isinstance(request, RepairRequest) or request.copy is None:
         return None
-    copy = os.path.join(request.copy, os.path.relpath(root, top))
+    copy = os.path.join(request.copy, os.path.relpath(subtree.root, subtree.named_path))
     return copy if os.path.isdir(copy) else None

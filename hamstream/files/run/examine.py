@@ -43,7 +43,7 @@ def _is_orphaned(subject: Subject) -> bool:
 def examined(
     task: Task, progress: Progress, *, with_changes: bool = False
 ) -> Iterator[Examination]:
-    """The files stay open until the context ends."""
+    """Scan and judge the task's file. It stays open until the context ends."""
     subject = task.subject
     if _is_orphaned(subject):
         yield Examination(_orphan_report(subject))
@@ -63,6 +63,7 @@ def examined(
 
 
 def _copy_of(task: Task) -> Subject | None:
+    """The second copy that --from names, protected in the same way as the first."""
     if task.copy is None:
         return None
     if task.subject.original:
@@ -81,6 +82,7 @@ def _judge(task: Task, scan: Scan) -> Examination:
 
 
 def _unreadable_report(task: Task, error: DamageError | FormatError) -> Report:
+    """The report on a file whose parity cannot be read, or that turns out to have none."""
     path = task.subject.path
     if task.subject.sidecar:
         advice = start_afresh(path, task.protection)

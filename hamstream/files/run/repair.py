@@ -1,4 +1,9 @@
-"""Has each planned change recorded and applied, for a file with parity of its own or in a set."""
+"""Carries out the repair of one file, whether it has parity of its own or is in a set.
+
+Each change is recorded before it is applied, so that it can be undone, or finished after a crash.
+If no record can be kept, plain damage is still repaired. What may discard somebody's work then
+takes --no-undo, and bytes are never shifted in place.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +38,16 @@ class _NoRecordError(Exception):
     """A repair that needs a record cannot have one. Nothing has been written."""
 
 
-class _Done(NamedTuple):
+class _StepResult(NamedTuple):
+    """What came of one step of a repair."""
+
     written: int
     notes: list[str]
     can_be_undone: bool = True  # False if it has changed bytes of which no record was kept.
 
 
 def repair_file(request: RepairRequest, task: Task, progress: Progress) -> Result:
+    """Repair a wrapped file, or a file and its sidecar."""
     subject = task.subject
     with examined(task, progress, with_changes=True) as examination:
         scan = examination.scan
@@ -58,11 +66,13 @@ def repair_file(request: RepairRequest, task: Task, progress: Progress) -> Resul
 
 
 def _plan(examination: Examination, *, force: bool) -> list[tuple[Target, Step]] | Refusal:
-    """The original comes first, as it is what matters."""
+    """The step for each file. The original comes first, as it is what matters."""
     scan = examination.scan
-    assert scan and scan.container
+    assert scan
+    assert scan.container
     findings = scan.findings
-    container, original = scan.files
+    container = scan.files.container
+    original = scan.files.original
     steps = []
     if original and examination.evidence:
         step = plan_original(examination.evidence, examination.verdict, force=force)
@@ -83,7 +93,7 @@ def _plan(examination: Examination, *, force: bool) -> list[tuple[Target, Step]]
 def carry_out(
     report: Report, steps: Sequence[tuple[Target, Step]], request: RepairRequest
 ) -> Report:
-    """`report` is on the file as it was found. Returns the one on the file as it is left."""
+    """Apply the steps, and turn the report on the file as it was found into one as it is left."""
     planned = [step for _, step in steps]
     changes_anything = not all(step.change.is_empty for step in planned)
     if request.dry_run:
@@ -99,16 +109,16 @@ def carry_out(
         return noting(report, *notes)
 
     if request.output is None:
-        notes += _on_undoing(planned, applied)
+        notes += _notes_on_undoing(planned, applied)
     if report.lost_ranges:
         return noting(report, f"{written:,} bytes were written to repair the rest", *notes)
-    last = planned[-1].change
-    kept_tail = last.new_size - last.digested
-    message = f"{kept_tail:,} extra bytes follow its end" if kept_tail else ""
+    last_change = planned[-1].change
+    kept_tail_size = last_change.new_size - last_change.digested
+    message = f"{kept_tail_size:,} extra bytes follow its end" if kept_tail_size else ""
     return noting(report._replace(status="repaired", message=message), *notes)
 
 
-def _on_undoing(planned: Sequence[Step], applied: Sequence[_Done]) -> list[str]:
+def _notes_on_undoing(planned: Sequence[Step], applied: Sequence[_StepResult]) -> list[str]:
     if not all(each.can_be_undone for each in applied):
         return ["no record was kept, so this cannot be undone"]
     if any(step.discards for step in planned):
@@ -117,24 +127,25 @@ def _on_undoing(planned: Sequence[Step], applied: Sequence[_Done]) -> list[str]:
 
 
 def finish_interrupted(path: str) -> None:
-    """For a file that is right: give it back its time, if a repair got no further than that."""
+    """Give an intact file its time back, if a repair was cut short just before doing so."""
     record = journal.latest_record(path)
     if record and record.state == "open" and record.digest == digest_of(path):
         set_time(path, record.terms.new_mtime_ns)
         record.mark("done")
 
 
-def _apply_step(target: Target, step: Step, request: RepairRequest) -> _Done:
+def _apply_step(target: Target, step: Step, request: RepairRequest) -> _StepResult:
     earlier = journal.unfinished_repair(target.path, target.source)
     if earlier and earlier.digest == step.change.digest and step.change.in_place:
         # Its record still holds the file as it was before either run.
-        applied = apply(target, step.change, earlier.terms.new_mtime_ns, lambda: None)
+        applied = apply(target, step.change, earlier.terms.new_mtime_ns, before_write=lambda: None)
         earlier.mark("done")
-        return _Done(*applied)
+        return _StepResult(applied.written, applied.notes)
     if step.change.is_empty:
         if target.status is None or target.status.st_mtime_ns == step.mtime_ns:
-            return _Done(written=0, notes=[])
-        return _Done(*apply(target, step.change, step.mtime_ns, lambda: None))
+            return _StepResult(written=0, notes=[])
+        applied = apply(target, step.change, step.mtime_ns, before_write=lambda: None)
+        return _StepResult(applied.written, applied.notes)
     try:
         return _apply_with_record(target, step, request, must_record=False)
     except _NoRecordError as error:
@@ -147,8 +158,13 @@ def _apply_step(target: Target, step: Step, request: RepairRequest) -> _Done:
     return _shift_in_place(target, step, request, obstacle)
 
 
-def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle: str) -> _Done:
-    """This destroys bytes as it goes, so only a record can make it safe."""
+def _shift_in_place(
+    target: Target, step: Step, request: RepairRequest, obstacle: str
+) -> _StepResult:
+    """Put moved bytes back within the file, since `obstacle` keeps a new file from replacing it.
+
+    This destroys bytes as it goes, so only a record can make it safe.
+    """
     if target.status is None:
         raise FileError(
             "bytes have moved, which cannot be put right on a device: unwrap it to a file"
@@ -170,7 +186,7 @@ def _shift_in_place(target: Target, step: Step, request: RepairRequest, obstacle
 
 def _apply_with_record(
     target: Target, step: Step, request: RepairRequest, *, must_record: bool
-) -> _Done:
+) -> _StepResult:
     record: journal.Record | None = None
 
     def keep_record() -> None:
@@ -192,7 +208,7 @@ def _apply_with_record(
                 folder = journal.state_folder()
                 raise _NoRecordError(f"no record can be kept in {folder}: {cause}") from None
 
-    applied = apply(target, step.change, step.mtime_ns, keep_record)
+    applied = apply(target, step.change, step.mtime_ns, before_write=keep_record)
     if record:
         record.mark("done")
-    return _Done(*applied, can_be_undone=record is not None)
+    return _StepResult(applied.written, applied.notes, can_be_undone=record is not None)

@@ -18,6 +18,8 @@ from hamstream.format import Identity, Settings, choose_settings
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """The options that all three verbs take."""
+
     verb: ClassVar[str]
 
     exclude: Sequence[str] = ()
@@ -33,11 +35,14 @@ class Request:
         return False
 
     def invocation(self, paths: Sequence[str]) -> Invocation:
+        """The command as it was given, for advice to repeat."""
         return Invocation(paths=paths, excludes=self.exclude)
 
 
 @dataclass(frozen=True, kw_only=True)
 class VerifyRequest(Request):
+    """The options of `verify`."""
+
     verb = "verify"
 
     scrub: float | None = None  # The share of each set that is to be checked.
@@ -53,12 +58,14 @@ class VerifyRequest(Request):
 
 @dataclass(frozen=True, kw_only=True)
 class RepairRequest(Request):
+    """The options of `repair`."""
+
     verb = "repair"
 
     force: bool = False
     undo: bool = False
     no_undo: bool = False
-    copy: str | None = None
+    copy: str | None = None  # What --from names.
     output: str | None = None  # The folder for a repaired copy.
     run: int = field(default_factory=time.time_ns)  # It ties together the records of one command.
 
@@ -79,12 +86,14 @@ class RepairRequest(Request):
 
     @property
     def keeps_records(self) -> bool:
-        """A copy needs none: the original is still there."""
+        """Whether to record the repair for an undo. With a copy, the original is still there."""
         return not self.no_undo and self.output is None
 
 
 @dataclass(frozen=True, kw_only=True)
 class ProtectRequest(Request):
+    """The options of `protect`."""
+
     verb = "protect"
 
     update: bool = False
@@ -115,7 +124,7 @@ class ProtectRequest(Request):
         return Consent.UPDATE if self.update else Consent.ADD_ONLY
 
     def settings(self, existing: Identity | None = None) -> Settings:
-        """Whatever was not asked for stays as an existing sidecar has it."""
+        """The settings for a new sidecar. What was not asked for stays as in an existing one."""
         if existing and self.redundancy is None and self.version in (None, existing.version):
             return existing.settings
         return choose_settings(redundancy=self.redundancy, version=self.version)

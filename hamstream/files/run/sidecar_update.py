@@ -56,6 +56,8 @@ class _Review(NamedTuple):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class _Writing(Task):
+    """The task of writing one file's sidecar."""
+
     settings: Settings
     judged_as: os.stat_result | None
     report: Report  # What to say if it succeeds.
@@ -64,6 +66,7 @@ class _Writing(Task):
 def update_sidecars(
     request: ProtectRequest, listing: Listing, workers: Workers
 ) -> Iterator[Outcome]:
+    """Review, plan, guard and carry out `protect` for the files of a listing."""
     remaining = listing.items()
     while instalment := list(islice(remaining, _MAX_FILES_IN_A_PLAN)):
         reviews = []
@@ -81,6 +84,7 @@ def update_sidecars(
 
 
 def _review(request: ProtectRequest, task: Task, progress: Progress) -> _Review:
+    """Find one file's condition. Its content is read only if that can change the plan."""
     subject = task.subject
     path = subject.path
     if is_sidecar(path):
@@ -97,11 +101,11 @@ def _review(request: ProtectRequest, task: Task, progress: Progress) -> _Review:
     status = os.stat(path)
     size = status.st_size
     if subject.sidecar is None and is_wrapped(path):
-        # A sidecar would vouch for damage that the file itself can show.
+        # A sidecar would record as right any damage that the file itself can show.
         wrapped = Report(path, "protected", message="it is wrapped, and needs no sidecar")
         return _Review(task, state(Condition.INTACT, size, wrapped))
     if subject.sidecar is None:
-        return _Review(task, state(Condition.NEW, size), request.settings())
+        return _Review(task, state(Condition.NEW, size), settings=request.settings())
 
     private_mode = mode_to_keep_private(subject.sidecar, status)
     current = identity_if_current(subject.sidecar, status)
@@ -111,18 +115,27 @@ def _review(request: ProtectRequest, task: Task, progress: Progress) -> _Review:
         report = already if is_as_asked else noting(already, "add --update to change its strength")
         return _Review(task, state(Condition.INTACT, size, report), private_mode=private_mode)
 
-    with examined(task, progress) as (report, scan, evidence, verdict):
-        condition = condition_of(evidence, verdict) if evidence else Condition.UNCHECKED
+    with examined(task, progress) as examination:
+        evidence = examination.evidence
+        condition = condition_of(evidence, examination.verdict) if evidence else Condition.UNCHECKED
+    report = examination.report
     if condition is Condition.INTACT and is_as_asked:
         return _Review(task, state(condition, size, already), private_mode=private_mode)
     if condition is Condition.INTACT:
         condition = Condition.OUTDATED
         report = already
-    settings = request.settings(scan.identity if scan else None)
-    return _Review(task, state(condition, size, report), settings, status, private_mode)
+    existing = examination.scan.identity if examination.scan else None
+    return _Review(
+        task,
+        state(condition, size, report),
+        settings=request.settings(existing),
+        status=status,
+        private_mode=private_mode,
+    )
 
 
 def _protected_size(sidecar: str) -> int:
+    """The size of the file that this sidecar was made for, or 0 if that cannot be read."""
     with suppress(HamstreamError, OSError):
         return identity_of(sidecar).size or 0
     return 0
@@ -152,6 +165,7 @@ def _carry_out(
 def _step_for(
     request: ProtectRequest, task: Task, review: _Review, decision: Decision
 ) -> _Writing | Result | None:
+    """The sidecar to write for this file, or else its result, if there is anything to say."""
     result = result_of(decision, dry_run=request.dry_run)
     if result is None:
         return None
@@ -181,7 +195,7 @@ def _write(writing: _Writing, progress: Progress, *, may_fork: bool) -> Result:
         subject.path,
         writing.settings,
         # A file that was examined has been counted already.
-        no_progress if writing.judged_as else progress,
+        progress=no_progress if writing.judged_as else progress,
         judged_as=writing.judged_as,
         may_fork=may_fork,
     )

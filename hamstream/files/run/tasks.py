@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from hamstream.files.names import (
     SET_FOLDER,
@@ -22,13 +23,15 @@ from hamstream.files.policy.outcomes import Outcome, Result, Skipped, SkipReason
 from hamstream.files.report import Report, failure
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
 from hamstream.files.sets.location import SetFinder
-from hamstream.files.sidecar.renames import RenameFinder, may_be_stray, neighbourhood
+from hamstream.files.sidecar.renames import RenameFinder, may_be_unmatched, neighbourhood
 from hamstream.files.sidecar.writing import move_sidecars
 from hamstream.files.walk import Boundary, Folder, Unreadable, in_version_control, walk
 
 
 @dataclass(frozen=True, slots=True)
 class Task:
+    """One wrapped file to work on, or one file with its sidecar."""
+
     subject: Subject
     renamed_from: str | None = None
     copy: str | None = None  # Another copy of the file, for `repair --from`.
@@ -39,6 +42,7 @@ class Task:
         return Protection(sidecar=self.subject.sidecar)
 
     def result(self, report: Report) -> Result:
+        """The result for this report, which also tells of the file's rename."""
         if self.renamed_from is None:
             return Result(report, self.protection)
         is_elsewhere = self.subject.container != sidecar_of(self.subject.path)
@@ -47,12 +51,19 @@ class Task:
         return Result(renamed, self.protection, sidecar_is_elsewhere=is_elsewhere)
 
 
+class Subtree(NamedTuple):
+    """A folder with a set of its own, found below a path that was named."""
+
+    root: str
+    named_path: str
+
+
 class Listing:
     """The files at some paths. Folders with a set of their own are only noted, in `subtrees`."""
 
     def __init__(self, request: Request, paths: Sequence[str]) -> None:
         self.paths = list(dict.fromkeys(paths))
-        self.subtrees: list[tuple[str, str]] = []  # Each with the named path that it lies in.
+        self.subtrees: list[Subtree] = []
         self._request = request
         self._excludes = Excludes(request.exclude)
         self._protecting = isinstance(request, ProtectRequest)
@@ -61,6 +72,7 @@ class Listing:
         self._neighbours: set[str] = set()  # Files that were looked at for a named one's sake.
 
     def find_renames(self) -> None:
+        """Find the sidecars of renamed files. Nothing is moved yet."""
         finder = RenameFinder()
         for folder in self._folders():
             finder.survey(folder)
@@ -71,10 +83,10 @@ class Listing:
             return
         nearby = {path for folder in neighbourhoods for path, _ in folder.files}
         self._neighbours = nearby - set(self.paths)
-        strays = [path for path in finder.misfits if path not in self._neighbours]
-        strays += _without_sidecars(self._folders())
-        strays += [path for path in self._named_files() if not os.path.lexists(sidecar_of(path))]
-        finder.claim(strays)
+        unmatched = [path for path in finder.misfits if path not in self._neighbours]
+        unmatched += _without_sidecars(self._folders())
+        unmatched += [path for path in self._named_files() if not os.path.lexists(sidecar_of(path))]
+        finder.claim(unmatched)
         # A sidecar that is to make way for a named file's may be wanted by one of its neighbours.
         if not finder.found.keys().isdisjoint(self.paths):
             finder.claim([*finder.misfits, *_without_sidecars(neighbourhoods)])
@@ -82,17 +94,20 @@ class Listing:
         self._old_paths = {path: original_of(sidecar) for path, sidecar in finder.found.items()}
 
     def move_sidecars(self, *, overwrite: bool) -> None:
-        """With `overwrite`, a file that has replaced another also replaces that one's sidecar."""
+        """Move the sidecars of renamed files beside them.
+
+        With `overwrite`, a file that has replaced another also replaces that one's sidecar.
+        """
         may_overwrite = self._sidecars.keys() - self._neighbours if overwrite else ()
         self._sidecars = move_sidecars(self._sidecars, may_overwrite=may_overwrite)
 
     def as_it_is_now(self, task: Task) -> Task:
-        """A task that was listed before sidecars were moved."""
+        """Bring up to date a task that was listed before the sidecars were moved."""
         return self._renamed(task.subject.path) if task.renamed_from else task
 
     def items(self) -> Iterator[Task | Outcome]:
         """A task for each file to work on, and the outcome for each that needs no work."""
-        # These belong to other files than their names say.
+        # These sidecars belong to other files than their names say.
         taken = {place for path, place in self._sidecars.items() if place != sidecar_of(path)}
         covered = {*self.paths, *self._old_paths.values()}
         for path in self.paths:
@@ -123,7 +138,7 @@ class Listing:
                 for each in self._in_folder(item, taken):
                     yield self._with_copy(each, top) if isinstance(each, Task) else each
             elif isinstance(item, Boundary):
-                self.subtrees.append((item.path, top))
+                self.subtrees.append(Subtree(item.path, named_path=top))
             elif isinstance(item, Unreadable):
                 yield Result(failure(item.path, item.error), is_file=False)
             elif item.reason is SkipReason.OWN_FOLDER and os.path.basename(item.path) == SET_FOLDER:
@@ -148,7 +163,10 @@ class Listing:
                 yield Task(Subject(sidecar, original_of(sidecar)), is_orphan=True)
 
     def _with_copy(self, task: Task, top: str) -> Task:
-        """--from names the file's copy, or a folder that has it where `top` has the file."""
+        """Add the file's second copy to the task, if there is one.
+
+        --from names that copy, or a folder that has it where `top` has the file.
+        """
         copy = self._request.copy if isinstance(self._request, RepairRequest) else None
         if copy is None:
             return task
@@ -170,8 +188,8 @@ class Listing:
                     yield item
 
     def _neighbourhoods(self) -> list[Folder]:
-        """A file that was named alone may have changed names with those beside it."""
-        folders = {os.path.dirname(path) for path in self._named_files() if may_be_stray(path)}
+        """The folders of files that were named alone, and may have changed names with others."""
+        folders = {os.path.dirname(path) for path in self._named_files() if may_be_unmatched(path)}
         return [neighbourhood(folder) for folder in sorted(folders)]
 
 
@@ -180,7 +198,10 @@ def _without_sidecars(folders: Iterable[Folder]) -> list[str]:
 
 
 def _name_for_patterns(path: str) -> str:
-    """Of a file that was named alone: its path, if that leads down from the working folder."""
+    """The name that the patterns see of a file that was named alone.
+
+    That is its path if it leads down from the working folder, and otherwise its last part.
+    """
     path = os.path.normpath(original_of(path) if is_sidecar(path) else path)
     if os.path.isabs(path) or path.split(os.sep)[0] == os.pardir:
         return os.path.basename(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 from hamstream.errors import FileError
 from hamstream.files.names import is_sidecar, original_of, subject_of
@@ -21,8 +22,16 @@ from hamstream.storage.journal import Contents, Record
 from hamstream.storage.reading import Target
 
 
+class _PastRepair(NamedTuple):
+    """The repair of one file that is to be taken back."""
+
+    path: str
+    record: Record
+    history: list[Record]  # All the records of that file, newest first.
+
+
 def undo_tasks(request: RepairRequest, paths: Sequence[str]) -> Iterator[Task | Result]:
-    """For a folder, the files that the last repair to touch it changed."""
+    """A task for each file that was named, and for each that a folder's last repair changed."""
     excludes = Excludes(request.exclude)
     for path in dict.fromkeys(paths):
         if not os.path.isdir(path):
@@ -45,8 +54,8 @@ def undo_file(request: RepairRequest, task: Task, progress: Progress) -> Result:
     path = task.subject.path
     size = os.path.getsize(path)
     applied: list[Applied] = []
-    for each, record, history in _last_run_on(task):
-        if result := _take_back(each, record, history, dry_run=request.dry_run):
+    for repair in _last_run_on(task):
+        if result := _take_back(repair, dry_run=request.dry_run):
             applied.append(result)
         elif not applied:  # A sidecar that has been renewed since is no reason to fail.
             raise FileError("it has changed since its last repair, so that cannot be undone")
@@ -60,43 +69,46 @@ def undo_file(request: RepairRequest, task: Task, progress: Progress) -> Result:
         message="its last repair was undone",
         written_bytes=sum(each.written for each in applied),
     )
-    return Result(noting(report, *(note for each in applied for note in each.notes)))
+    notes = [note for each in applied for note in each.notes]
+    return Result(noting(report, *notes))
 
 
-def _last_run_on(task: Task) -> list[tuple[str, Record, list[Record]]]:
-    """The file and its sidecar, if the last run changed them: each with that record, and all."""
+def _last_run_on(task: Task) -> list[_PastRepair]:
+    """What the last run that is not yet undone did to the file, and to its sidecar."""
     subject = task.subject
-    histories = {subject.path: journal.records_of(subject.path) or _of_former_name(subject.path)}
+    history = journal.records_of(subject.path) or _history_under_former_name(subject.path)
+    histories = {subject.path: history}
     if subject.sidecar:
         histories[subject.sidecar] = journal.records_of(subject.sidecar)
-    standing = {}
+    repairs = []
     for path, history in histories.items():
-        if record := next((each for each in history if each.state != "undone"), None):
-            standing[path] = record
-    if not standing:
+        standing = (record for record in history if record.state != "undone")
+        if newest := next(standing, None):
+            repairs.append(_PastRepair(path, newest, history))
+    if not repairs:
         raise FileError("no repair of it is on record, so there is nothing to undo")
-    latest = max(standing.values(), key=lambda record: record.time_ns)
-    return [
-        (path, record, histories[path])
-        for path, record in standing.items()
-        if record.terms.run == latest.terms.run
-    ]
+    latest = max(repairs, key=lambda repair: repair.record.time_ns)
+    return [repair for repair in repairs if repair.record.terms.run == latest.record.terms.run]
 
 
 def _last_repaired_in(folder: str) -> list[str]:
+    """The files that the last repair in this folder changed, as names relative to it."""
     top = os.path.join(os.path.realpath(folder), "")
     standing = [
         record
         for record in journal.all_records()
         if record.terms.path.startswith(top) and record.state != "undone"
     ]
-    paths = {each.terms.path for each in standing if each.terms.run == standing[0].terms.run}
+    if not standing:
+        return []
+    last_run = standing[0].terms.run  # The records come newest first.
+    paths = {record.terms.path for record in standing if record.terms.run == last_run}
     originals = {original_of(path) if is_sidecar(path) else path for path in paths}
     return sorted(path.removeprefix(top) for path in originals)
 
 
-def _of_former_name(path: str) -> list[Record]:
-    """The history of a file that has gone, and that a repair left as this one is."""
+def _history_under_former_name(path: str) -> list[Record]:
+    """The records of a file that has gone, and that a repair left just as this one is."""
     size = os.path.getsize(path)
     for record in journal.all_records():
         former = record.terms.path
@@ -108,24 +120,28 @@ def _of_former_name(path: str) -> list[Record]:
     return []
 
 
-def _take_back(
-    path: str, record: Record, history: list[Record], *, dry_run: bool
-) -> Applied | None:
-    """None if the file is not as the repair left it."""
+def _take_back(repair: _PastRepair, *, dry_run: bool) -> Applied | None:
+    """Undo one repair. Returns None if the file is not as the repair left it."""
+    record = repair.record
     with ExitStack() as stack:
-        target = stack.enter_context(Target(path))
+        target = stack.enter_context(Target(repair.path))
         contents = stack.enter_context(record.contents())
-        later = _later_undone_damage(record, history)
+        later = _later_undone_damage(record, repair.history)
+        # An undo starts from the repair's result. Where the file falls short of that, because the
+        # repair was cut short or later damage has been put back, a view of it stands in.
         repaired: Source = target.source
         if record.state == "open" and contents.fits(target.source):
             repaired = contents.change.applied_to(target.source)
-        elif later and (damage := stack.enter_context(later.contents())).fits(target.source):
-            repaired = damage.change.applied_to(target.source)
+        elif later:
+            later_contents = stack.enter_context(later.contents())
+            if later_contents.fits(target.source):
+                repaired = later_contents.change.applied_to(target.source)
         if not contents.change.is_result(repaired):
             return None
         if dry_run:
             return Applied(written=0, notes=[])
         if record.terms.created:
+            # The count is of the file itself, and of each folder that was made for it.
             applied = remove(target, folders=record.terms.created - 1)
         else:
             applied = _write_old_content(target, record, contents, repaired)
@@ -139,13 +155,18 @@ def _write_old_content(
     shifts = [0, *(move.new - move.old for move in contents.change.moves)]
     back = change_between(target.source, contents.old_content(repaired), shifts)
     try:
-        return apply(target, back, record.terms.old_mtime_ns, lambda: record.mark("open"))
+        return apply(
+            target, back, record.terms.old_mtime_ns, before_write=lambda: record.mark("open")
+        )
     finally:
         back.patches.close()
 
 
 def _later_undone_damage(record: Record, history: list[Record]) -> Record | None:
-    """The next repair, if it was of mere damage. It must not hide an edit that this erased."""
+    """The repair that followed this one, if this may have erased an edit and that mere damage.
+
+    Undoing the later repair has put its damage back. That must not keep the edit out of reach.
+    """
     position = history.index(record)
     if position == 0 or not record.terms.discards:
         return None

@@ -21,7 +21,7 @@ R = TypeVar("R")
 
 
 class Workers(ExitStack):
-    """Leaving it ends any processes that it has started."""
+    """Does the work on files, in `jobs` processes. Leaving it ends any that it has started."""
 
     def __init__(
         self,
@@ -45,9 +45,9 @@ class Workers(ExitStack):
     def map(
         self, work: Callable[[T, Progress], R], items: Iterable[T | Outcome]
     ) -> Iterator[R | Outcome]:
-        """In order. An item that is an outcome already is passed on as it is."""
+        """Yield the result of `work` on each task, in order. An outcome is passed on as it is."""
         attempt: Callable[[T | Outcome, Progress], R | Outcome]
-        attempt = partial(_attempt, work, self._raises)
+        attempt = partial(_attempt, work, raises=self._raises)
         if self._jobs == 1:
             return (attempt(item, self.progress) for item in items)
         if self._pool is None:
@@ -59,7 +59,7 @@ class Workers(ExitStack):
 
 
 def _attempt(
-    work: Callable[[T, Progress], R], raises: bool, item: T | Outcome, progress: Progress
+    work: Callable[[T, Progress], R], item: T | Outcome, progress: Progress, *, raises: bool
 ) -> R | Outcome:
     if not isinstance(item, Task):
         return item
@@ -72,6 +72,7 @@ def _attempt(
 
 
 def size_of(item: object) -> int:
+    """The size of a task's file, or of the file at a path. It is 0 for anything else."""
     path = item.subject.path if isinstance(item, Task) else item
     try:
         return os.path.getsize(path) if isinstance(path, str) else 0

@@ -16,7 +16,7 @@ from hamstream.storage.journal import unfinished_repair
 
 
 def evidence_in(scan: Scan) -> Evidence | None:
-    """None if the scan is of a wrapped file."""
+    """The evidence on the original. None if the scan is of a wrapped file, which has none."""
     original = scan.files.original
     if original is None or scan.original is None:
         return None
@@ -34,7 +34,10 @@ def identity_of(sidecar: str) -> Identity:
 
 
 def identity_if_current(sidecar: str, original: os.stat_result) -> Identity | None:
-    """By its headers alone, whether the sidecar is whole and made for the file as it now stands."""
+    """The sidecar's identity, if it is whole and was made for the file as it now stands.
+
+    Only its headers are read.
+    """
     try:
         identity = identity_of(sidecar)
     except (DamageError, FormatError):

@@ -18,8 +18,8 @@ from hamstream.storage.access import open_regular
 from hamstream.storage.output import TEMPORARY_SUFFIX
 
 _MARK = b"repairs:"
-_HEAD = struct.Struct("<8sQQ")
-_SPAN = struct.Struct("<QQ")
+_HEAD = struct.Struct("<8sQQ")  # The mark, the sidecar's file id, and the size of the file.
+_SPAN = struct.Struct("<QQ")  # The start and the end of one damaged range.
 
 
 def explains(original: str, findings: Findings, sidecar_id: int) -> bool:
@@ -40,7 +40,7 @@ def explains(original: str, findings: Findings, sidecar_id: int) -> bool:
         return False
     damaged_then = sorted(_SPAN.iter_unpack(spans))
     intact_then = Ranges(outside(damaged_then, 0, right_size))
-    return not any(intact_then.touches(*span) for span in findings.damaged)
+    return not any(intact_then.touches(start, end) for start, end in findings.damaged)
 
 
 def remove(original: str) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Container
 from contextlib import suppress
 
 from hamstream.errors import UsageError
-from hamstream.files.container.encoding import encode
+from hamstream.files.container.encoding import READ_AND_WRITE, encode
 from hamstream.files.names import SIDECAR_SUFFIX, sidecar_of
 from hamstream.files.report import Progress
 from hamstream.files.sidecar import old_note
@@ -25,6 +25,9 @@ from hamstream.storage.output import create, rename_over
 from hamstream.storage.reading import FileSource
 
 _READABLE_BY_OTHERS = 0o044
+_OWNER_READ_AND_WRITE = 0o600
+# Of the random name under which a sidecar is set aside: too many for two names to collide.
+_SPARE_NAME_BYTES = 8
 
 
 def write_sidecar(
@@ -35,7 +38,11 @@ def write_sidecar(
     judged_as: os.stat_result | None,
     may_fork: bool,
 ) -> int:
-    """Returns the file's size. A sidecar is replaced only if its file still is `judged_as`."""
+    """Write this file's sidecar, and return the file's size.
+
+    `judged_as` is the status that the file had when it was compared with its old sidecar. That is
+    replaced only if the status is still the same. With None, there must be no sidecar yet.
+    """
     is_renewal = judged_as is not None
     with open_regular(path) as original:
         status = status_of(original)
@@ -51,15 +58,20 @@ def write_sidecar(
 
 
 def mode_to_keep_private(sidecar: str, original: os.stat_result) -> int | None:
-    """Parity gives content away, so a sidecar follows its file into privacy. None if it has."""
+    """A narrower mode for a sidecar that more people can read than its file, or else None.
+
+    Parity gives content away, so it must be as private as the file.
+    """
     mode = os.stat(sidecar).st_mode
-    if not mode & ~original.st_mode & _READABLE_BY_OTHERS:
+    wider_than_original = mode & ~original.st_mode
+    if not wider_than_original & _READABLE_BY_OTHERS:
         return None
-    return mode & (original.st_mode | 0o600) & 0o666
+    allowed = (original.st_mode | _OWNER_READ_AND_WRITE) & READ_AND_WRITE
+    return mode & allowed
 
 
 def move_sidecars(found: dict[str, str], *, may_overwrite: Container[str] = ()) -> dict[str, str]:
-    """`found` gives the sidecar of each renamed file. Returns where each is afterwards.
+    """Move each sidecar in `found` beside its renamed file. Returns where each is afterwards.
 
     A sidecar that is in the way is set aside if it is wanted elsewhere, and otherwise goes only for
     the files in `may_overwrite`. A crash leaves each under some name, where the next run finds it.
@@ -70,11 +82,12 @@ def move_sidecars(found: dict[str, str], *, may_overwrite: Container[str] = ()) 
         proper = sidecar_of(path)
         with suppress(OSError):
             if proper in owners:
-                spare_name = os.urandom(8).hex() + SIDECAR_SUFFIX
+                spare_name = os.urandom(_SPARE_NAME_BYTES).hex() + SIDECAR_SUFFIX
                 spare = os.path.join(os.path.dirname(proper), spare_name)
                 os.rename(proper, spare)
-                owners[spare] = owners.pop(proper)
-                places[owners[spare]] = spare
+                owner = owners.pop(proper)
+                owners[spare] = owner
+                places[owner] = spare
             elif os.path.lexists(proper) and path not in may_overwrite:
                 continue
             _move(places[path], proper)
@@ -99,4 +112,4 @@ def _copy(sidecar: str, destination: str) -> None:
         status = os.fstat(file.fileno())
         source = FileSource(file, strict=True)
         output.write(window for _, window in windows(source, 0, status.st_size))
-        output.commit(status.st_mode & 0o666, like=status)
+        output.commit(status.st_mode & READ_AND_WRITE, like=status)

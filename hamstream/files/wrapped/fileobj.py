@@ -20,11 +20,15 @@ from hamstream.storage.output import Output
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
+# To ask for this position reads a file to its end: no file is 4 EiB long.
 _PAST_ANY_END = 1 << 62
 
 
 class WrappedReader(io.RawIOBase):
-    """Decodes the segment under the read position, and raises only where data is lost."""
+    """A wrapped file that is open for reading.
+
+    It decodes the segment under the read position, and raises only where data is lost.
+    """
 
     def __init__(self, file: BinaryIO, *, owned: bool) -> None:
         self._file = file
@@ -88,21 +92,29 @@ class WrappedReader(io.RawIOBase):
             size = self._reader.find_size()
         if size is None:
             last = self._segment_at(_PAST_ANY_END)
-            if (size := self._reader.size) is None:
+            size = self._reader.size
+            if size is None:
                 raise DamageError("the end of the file is lost, so its size is unknown", last.lost)
         return size
 
     def _segment_at(self, position: int) -> Segment:
-        held = self._segment
-        if held is None or position < held.start or (position >= held.end and not held.last):
+        if self._segment is None or not _answers_for(self._segment, position):
             self._segment = None  # Its memory is about to be used again.
             with file_errors():
-                self._segment = held = self._reader.segment_at(position)
-        return held
+                self._segment = self._reader.segment_at(position)
+        return self._segment
+
+
+def _answers_for(segment: Segment, position: int) -> bool:
+    """Whether the position is in this segment, or past the end of the file that it ends."""
+    return position >= segment.start and (position < segment.end or segment.last)
 
 
 class WrappedWriter(io.BufferedIOBase):
-    """The file appears when it is closed, but not by an exception that ends a `with` block."""
+    """A wrapped file that is open for writing.
+
+    The file appears when it is closed, unless an exception has ended its `with` block.
+    """
 
     def __init__(
         self, output: Output, settings: Settings, *, name: str = "", mode: int | None = None
@@ -166,10 +178,10 @@ class WrappedWriter(io.BufferedIOBase):
 
 
 class WrappedText(io.TextIOWrapper):
-    """Text over either of the above."""
+    """A wrapped file that is open in a text mode, over a reader or a writer."""
 
     def __del__(self) -> None:
-        """Leave it to the file underneath, where closing would commit it."""
+        """Do not close, as the base class would: that would commit an unfinished file."""
 
     def __exit__(
         self,

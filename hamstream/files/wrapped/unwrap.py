@@ -32,6 +32,7 @@ def is_wrapped(path: str) -> bool:
 
 
 def verify_stream(source: BinaryIO, name: str, progress: Progress) -> Report:
+    """Check a wrapped file, and write nothing. `name` is for the report."""
     reader = reader_for(source)
     reader.require_wrapped()
     totals = Totals()
@@ -55,7 +56,7 @@ def decode(
     reader = reader_for(source, salvage=salvage, lasting=isinstance(output, NewFile))
     reader.require_wrapped()
     totals = Totals()
-    writing = Background(lambda: None, size=0)
+    writing = Background(lambda: None, size=0)  # With a size of 0, it is done in this thread.
     try:
         for segment in reader.segments():
             size = segment.end - segment.start
@@ -74,7 +75,7 @@ def decode(
 
 
 def _write_with_gaps(segment: Segment, output: Output) -> None:
-    """What is lost is written as zeros."""
+    """Write the segment's data, with zeros for what is lost."""
 
     def write_data(start: int, end: int) -> None:
         output.write(cut(segment.data, start - segment.start, end - segment.start))
@@ -89,6 +90,7 @@ def _write_with_gaps(segment: Segment, output: Output) -> None:
 
 
 def _commit(output: Output, reader: Reader, wrapped: os.stat_result | None) -> None:
+    """Complete the output, with the original's mode and time if those are known."""
     stamp = reader.identity.stamp
     if stamp and reader.members == 1:
         output.commit(stamp.mode, stamp.mtime_ns)
