@@ -1,4 +1,7 @@
-"""Runs code in a child that dies at a chosen step, as at kill -9 or a power cut."""
+"""Runs code in a child that dies at a chosen step, as at kill -9 or a power cut.
+
+A *step* is a call that writes to the disk, or flushes it.
+"""
 
 import os
 import signal
@@ -7,42 +10,49 @@ import traceback
 
 from hamstream.storage import apply, output
 
-_CALLS = ("fsync", "utime", "replace", "rename", "unlink", "link", "chmod", "pwrite")
+_STEPS_IN_OS = ("fsync", "utime", "replace", "rename", "unlink", "link", "chmod", "pwrite")
 
 
 def killed_at(step, action):
-    """Says whether `action` had that many steps. If the step is a write, it is torn."""
+    """Run `action` in a child, and kill that at this step, counted from 0. A write is torn.
+
+    Returns False if the action came to its end before that step.
+    """
     child = os.fork()
     if child == 0:
         try:
-            _arm(step)
+            _die_after(step)
             action()
         except BaseException:
             traceback.print_exc(file=sys.__stderr__)
             os._exit(1)
         os._exit(0)
-    code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    _, status = os.waitpid(child, 0)
+    code = os.waitstatus_to_exitcode(status)
     assert code in (0, -signal.SIGKILL)
     return code != 0
 
 
-def _arm(left):
-    def fatal(function, tear=None):
-        def step(*arguments, **more):
-            nonlocal left
-            left -= 1
-            if left < 0:
-                if tear:
-                    tear(*arguments)
+def _die_after(steps_left):
+    def counted(function, last_act=None):
+        def step(*arguments, **keywords):
+            nonlocal steps_left
+            steps_left -= 1
+            if steps_left < 0:
+                if last_act:
+                    last_act(*arguments)
                 os.kill(os.getpid(), signal.SIGKILL)
-            return function(*arguments, **more)
+            return function(*arguments, **keywords)
 
         return step
 
-    def tear(file, chunks):
-        data = b"".join(map(bytes, chunks))
-        file.write(data[: len(data) // 2 + 1])
+    write_all = counted(output.write_all, last_act=_write_half)
+    apply.write_all = write_all
+    output.write_all = write_all
+    for name in _STEPS_IN_OS:
+        setattr(os, name, counted(getattr(os, name)))
 
-    apply.write_all = output.write_all = fatal(output.write_all, tear)
-    for name in _CALLS:
-        setattr(os, name, fatal(getattr(os, name)))
+
+def _write_half(file, chunks):
+    data = b"".join(map(bytes, chunks))
+    file.write(data[: len(data) // 2 + 1])

@@ -43,15 +43,35 @@ class Record:
 
     @property
     def damage(self):
+        """How many bytes of the protected content a repair may have to rebuild."""
         if self.is_deleted or self.content != self.protected:
             return len(self.protected)
-        return self.rot and self.rot + 2 * SECTOR
+        # Rot spoils the rest of the sector at each of its ends.
+        return self.rot + 2 * SECTOR if self.rot else 0
 
 
 def digest_of(content, manifest):
+    """The digest that the manifest would have for this content."""
     size = manifest.extents.size
     starts = range(0, max(1, len(content)), size)
     return b"".join(xxh3_128_digest(content[start : start + size]) for start in starts)
+
+
+def bytes_held(group, manifest):
+    """How many bytes of each of the manifest's entries this group holds."""
+    held = Counter()
+    for extent in group.extents:
+        entry = manifest.files[manifest.extents.files[extent]]
+        held[entry] += manifest.extents.lengths[extent]
+    return held
+
+
+def snapshot(top):
+    """All that a repair can see of a tree."""
+    return {
+        path: (path.stat().st_mtime_ns, path.read_bytes()) if path.is_file() else None
+        for path in Path(top).rglob("*")
+    }
 
 
 def lies_in(path, top):
@@ -59,15 +79,15 @@ def lies_in(path, top):
 
 
 class TreeLife:
-    """It lives in the folder `t` of the working folder."""
+    """A protected tree and its owner's records. The tree is `t`, in the working folder."""
 
-    def __init__(self, seed, as_set, set_version=2):
+    def __init__(self, seed, *, as_set, set_version=2):
         self.random = Random(seed)
         self.as_set = as_set
         self.records = []
         self.excluded = []
         self.ever_written = set()
-        self.has_moved_far = False
+        self.may_have_loose_sidecars = False
         self.has_unfinished_repair = False
         self.log = []
         for _ in range(45):
@@ -77,9 +97,11 @@ class TreeLife:
         hamstream.protect("t", set=as_set)
         for record in self.records:
             record.protected = record.content
+        self.last_snapshot = None
         self.recoverable = self.what_would_come_back()
 
     def step(self):
+        """Let one random thing happen, and check the invariant."""
         by_owner = [self.create, self.edit, self.delete, self.rename, self.rename_folder]
         by_disk = [self.flip, self.flip, self.zero_sectors, self.ruin]
         by_hamstream = [self.exclude, self.interrupt, self.repair, self.undo] + [self.update] * 3
@@ -91,45 +113,53 @@ class TreeLife:
             assert record.rot or Path(record.path).read_bytes() == record.content, self.log
         before = self.recoverable
         self.recoverable = self.what_would_come_back()
-        within_margin = self.within_margin()
-        for record in self.records:
+        within_margin = self.records_within_margin()
+        for record in self.protected():
             was_safe = action in by_hamstream and record.protected in before
-            if record.protected is not None and (was_safe or within_margin(record)):
+            if was_safe or record in within_margin:
                 assert record.protected in self.recoverable, (record.path, self.log)
 
     # What would come back.
 
     def what_would_come_back(self):
+        """The contents that a copy of the tree has after a repair."""
+        # The repair is most of a life's time, and about one step in four changes nothing.
+        now = snapshot("t")
+        if now == self.last_snapshot:
+            return self.recoverable
+        self.last_snapshot = now
         shutil.copytree("t", "copy")
         hamstream.repair("copy", force=True, no_undo=True)
         found = set(contents("copy").values())
         shutil.rmtree("copy")
         return found
 
-    def within_margin(self):
-        """Returns a test for a record."""
-        if not self.as_set:  # These files are too small for their sidecars to do more.
-            return lambda record: (
-                not record.is_deleted and record.rot <= 1 and record.content == record.protected
-            )
+    def records_within_margin(self):
+        """The protected files that must come back, by the model's own count of the damage."""
+        if not self.as_set:  # These files are too small for their sidecars to repair more.
+            return [
+                record
+                for record in self.protected()
+                if not record.is_deleted and record.rot <= 1 and record.content == record.protected
+            ]
         store = SetStore("t/.hamstream")
         manifest = store.load()
-        known = {
-            digest_of(record.protected, manifest): record.damage
-            for record in sorted(self.protected(), key=lambda record: record.damage)
-        }
+        digests = {record: digest_of(record.protected, manifest) for record in self.protected()}
+        # Of several records with one content, the worst is counted.
+        by_damage = sorted(digests, key=lambda record: record.damage)
+        damage_by_digest = {digests[record]: record.damage for record in by_damage}
         unsafe = set()
         for group in manifest.groups:
-            held = Counter()
-            for extent in group.extents:
-                held[manifest.extents.files[extent]] += manifest.extents.lengths[extent]
-            files = {manifest.files[number]: size for number, size in held.items()}
-            damage = sum(min(size, known.get(entry.digest, size)) for entry, size in files.items())
+            held = bytes_held(group, manifest)
+            dead_bytes = group.size - held.total()
+            damage = sum(
+                min(size, damage_by_digest.get(entry.digest, size)) for entry, size in held.items()
+            )
             is_weak = group.size < MIN_GROUP or store.has_roster(group) or group.is_aside
-            if is_weak or damage + group.size - held.total() > MARGIN * group.size:
-                unsafe.update(entry.digest for entry in files)
+            if is_weak or damage + dead_bytes > MARGIN * group.size:
+                unsafe.update(entry.digest for entry in held)
         # Content that the manifest has forgotten is in no unsafe group, and so must come back.
-        return lambda record: digest_of(record.protected, manifest) not in unsafe
+        return [record for record, digest in digests.items() if digest not in unsafe]
 
     # Choosing.
 
@@ -153,8 +183,9 @@ class TreeLife:
         return f"{folder}/f{self.random.getrandbits(24)}"
 
     def scope(self):
+        """A path to name in a command: the tree, a folder or a file."""
         # A sidecar is looked for only in what is named, so after a far move all must be.
-        if self.random.random() < 0.5 or (self.has_moved_far and not self.as_set):
+        if self.random.random() < 0.5 or (self.may_have_loose_sidecars and not self.as_set):
             return "t"
         return self.random.choice([*self.folders(), self.random.choice(self.present()).path])
 
@@ -173,9 +204,9 @@ class TreeLife:
     def edit(self):
         record = self.random.choice([each for each in self.present() if not each.rot])
         words = self.random.randbytes(20)
-        self.write(
-            record, self.random.choice([record.content + words, words + record.content[20:]])
-        )
+        appended = record.content + words
+        overwritten = words + record.content[20:]
+        self.write(record, self.random.choice([appended, overwritten]))
         os.utime(record.path)
 
     def delete(self):
@@ -197,10 +228,11 @@ class TreeLife:
         os.rename(old, new)
         self.move(record, new)
         # Now and then another file takes the name, as when photos are numbered anew.
-        if self.random.random() < 0.3 and all(x.content == x.protected for x in (record, other)):
+        are_protected = all(each.content == each.protected for each in (record, other))
+        if self.random.random() < 0.3 and are_protected:
             os.rename(other.path, old)
             self.move(other, old)
-        self.has_moved_far = True
+        self.may_have_loose_sidecars = True
 
     def rename_folder(self):
         movable = [
@@ -251,7 +283,7 @@ class TreeLife:
             hamstream.protect("t", exclude=[os.path.basename(each) for each in self.excluded])
 
     def give_up(self, scope, forced=None):
-        """What an update of this scope may take away."""
+        """Forget the protection that an update of this scope may take away."""
         for record in self.protected():
             is_named = any(lies_in(path, scope) for path in [record.path, *record.former_paths])
             is_excluded = self.as_set and self.is_excluded(record.path)
@@ -281,7 +313,8 @@ class TreeLife:
             is_covered = lies_in(record.path, scope) and not self.is_excluded(record.path)
             if is_covered and not record.rot and record.path not in refused and update:
                 record.protected = record.content
-        self.has_moved_far &= scope != "t"
+        if scope == "t":
+            self.may_have_loose_sidecars = False
 
     def interrupt(self):
         step = self.random.randrange(40)
@@ -291,11 +324,11 @@ class TreeLife:
             killed_at(step, lambda: self.run_protect(scope, update=True))
             self.give_up(scope)
             # Sidecars may be on their way between two names.
-            self.has_moved_far = True
+            self.may_have_loose_sidecars = True
         else:
             self.log.append(("repair", scope, step))
             killed_at(step, lambda: hamstream.repair(scope))
-            self.has_moved_far = True
+            self.may_have_loose_sidecars = True
             self.has_unfinished_repair = True
             self.notice_repairs()
 
@@ -315,6 +348,7 @@ class TreeLife:
         assert contents() == before, self.log
 
     def notice_repairs(self):
+        """Bring the records up to date with what a repair has put right or brought back."""
         on_disk = {path: data for path, data in contents().items() if not path.endswith(".hamtmp")}
         for record in self.present():
             if on_disk.pop(record.path) == record.content:
@@ -323,6 +357,8 @@ class TreeLife:
             assert data in self.ever_written, (path, self.log)
             # It was deleted, or was renamed and edited and so seemed to be.
             former = next((each for each in self.records if each.protected == data), None)
-            self.records.append(Record(path, data, protected=former and data))
+            record = Record(path, data)
+            self.records.append(record)
             if former:
+                record.protected = data
                 former.protected = None
