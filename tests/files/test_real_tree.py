@@ -32,5 +32,7 @@ def test_following_the_advice_gets_every_byte_back(here, gives_it_up):
 
     if gives_it_up:
         right = {path: data for path, data in right.items() if not path.startswith("t/json/")}
-    assert (contents() == right) is True
+    found = contents()
+    assert found.keys() == right.keys()
+    assert [path for path in right if found[path] != right[path]] == []
     assert "100% of its margin" in run("verify", "t").said

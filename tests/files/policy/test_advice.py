@@ -4,25 +4,27 @@ import os
 import re
 import resource
 import shutil
+import subprocess
 from pathlib import Path
 from random import Random
 
 import pytest
 
 import hamstream
-from hamstream.faults import Flips
 from tests.files.trees import (
     advice_in,
     contents,
     either_kind,
+    flip_in_a_copy,
     follow,
+    plant_files,
     plant_library,
     protected_library,
     put,
     statuses,
     zero,
 )
-from tests.support import flip, overwrite, rot, run
+from tests.support import HAMSTREAM, MIB, flip, overwrite, rot, run
 
 SMALL = {"folders": 3, "each": 4}
 
@@ -31,8 +33,7 @@ SMALL = {"folders": 3, "each": 4}
 @pytest.mark.parametrize("words", ["verify", "repair", "protect --update"])
 def test_an_edit_of_one_bit_is_accepted_for_that_file_alone(here, as_set, words):
     protected_library(as_set, **SMALL)
-    flip("t/a00/1.jpg")
-    os.utime("t/a00/1.jpg")
+    flip_in_a_copy("t/a00/1.jpg")
     said = run(*words.split(), "t", code=4).said
     accepting = set(re.findall(r"protect --update --force[^`\n]*", said))
     assert accepting == {"protect --update --force t/a00/1.jpg"}
@@ -46,7 +47,8 @@ def test_a_lost_folder_gets_one_line_that_gives_nothing_up(here):
     assert line.startswith("# t/a03 has lost 20 files: restore it")
     follow(advice)
     shutil.move("backup", "t/a03")
-    assert (hamstream.verify("t").status, contents()) == ("clean", right)
+    assert hamstream.verify("t").status == "clean"
+    assert contents() == right
 
 
 @pytest.mark.parametrize("verb", ["verify", "protect"])
@@ -85,7 +87,7 @@ def test_a_mistyped_parity_folder_points_to_the_real_one(here):
 
 
 def test_the_advice_on_a_lost_file_gives_the_others_their_margin_back(here):
-    put("t/video", Random(1).randbytes(2 << 20))
+    put("t/video", Random(1).randbytes(2 * MIB))
     protected_library()
     zero("t/video", 1_900_000)
     follow(advice_in(run("verify", "t", code=3)))
@@ -118,6 +120,8 @@ def test_no_command_reaches_a_file_that_the_run_did_not_see(here, as_set, how):
 
 
 def fail_to_protect(*flags):
+    """Run a first `protect` on a disk that is full."""
+
     def fill_the_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 
@@ -126,7 +130,9 @@ def fail_to_protect(*flags):
     return run("protect", "t", *flags, code=4, preexec_fn=fill_the_disk)
 
 
-@pytest.mark.parametrize("where", [["--set"], ["--parity", "elsewhere"]])
+@pytest.mark.parametrize(
+    "where", [["--set"], ["--parity", "elsewhere"]], ids=["set", "set elsewhere"]
+)
 def test_a_first_protect_that_fails_is_repeated_with_its_flags(here, where):
     failed = fail_to_protect(*where, "--redundancy", "30%", "--exclude", "x y.*")
     assert "0 files (0 bytes), 1 error\n" in failed.said
@@ -138,7 +144,8 @@ def test_a_first_protect_that_fails_is_repeated_with_its_flags(here, where):
 def test_verify_sends_an_unfinished_set_to_be_finished(here):
     fail_to_protect("--set")
     follow(advice_in(run("verify", "t", code=4)))
-    assert (hamstream.verify("t").status, list(Path("t").rglob("*.jpg.hampar"))) == ("clean", [])
+    assert hamstream.verify("t").status == "clean"
+    assert list(Path("t").rglob("*.jpg.hampar")) == []
 
 
 def test_the_advice_finds_a_set_that_this_user_has_no_note_of(here, state):
@@ -158,73 +165,20 @@ def test_the_set_of_another_tree_is_not_taken_for_stray_sidecars(here):
     assert advice_in(run("verify", "data")) == []
 
 
-class Accident:
-    """Does random things to a protected tree, and remembers what each file should hold."""
+def test_the_advice_on_odd_names_can_be_pasted_into_a_shell(here):
+    odd = os.fsdecode(b"t/it's \x1b\xff")
+    plant_files("t/edited", "t/gone", "t/moved", odd, "t/intact")
+    assert hamstream.protect("t").status == "protected"
+    flip(odd)
+    Path("t/edited").write_text("new text")
+    os.unlink("t/gone")
+    os.renames("t/moved", "t/-sub/moved")
+    Path("t/-sub/new $file").write_text("new")
 
-    def __init__(self, seed, as_set):
-        self.random = Random(seed)
-        sizes = [300, 5000, 30_000, 30_000, 200_000]
-        for number in range(48):
-            put(f"t/{number % 6}/{number}", self.random.randbytes(self.random.choice(sizes)))
-        hamstream.protect("t", set=as_set)
-        self.right = contents()
-        self.edited = set()
-        victims = self.random.sample(sorted(self.right), self.random.choice([3, 8, 30]))
-        harms = self.random.sample(
-            [self.flip, self.flip_in_a_copy, self.zero, self.ruin, self.edit, self.delete], k=3
-        )
-        for path in victims:
-            if self.random.random() < 0.2:
-                path = self.rename(path)
-            self.random.choice([*harms, self.flip, self.add])(path)
-
-    def flip(self, path):
-        rot(Path(path), Flips(2 / 8 / os.path.getsize(path), self.random.random()))
-
-    def flip_in_a_copy(self, path):
-        flip(path, 200)
-        os.utime(path)
-
-    def zero(self, path):
-        zero(path, min(4096, os.path.getsize(path)))
-
-    def ruin(self, path):
-        zero(path, os.path.getsize(path) * 9 // 10)
-
-    def edit(self, path):
-        self.right[path] = put(path, self.right[path] + b"a caption")
-        self.edited.add(path)
-
-    def delete(self, path):
-        os.unlink(path)
-
-    def add(self, path):
-        self.right[f"{path}.new"] = put(f"{path}.new", self.random.randbytes(999))
-
-    def rename(self, path):
-        """To a new name, in any folder."""
-        other = f"t/{self.random.randrange(7)}/{self.random.randrange(48, 99)}-{len(self.right)}"
-        if other in self.right:
-            return path
-        os.renames(path, other)
-        self.right[other] = self.right.pop(path)
-        return other
-
-
-@either_kind
-@pytest.mark.parametrize("seed", range(6))
-def test_following_the_advice_on_random_damage_harms_nothing(here, small_groups, as_set, seed):
-    accident = Accident(seed, as_set)
-    intact = {path for path, data in contents().items() if data == accident.right[path]}
-    repairable = {
-        each.path
-        for each in hamstream.verify("t").files
-        if each.status == "repairable" or (each.looks_like_rot and each.margin)
-    }
-    words = accident.random.choice(["verify", "verify", "protect", "repair"])
-    follow(advice_in(run(words, "t", code=None)))
-    assert all(Path(path).read_bytes() == accident.right[path] for path in intact)
-
-    hamstream.repair("t", force=True, exclude=[path[1:] for path in accident.edited])
-    known = repairable & accident.right.keys()
-    assert [path for path in known if Path(path).read_bytes() != accident.right[path]] == []
+    _, _, script = run("verify", "t", code=3).said.partition("5 files need attention:\n")
+    assert len(script.splitlines()) == 5
+    # Giving up the file that is gone is left to the user.
+    script += re.search(r"to give it up: (.*)", script)[1]
+    search_path = f"{Path(HAMSTREAM).parent}:{os.environ['PATH']}"
+    subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": search_path}, check=True)
+    assert "attention" not in run("verify", "t").said

@@ -19,7 +19,9 @@ from tests.files.trees import (
 )
 from tests.support import flip, run, run_json
 
-SMALL = {"each": 2, "size": 5000}  # 20 files
+SMALL = {"each": 2, "size": 5000}  # 20 files, in ten folders.
+# As many, for tests that rewrite them: the decoder takes long to give up on a larger file.
+TINY = {"each": 2, "size": 500}
 
 
 def edit_folders(count):
@@ -66,7 +68,8 @@ def test_a_script_hears_of_the_guard(here, as_set):
     protected_library(as_set, **SMALL)
     delete_folders(5)
     [report] = run_json("protect", "--update", "t", code=4)
-    assert (report["path"], report["status"]) == ("t", "error")
+    assert report["path"] == "t"
+    assert report["status"] == "error"
 
 
 @either_kind
@@ -86,7 +89,7 @@ def test_max_missing_is_a_count_or_a_share(here, as_set, limit, status):
     [(None, "protected"), (12, "protected"), (11, "error"), (0.6, "protected"), (0.5, "error")],
 )
 def test_max_changed_is_off_unless_given(here, as_set, limit, status):
-    protected_library(as_set, **SMALL)
+    protected_library(as_set, **TINY)
     edit_folders(6)
     assert hamstream.protect("t", update=True, max_changed=limit).status == status
     assert hamstream.verify("t").status == ("clean" if status == "protected" else "modified")
@@ -119,7 +122,7 @@ def test_no_limit_accepts_rot(here, as_set):
 
 @either_kind
 def test_force_passes_every_guard(here, as_set):
-    protected_library(as_set, **SMALL)
+    protected_library(as_set, **TINY)
     delete_folders(5)
     edit_folders(10)
     report = hamstream.protect("t", update=True, force=True, max_missing=0, max_changed=0)
@@ -128,7 +131,7 @@ def test_force_passes_every_guard(here, as_set):
 
 @either_kind
 def test_the_advice_passes_both_guards_at_once(here, as_set):
-    protected_library(as_set, **SMALL)
+    protected_library(as_set, **TINY)
     delete_folders(5)
     edit_folders(8)
     [line] = advice_in(run("protect", "--update", "--max-changed", "1", "t", code=4))

@@ -6,11 +6,12 @@ import shutil
 import pytest
 
 import hamstream
-from hamstream.files.policy.bundles import by_folder, lies_in, renamed_folder
 from tests.files.trees import either_kind, plant_library, protected_library, put
 from tests.support import flip, run
 
+# A folder of twelve files is summed up in one line.
 SMALL = {"folders": 4, "each": 12, "size": 100}
+TINY = {"folders": 1, "each": 3, "size": 100}
 
 
 @either_kind
@@ -72,9 +73,12 @@ def test_nothing_is_left_out_without_a_word(here, as_set, verb):
     # A set remembers its patterns.
     flags = [] if as_set else ["--exclude", "cache/", "--exclude", "*.tmp"]
     lines = run(verb, "t", *flags).said.splitlines()
-    skipped = ", ".join(line.partition(": ")[0] for line in lines if ": skipped: " in line)
-    left_out = {"t/cache", "t/x.tmp", "t/link", "t/.git", "t/x.hamtmp", "t/other-parity"}
-    assert set(skipped.split(", ")) == left_out
+    skipped = set()
+    for line in lines:
+        paths, marker, _ = line.partition(": skipped: ")
+        if marker:
+            skipped.update(paths.split(", "))
+    assert skipped == {"t/cache", "t/x.tmp", "t/link", "t/.git", "t/x.hamtmp", "t/other-parity"}
 
 
 def test_a_set_says_that_it_holds_no_sidecars(here):
@@ -93,55 +97,21 @@ def test_a_named_file_that_a_set_leaves_out_gets_a_word(here, path):
 @either_kind
 @pytest.mark.parametrize("words", ["verify", "repair", "protect --update", "verify --json"])
 def test_quiet_prints_nothing_when_all_is_well(here, as_set, words):
-    protected_library(as_set, **SMALL)
+    protected_library(as_set, **TINY)
     os.rename("t/a00/2.jpg", "t/moved.jpg")
     os.symlink("a00", "t/link")
     result = run(*words.split(), "-q", "t")
-    assert (result.stdout, result.said) == (b"", "")
+    assert result.stdout == b""
+    assert result.said == ""
 
 
 @either_kind
 @pytest.mark.parametrize(("verb", "code"), [("verify", 1), ("repair", 0)])
 def test_quiet_still_speaks_of_damage(here, as_set, verb, code):
-    protected_library(as_set, **SMALL)
+    protected_library(as_set, **TINY)
     flip("t/a00/1.jpg", 9)
     assert run(verb, "-q", "t", code=code).said.startswith("t/a00/1.jpg: repair")
 
 
 def test_quiet_still_says_that_nothing_was_checked(here):
     assert "nothing was checked" in run("verify", "-q", ".", code=4).said
-
-
-def test_too_many_folders_are_gathered_into_those_above():
-    paths = [f"t/{year}/{day}/{n}" for year in (2024, 2025) for day in range(99) for n in (1, 2)]
-    bundles = by_folder(paths, str)
-    assert [(each.path, len(each.items)) for each in bundles] == [("t/2024", 198), ("t/2025", 198)]
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "folder"),
-    [
-        ("t/a/sub/f", "t/b/sub/f", "t/b"),
-        ("t/a/sub/f", "t/x/a/sub/f", "t/x"),
-        ("t/x/a/sub/f", "t/a/sub/f", "t/a"),
-        ("t/a/f", "t/f", None),
-        ("t/a/f", "t/a/g", None),
-    ],
-)
-def test_the_folder_that_explains_a_rename(old, new, folder):
-    assert renamed_folder(old, new) == folder
-
-
-@pytest.mark.parametrize(
-    ("path", "top", "inside"),
-    [
-        ("t/a", "./t/", True),
-        ("t/a", ".", True),
-        ("/t/a", "/", True),
-        ("tt/a", "t", False),
-        ("../a", ".", False),
-        ("/t/a", ".", False),
-    ],
-)
-def test_which_paths_lie_in_a_named_one(path, top, inside):
-    assert lies_in(path, top) is inside

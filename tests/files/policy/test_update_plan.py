@@ -6,11 +6,20 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from tests.files.trees import either_kind, everything, protected_library, put, statuses
+from tests.files.trees import (
+    either_kind,
+    everything,
+    flip_in_a_copy,
+    protected_library,
+    put,
+    statuses,
+    swap_names,
+)
 from tests.support import flip, run, run_json
 
 SMALL = {"folders": 2, "each": 3}
 PATH = "t/a00/1.jpg"
+CONSENTS = {"plain": {}, "update": {"update": True}, "force": {"update": True, "force": True}}
 
 
 def edit(path):
@@ -18,28 +27,23 @@ def edit(path):
         file.write(b"a caption")
 
 
-def flip_in_a_copy(path):
-    flip(path)
-    os.utime(path)
-
-
 @either_kind
 @pytest.mark.parametrize(
-    ("change", "flags", "afterwards"),
+    ("change", "consent", "afterwards"),
     [
-        (edit, {}, "modified"),
-        (edit, {"update": True}, "clean"),
-        (flip, {}, "repairable"),
-        (flip, {"update": True}, "repairable"),
-        (flip, {"update": True, "force": True}, "clean"),
-        (flip_in_a_copy, {"update": True}, "modified"),
-        (flip_in_a_copy, {"update": True, "force": True}, "clean"),
+        (edit, "plain", "modified"),
+        (edit, "update", "clean"),
+        (flip, "plain", "repairable"),
+        (flip, "update", "repairable"),
+        (flip, "force", "clean"),
+        (flip_in_a_copy, "update", "modified"),
+        (flip_in_a_copy, "force", "clean"),
     ],
 )
-def test_what_each_consent_accepts(here, as_set, change, flags, afterwards):
+def test_a_change_is_accepted_only_with_enough_consent(here, as_set, change, consent, afterwards):
     protected_library(as_set, **SMALL)
     change(PATH)
-    hamstream.protect("t", **flags)
+    hamstream.protect("t", **CONSENTS[consent])
     assert hamstream.verify("t").status == afterwards
 
 
@@ -65,8 +69,7 @@ def test_force_reaches_only_what_was_named(here, as_set):
 @either_kind
 def test_force_does_not_reach_the_file_that_had_the_name_before(here, as_set):
     protected_library(as_set, **SMALL)
-    for old, new in ("1", "x"), ("2", "1"), ("x", "2"):
-        os.rename(f"t/a00/{old}.jpg", f"t/a00/{new}.jpg")
+    swap_names("t/a00/1.jpg", "t/a00/2.jpg")
     flip("t/a00/2.jpg")
     hamstream.protect(PATH, update=True, force=True)
     assert statuses(hamstream.verify("t")) == {"t/a00/2.jpg": "repairable"}
@@ -80,23 +83,31 @@ def change_in_every_way():
 
 
 @either_kind
-@pytest.mark.parametrize("flags", [[], ["--update"], ["--update", "--force", "--redundancy=9%"]])
+@pytest.mark.parametrize(
+    "flags",
+    [[], ["--update"], ["--update", "--force", "--redundancy=9%"]],
+    ids=["plain", "update", "force"],
+)
 def test_a_dry_run_writes_nothing_and_exits_as_the_update_would(here, as_set, flags, state):
     protected_library(as_set, **SMALL)
     change_in_every_way()
     Path("t/a01/1.jpg").chmod(0o600)
     before = everything()
     dry = run("protect", "t", "--dry-run", *flags, code=None)
-    assert (everything(), state.exists()) == (before, False)
+    assert everything() == before
+    assert not state.exists()
     run("protect", "t", *flags, code=dry.returncode)
 
 
-@pytest.mark.parametrize("flags", [[], ["--set"], ["--parity", "elsewhere"]])
+@pytest.mark.parametrize(
+    "flags", [[], ["--set"], ["--parity", "elsewhere"]], ids=["sidecars", "set", "set elsewhere"]
+)
 def test_a_dry_run_of_a_first_protect_makes_no_folder(here, flags, state):
     put("t/a", b"a")
     before = everything()
     assert "t/a: would be added" in run("protect", "t", "--dry-run", *flags).said
-    assert (everything(), state.exists()) == (before, False)
+    assert everything() == before
+    assert not state.exists()
 
 
 def test_a_script_gets_the_whole_plan_from_a_dry_run(here):

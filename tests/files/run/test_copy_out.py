@@ -24,10 +24,11 @@ pytestmark = pytest.mark.usefixtures("here")
 
 
 def copy_of(right):
+    """The same contents, by their paths in the folder `out`."""
     return {path.replace("t/", "out/", 1): data for path, data in right.items()}
 
 
-def stamps(top):
+def modes_and_times(top):
     paths = [path for path in Path(top).rglob("*") if ".hamstream" not in path.parts]
     return {path.relative_to(top): (path.stat().st_mode, path.stat().st_mtime_ns) for path in paths}
 
@@ -51,14 +52,16 @@ def bad_sector(monkeypatch):
 
 @either_kind
 def test_the_copy_is_right_and_the_original_is_untouched(as_set, state):
-    right = protected_library(as_set, folders=3)
+    right = protected_library(as_set, folders=3, each=3)
     flip("t/a00/1.jpg")
     os.chmod("t/a00/1.jpg", 0o444)
     os.chmod("t/a00", 0o555)
     before = everything("t")
     assert "1 repaired" in run("repair", "t", "-o", "out").said
-    assert (contents("out"), stamps("out")) == (copy_of(right), stamps("t"))
-    assert (everything("t"), state.exists()) == (before, False)
+    assert contents("out") == copy_of(right)
+    assert modes_and_times("out") == modes_and_times("t")
+    assert everything("t") == before
+    assert not state.exists()
     assert hamstream.verify("out").status == "clean"
 
 
@@ -66,7 +69,8 @@ def test_missing_files_come_back_in_the_copy_alone(set_version):
     right = protected_library(version=set_version, folders=3)
     os.unlink("t/a01/1.jpg")
     assert statuses(hamstream.repair("t", output="out")) == {"out/a01/1.jpg": "repaired"}
-    assert (contents("out"), os.path.exists("t/a01/1.jpg")) == (copy_of(right), False)
+    assert contents("out") == copy_of(right)
+    assert not os.path.exists("t/a01/1.jpg")
 
 
 def test_a_set_that_lies_elsewhere_goes_with_the_copy():
@@ -77,19 +81,25 @@ def test_a_set_that_lies_elsewhere_goes_with_the_copy():
     os.unlink("p/manifest.ham")
     before = everything("p")
     run("repair", "t", "-o", "out")
-    assert (contents("out"), everything("p")) == (copy_of(right), before)
+    assert contents("out") == copy_of(right)
+    assert everything("p") == before
     assert hamstream.verify("out").status == "clean"
 
 
 @pytest.mark.parametrize("path", ["t/a01", "t/a01/1.jpg"])
-@pytest.mark.parametrize("harm", [flip, os.unlink, lambda _: shutil.rmtree("t/a01")])
+@pytest.mark.parametrize(
+    "harm",
+    [flip, os.unlink, lambda _: shutil.rmtree("t/a01")],
+    ids=["a flip", "a lost file", "a lost folder"],
+)
 def test_a_part_of_a_set_keeps_its_place_in_the_tree(path, harm):
     right = protected_library(folders=30, each=2)
     harm("t/a01/1.jpg")
     before = everything("t")
     run("repair", path, "-o", "out")
     wanted = {name: data for name, data in right.items() if name.startswith(path)}
-    assert (contents("out"), everything("t")) == (copy_of(wanted), before)
+    assert contents("out") == copy_of(wanted)
+    assert everything("t") == before
 
 
 def test_single_files_go_straight_into_the_folder():
@@ -117,7 +127,8 @@ def test_a_bad_sector_that_nothing_can_repair_is_reported(bad_sector, path):
     put(path, noise_bytes(20_000))
     bad_sector(path)
     [report] = hamstream.repair("t", output="out").files
-    assert (report.status, "4,096 bytes" in report.message) == ("error", True)
+    assert report.status == "error"
+    assert "4,096 bytes" in report.message
 
 
 def test_what_is_lost_is_called_so():
@@ -132,7 +143,8 @@ def test_edits_and_links_are_copied_and_what_is_excluded_is_not():
     put("t/a00/1.jpg", b"an edit")
     os.symlink("a00", "t/link")
     run("repair", "t", "-o", "out", "--exclude", "a01/", code=4)
-    assert (Path("out/a00/1.jpg").read_bytes(), os.readlink("out/link")) == (b"an edit", "a00")
+    assert Path("out/a00/1.jpg").read_bytes() == b"an edit"
+    assert os.readlink("out/link") == "a00"
     assert not os.path.exists("out/a01")
 
 
@@ -179,4 +191,5 @@ def test_what_is_excluded_still_helps_to_repair_the_rest():
     before = everything("t")
     run("repair", "t", "-o", "out", "--exclude", "a01/")
     wanted = {name: data for name, data in right.items() if "a01" not in name}
-    assert (contents("out"), everything("t")) == (copy_of(wanted), before)
+    assert contents("out") == copy_of(wanted)
+    assert everything("t") == before

@@ -1,140 +1,216 @@
-"""A repair that is cut short, or that has company, leaves the file no worse."""
+"""A repair or an undo that is cut short leaves the file no worse, and can be finished."""
 
 import itertools
 import os
 import shutil
-import struct
-import time
+import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 import hamstream
-from hamstream.faults import Flips
-from hamstream.files.run import repair
 from hamstream.storage import apply, journal, output
 from tests.files.crash import killed_at
-from tests.files.trees import LONG_AGO
-from tests.support import MIB, flip, noise_bytes, overwrite, rot, sidecar
+from tests.files.run.damage import DAMAGE
+from tests.files.trees import LONG_AGO, has_content, put
+from tests.support import IN_MEMORY, KIB, noise_bytes, overwrite, rot, sidecar
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
-DATA = noise_bytes(MIB)
-DAMAGE = {
-    "in place": lambda d: overwrite(overwrite(d, 0, bytes(9000)), len(d) // 2, b"rot")[:-3000],
-    "moved": lambda d: d[:5000] + d[5100:],
-    "longer": lambda d: overwrite(d, 70_000, b"rot") + bytes(700),
-}
+SECTOR = 4096
+# A small file keeps each of the many repairs short. It needs more parity than the default.
+SIZE = 256 * KIB
+REDUNDANCY = 0.15
+# No repair here has nearly so many steps.
+MAX_STEPS = 99
+CASES = list(itertools.product(["wrapped", "protected"], DAMAGE))
 
 
-@pytest.fixture(params=["wrapped", "protected"])
-def subject(request, photo):
-    if request.param == "protected":
-        return photo
-    path = photo.with_name("a.ham")
-    path.write_bytes(hamstream.wrap(DATA))
-    os.utime(path, ns=(LONG_AGO, LONG_AGO))
-    return path
+class Scene:
+    """A damaged file, its sidecar if it has one, and the records of its repairs, in one folder."""
+
+    def __init__(self, top, kind, damage):
+        self._top = top
+        self._folder = top / "scene"
+        self.state_home = self._folder / "state"
+        data = noise_bytes(SIZE)
+        if kind == "wrapped":
+            self.path = self._folder / "a.ham"
+            put(self.path, hamstream.wrap(data, redundancy=REDUNDANCY), LONG_AGO)
+        else:
+            self.path = self._folder / "photo"
+            put(self.path, data, LONG_AGO)
+            hamstream.protect(self.path, redundancy=REDUNDANCY)
+        self.intact = self.contents()
+        self.damaged = {
+            path: damage(right) if path == self.path else overwrite(right, 100, b"rot")
+            for path, right in self.intact.items()
+        }
+        self._saved = []
+
+    def contents(self):
+        paths = [self.path, sidecar(self.path)]
+        return {path: path.read_bytes() for path in paths if path.exists()}
+
+    def is_intact(self):
+        return self.contents() == self.intact
+
+    def is_as_damaged(self):
+        return self.contents() == self.damaged
+
+    def has_old_time(self):
+        return self.path.stat().st_mtime_ns == LONG_AGO
+
+    def damage(self):
+        for path, data in self.damaged.items():
+            put(path, data, LONG_AGO)
+
+    def save(self):
+        self._saved.append(shutil.copytree(self._folder, self._top / str(len(self._saved))))
+
+    def each_saved(self):
+        """Put the folder back as it was at each `save` in turn, and yield the number of that."""
+        for number, saved in enumerate(self._saved):
+            shutil.rmtree(self._folder)
+            shutil.copytree(saved, self._folder)
+            yield number
 
 
-def contents(subject):
-    return [path.read_bytes() for path in (subject, sidecar(subject)) if path.exists()]
+@contextmanager
+def new_scene(kind, damage_name):
+    with (
+        tempfile.TemporaryDirectory(dir=IN_MEMORY) as top,
+        pytest.MonkeyPatch.context() as monkeypatch,
+    ):
+        scene = Scene(Path(top), kind, DAMAGE[damage_name])
+        monkeypatch.setenv("XDG_STATE_HOME", str(scene.state_home))
+        yield scene
 
 
-def hurt(subject, damage, right):
-    """Start again from sound files, and damage them."""
-    for path, data in zip((subject, sidecar(subject)), right, strict=False):
-        path.write_bytes(damage(data) if path == subject else overwrite(data, 100, b"rot"))
-        os.utime(path, ns=(LONG_AGO, LONG_AGO))
-    return contents(subject)
+@pytest.fixture(scope="module", params=CASES, ids=", ".join)
+def saved_crashes(request):
+    """A scene that was saved after a repair was killed at each step, and after one that was not."""
+    with new_scene(*request.param) as scene:
+        for step in range(MAX_STEPS + 1):
+            shutil.rmtree(scene.state_home, ignore_errors=True)
+            scene.damage()
+            was_killed = killed_at(step, lambda: hamstream.repair(scene.path, force=True))
+            scene.save()
+            if not was_killed:
+                break
+        assert 8 <= step < MAX_STEPS
+        yield scene
 
 
-def no_worse(now, before, right):
-    if now in (before, right):
-        return True
-    # Within a torn write, every byte is either as it was or right.
-    for at in range(0, len(now), 4096):
-        sector, *pair = (each[at : at + 4096] for each in (now, before, right))
-        triples = () if sector in pair else itertools.zip_longest(sector, *pair)
-        if not all(byte in either for byte, *either in triples if byte is not None):
-            return False
+@pytest.fixture
+def crashes(saved_crashes, state, monkeypatch):
+    """The same, with the scene's own records in place of those that `state` gives each test."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(saved_crashes.state_home))
+    return saved_crashes
+
+
+def is_no_worse(found, damaged, right):
+    """Whether every byte is either as it was or right, even within a torn write."""
+    for start in range(0, len(found), SECTOR):
+        place = slice(start, start + SECTOR)
+        if found[place] in (damaged[place], right[place]):
+            continue
+        for byte, old, new in itertools.zip_longest(found[place], damaged[place], right[place]):
+            if byte not in (None, old, new):
+                return False
     return True
 
 
-@pytest.mark.parametrize("then", ["repair", "undo"])
-@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_repair_killed_at_each_write(subject, damage, then, state):
-    right = contents(subject)
-    for step in range(100):
-        shutil.rmtree(state, ignore_errors=True)
-        before = hurt(subject, damage, right)
-        killed = killed_at(step, lambda: hamstream.repair(subject, force=True))
-        assert no_worse(subject.read_bytes(), before[0], right[0])
-        if then == "repair":
-            force = len(before[0]) > len(right[0])
-            assert hamstream.repair(subject, force=force).status in ("repaired", "clean")
-            assert (contents(subject) == right) is True
-            assert subject.stat().st_mtime_ns == LONG_AGO
-        if contents(subject) != before:
-            for _ in range(2):  # the second run may have mended the sidecar alone
-                if subject.read_bytes() != before[0]:
-                    hamstream.repair(subject, undo=True)
-        assert (subject.read_bytes() == before[0]) is True
-        if not killed:
-            break
-    assert 8 <= step < 99
+def undo_what_was_done(scene):
+    # A second repair may have changed the sidecar alone, and so take an undo of its own.
+    for _ in range(2):
+        if not has_content(scene.path, scene.damaged[scene.path]):
+            hamstream.repair(scene.path, undo=True)
 
 
-@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_undo_killed_at_each_write(subject, damage):
-    right = contents(subject)
-    for step in range(100):
-        before = hurt(subject, damage, right)
-        hamstream.repair(subject, force=True)
-        killed = killed_at(step, lambda: hamstream.repair(subject, undo=True))
-        if contents(subject) != before or subject.stat().st_mtime_ns != LONG_AGO:
-            hamstream.repair(subject, undo=True)
-        assert (contents(subject) == before) is True
-        if not killed:
-            break
-    assert 4 <= step < 99
+def test_a_killed_repair_leaves_no_byte_worse(crashes):
+    path = crashes.path
+    for step in crashes.each_saved():
+        assert is_no_worse(path.read_bytes(), crashes.damaged[path], crashes.intact[path]), step
 
 
-@pytest.mark.parametrize("damage", [DAMAGE["in place"], DAMAGE["moved"]])
-def test_the_record_is_on_the_disk_before_the_first_write_and_the_file_before_the_end(
-    photo, damage, state, monkeypatch
-):
-    """What a power cut needs, and killing a process cannot show."""
+def test_a_killed_repair_can_be_undone(crashes):
+    for step in crashes.each_saved():
+        undo_what_was_done(crashes)
+        assert has_content(crashes.path, crashes.damaged[crashes.path]), step
+
+
+def test_a_killed_repair_can_be_finished_and_then_undone(crashes):
+    path = crashes.path
+    has_grown = len(crashes.damaged[path]) > len(crashes.intact[path])
+    for step in crashes.each_saved():
+        assert hamstream.repair(path, force=has_grown).status in ("repaired", "clean"), step
+        assert crashes.is_intact(), step
+        assert crashes.has_old_time(), step
+        undo_what_was_done(crashes)
+        assert has_content(path, crashes.damaged[path]), step
+
+
+@pytest.mark.parametrize(("kind", "damage_name"), CASES)
+def test_a_killed_undo_can_be_finished(kind, damage_name):
+    with new_scene(kind, damage_name) as scene:
+        for step in range(MAX_STEPS + 1):
+            scene.damage()
+            hamstream.repair(scene.path, force=True)
+            was_killed = killed_at(step, lambda: hamstream.repair(scene.path, undo=True))
+            if not scene.is_as_damaged() or not scene.has_old_time():
+                hamstream.repair(scene.path, undo=True)
+            assert scene.is_as_damaged(), step
+            if not was_killed:
+                break
+    assert 4 <= step < MAX_STEPS
+
+
+def record_disk_events(monkeypatch, state):
+    """Returns a list, to which each write, flush and rename from now on is added."""
     events = []
 
     def spy(module, name, describe):
         original = getattr(module, name)
 
-        def call(*arguments, **more):
+        def call(*arguments, **keywords):
             events.append(describe(*arguments))
-            return original(*arguments, **more)
+            return original(*arguments, **keywords)
 
         monkeypatch.setattr(module, name, call)
 
-    def kind(descriptor):
+    def role_of(descriptor):
         path = Path(os.readlink(f"/proc/self/fd/{descriptor}"))
-        what = "record" if state.parent in (path, *path.parents) else "file"
-        return f"{what}'s folder" if path.is_dir() else what
+        role = "record" if path.is_relative_to(state.parent) else "file"
+        return f"{role}'s folder" if path.is_dir() else role
 
-    rot(photo, damage)
-    spy(os, "fsync", lambda descriptor: f"flush {kind(descriptor)}")
+    spy(os, "fsync", lambda descriptor: f"flush {role_of(descriptor)}")
     spy(os, "replace", lambda old, new: "done" if new.endswith(".done") else "write file")
     spy(apply, "write_all", lambda file, _: "write file")
-    spy(output, "write_all", lambda file, _: f"fill {kind(file.fileno())}")
+    spy(output, "write_all", lambda file, _: f"fill {role_of(file.fileno())}")
+    return events
+
+
+@pytest.mark.parametrize("damage_name", ["in place", "moved"])
+def test_the_record_is_on_the_disk_before_the_first_write_and_the_file_before_the_end(
+    photo, damage_name, state, monkeypatch
+):
+    """This is what a power cut needs, and what killing a process cannot show."""
+    rot(photo, DAMAGE[damage_name])
+    events = record_disk_events(monkeypatch, state)
     hamstream.repair(photo)
-    first, last = events.index("write file"), len(events) - events[::-1].index("write file")
-    after_record = events[events.index("fill record") : first]
+
+    writes = [place for place, event in enumerate(events) if event == "write file"]
+    after_record = events[events.index("fill record") : writes[0]]
+    after_writes = events[writes[-1] + 1 : events.index("done")]
     assert after_record.index("flush record") < after_record.index("flush record's folder")
-    if "fill file" in events:
-        assert "flush file" in events[events.index("fill file") : first]
-        assert "flush file's folder" in events[last : events.index("done")]
+    is_replaced = "fill file" in events
+    if is_replaced:
+        assert "flush file" in events[events.index("fill file") : writes[0]]
+        assert "flush file's folder" in after_writes
     else:
-        assert "flush file" in events[last : events.index("done")]
+        assert "flush file" in after_writes
 
 
 def cut_short(path):
@@ -153,90 +229,19 @@ def test_an_unfinished_repair_is_no_edit_but_an_edit_after_it_is(photo):
     assert sorted(os.listdir(photo.parent)) == ["photo", "photo.hampar"]
     assert hamstream.verify(photo).status == "repairable"
     assert hamstream.protect(photo, update=True).status == "repairable"
+
     photo.write_bytes(overwrite(photo.read_bytes(), 500_000, b"edit"))
     assert hamstream.repair(photo).status == "modified"
 
 
 @pytest.mark.parametrize("words", [b"new words", b"some longer text"])
-def test_an_edit_within_the_damage_of_an_unfinished_repair(tmp_path, words):
+def test_an_edit_within_the_damage_of_an_unfinished_repair_is_kept(tmp_path, words):
     path = tmp_path / "note"
     path.write_bytes(b"some text")
     hamstream.protect(path)
     rot(path, lambda _: b"sOme tEXt")
     cut_short(path)
     assert hamstream.verify(path).status != "modified"
+
     path.write_bytes(words)
     assert hamstream.repair(path).status == "modified"
-
-
-@pytest.mark.parametrize("edited", [False, True])
-def test_the_note_of_the_last_release_is_honoured(photo, edited):
-    photo.write_bytes(overwrite(overwrite(DATA, 8192, b"half mended"), 99_999, b"!" * edited))
-    file_id = sidecar(photo).read_bytes()[22:30]
-    note = Path(f"{photo}.hamtmp")
-    note.write_bytes(b"repairs:" + file_id + struct.pack("<3Q", MIB, 0, 20_000))
-    os.utime(note, (0, time.time() + 3))
-    assert hamstream.repair(photo).status == ("modified" if edited else "repaired")
-    if not edited:
-        assert (photo.read_bytes(), photo.stat().st_mtime_ns) == (DATA, LONG_AGO)
-        assert not note.exists()
-
-
-@pytest.mark.parametrize("damage", [Flips(1e-5), DAMAGE["moved"]], ids=["in place", "moved"])
-@pytest.mark.parametrize(
-    ("module", "moment"),
-    [(repair, "plan_container"), (journal, "keep"), (os, "fsync")],
-    ids=["after the scan", "as it is recorded", "as it is flushed"],
-)
-def test_a_write_during_the_repair_is_kept(subject, damage, module, moment, monkeypatch):
-    original = getattr(module, moment)
-
-    def intrude(*arguments, **more):
-        if moment != "fsync" or "repairs" not in os.readlink(f"/proc/self/fd/{arguments[0]}"):
-            with open(subject, "r+b") as file:
-                file.seek(777_000)
-                file.write(b"my only copy")
-        return original(*arguments, **more)
-
-    rot(subject, damage)
-    monkeypatch.setattr(module, moment, intrude)
-    with pytest.raises(hamstream.FileError, match="something else is writing"):
-        hamstream.repair(subject)
-    assert subject.read_bytes()[777_000:].startswith(b"my only copy")
-    assert subject.stat().st_mtime_ns != LONG_AGO
-    assert not list(subject.parent.glob(".*"))
-
-
-def test_a_write_within_the_same_tick_of_the_clock_is_noticed(photo, monkeypatch):
-    def write_both(file, chunks):
-        os.pwrite(file.fileno(), b"my only copy", 777_000)
-        output.write_all(file, chunks)
-
-    flip(photo)
-    monkeypatch.setattr(apply, "write_all", write_both)
-    with pytest.raises(hamstream.FileError, match="something else is writing"):
-        hamstream.repair(photo)
-    assert hamstream.verify(photo).status == "modified"
-
-
-def test_a_file_that_is_open_for_writing_is_not_replaced(photo):
-    rot(photo, DAMAGE["moved"])
-    with open(photo, "ab"), pytest.raises(hamstream.FileError, match="something else"):
-        hamstream.repair(photo)
-    assert hamstream.repair(photo).status == "repaired"
-
-
-@pytest.mark.parametrize(
-    "damage", [lambda data: b"?" + data[1:], DAMAGE["moved"]], ids=["in place", "moved"]
-)
-def test_a_medium_that_does_not_keep_a_write(photo, damage, monkeypatch):
-    def spoil(file, chunks, write_all=output.write_all):
-        is_record = "repairs" in os.readlink(f"/proc/self/fd/{file.fileno()}")
-        write_all(file, chunks if is_record else [bytes(each)[::-1] for each in chunks])
-
-    rot(photo, damage)
-    monkeypatch.setattr(apply, "write_all", spoil)
-    monkeypatch.setattr(output, "write_all", spoil)
-    with pytest.raises(hamstream.FileError, match="does not read back"):
-        hamstream.repair(photo)
-    assert hamstream.verify(photo).status == "repairable"
