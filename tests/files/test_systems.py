@@ -24,7 +24,7 @@ DAMAGE = {
     "in place": lambda data: overwrite(data, 0, bytes(9000)),
     "moved": lambda data: data[:99] + data[105:],
 }
-ROOT = 0
+SUPERUSER = 0
 SECTOR = 4096
 # The sector that the disk spoils.
 BAD_START = 2 * SECTOR
@@ -74,7 +74,7 @@ def test_a_file_on_a_full_disk_is_repaired(tmp_path, damage):
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 @pytest.mark.parametrize(
     ("owner", "folder_mode"),
-    [(NOBODY, 0o555), (ROOT, 0o777), (ROOT, 0o555)],
+    [(NOBODY, 0o555), (SUPERUSER, 0o777), (SUPERUSER, 0o555)],
     ids=["a read-only folder", "another owner", "both"],
 )
 def test_a_file_that_cannot_be_replaced_is_repaired_in_place(
