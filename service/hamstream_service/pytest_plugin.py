@@ -15,15 +15,17 @@ if TYPE_CHECKING:
     from hamstream_service.noisy_link import NoisyLink
 
 
-def _links(protected: bool) -> Iterator[Callable[..., NoisyLink]]:
+def _link_factory(*, protected: bool) -> Iterator[Callable[..., NoisyLink]]:
+    """Yield a function that makes links, and afterwards close all that it made."""
     from hamstream_service.noisy_link import NoisyLink
 
     with ExitStack() as stack:
 
-        def make(host: str, port: int, **settings: Any) -> NoisyLink:
-            return stack.enter_context(NoisyLink(host, port, protected=protected, **settings))
+        def make_link(host: str, port: int, **settings: Any) -> NoisyLink:
+            link = NoisyLink(host, port, protected=protected, **settings)
+            return stack.enter_context(link)
 
-        yield make
+        yield make_link
 
 
 @pytest.fixture
@@ -33,10 +35,10 @@ def noisy_link() -> Iterator[Callable[..., NoisyLink]]:
     The keywords are the flags of `hamstream noise`. `link.set(...)` changes them in mid-test, and
     `link.stats()` gives the counters.
     """
-    yield from _links(protected=False)
+    yield from _link_factory(protected=False)
 
 
 @pytest.fixture
 def protected_link() -> Iterator[Callable[..., NoisyLink]]:
     """Like `noisy_link`, with a hamstream proxy on each side of the noise."""
-    yield from _links(protected=True)
+    yield from _link_factory(protected=True)

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from hamstream import UsageError
-from hamstream_service.noise import relay
+from hamstream_service.noise import delivery
 from hamstream_service.noise.conditions import PROFILES
 from hamstream_service.noisy_link import NoisyLink
 from tests.service.traffic import flood, until_reset
@@ -153,7 +153,7 @@ def test_a_slow_reader_gets_all_that_comes_before_a_reset(noisy_link, monkeypatc
         with connect(link.port) as client:
             time.sleep(0.5)
             assert until_reset(client, 0.01) == noise_bytes(8 * MIB)[: 2 * MIB]
-        monkeypatch.setattr(relay, "_PATIENCE", 0.3)
+        monkeypatch.setattr(delivery, "READER_TIMEOUT", 0.3)
         with connect(link.port):
             eventually(lambda: "its reader took nothing" in caplog.text)
 

@@ -1,4 +1,7 @@
-"""The noise relay, its HTTP API and the container harness."""
+"""The commands for fault injection: `noise`, `noise serve` and `harness`.
+
+Each imports what does its work only when it runs, so that other commands start quickly.
+"""
 
 from typing import Annotated
 
@@ -16,7 +19,7 @@ app = group(
     "hamstream noise --listen 7001 --target 7000 --profile noisy-uart --latency down:50ms",
     "hamstream noise --udp --listen 7001 --target 7000 --drop 5%",
     cls=group_with(
-        {
+        options={
             "Where and how": "listen target profile direction seed",
             "Flipped bits": "ber burst_rate burst_bits burst_ber flips window stride",
             "Bytes lost and added": "lose insert repeat run",
@@ -24,15 +27,19 @@ app = group(
             "Endings": "reset_after cut_after",
             "Datagrams": "udp drop reorder",
         },
-        {},
+        commands={},
     ),
 )
 harness_app = group()
+
+# Every other option of `noise` is a key of `noise.conditions`, and is passed on by its name.
+_OPTIONS_THAT_ARE_NO_FAULTS = ("listen", "target", "seed", "udp", "admin", "metrics")
 
 
 @app.callback(invoke_without_command=True, subcommand_metavar="[serve]")
 def noise(
     context: typer.Context,
+    *,
     listen: Annotated[str | None, option("ADDR", "Where to accept connections.")] = None,
     target: Annotated[str | None, option("ADDR", "Where to pass them on.")] = None,
     profile: Annotated[
@@ -97,35 +104,42 @@ def noise(
     metrics: Metrics = None,
 ) -> None:
     if context.invoked_subcommand:
-        for key in given(context):
-            raise UsageError(
-                f"--{key.replace('_', '-')} cannot come before `serve`: see `serve --help`"
-            )
+        _refuse_options_before_serve(context)
         return
     if listen is None or target is None:
         raise UsageError("--listen ADDR and --target ADDR are both needed")
     from hamstream_service import units
     from hamstream_service.daemon import process
     from hamstream_service.daemon.settings import flag, socket_address
-    from hamstream_service.noise import conditions
     from hamstream_service.noise.build import build_relay
+    from hamstream_service.noise.conditions import CLEAN, apply_settings
 
-    faults = given(context, "listen", "target", "seed", "udp", "admin", "metrics")
-    ways = conditions.changed(conditions.CLEAN, faults, udp, flag)
-    here, there = read("--listen", socket_address, listen), read("--target", socket_address, target)
-    scrape = read("--metrics", socket_address, metrics) if metrics else None
-    doing = " ".join(f"{key}={value}" for key, value in faults.items()) or "no faults yet"
+    faults = given(context, *_OPTIONS_THAT_ARE_NO_FAULTS)
+    conditions = apply_settings(CLEAN, faults, udp=udp, spell_key=flag)
+    listen_address = read("--listen", socket_address, listen)
+    target_address = read("--target", socket_address, target)
+    metrics_address = read("--metrics", socket_address, metrics) if metrics else None
+    fault_summary = " ".join(f"{key}={value}" for key, value in faults.items()) or "no faults yet"
     process.run(
-        build_relay(here, there, ways, seed, udp),
-        f"for the target {there} ({doing})",
-        admin,
-        scrape,
+        build_relay(listen_address, target_address, conditions, seed, udp=udp),
+        purpose=f"for the target {target_address} ({fault_summary})",
+        admin=admin,
+        metrics=metrics_address,
         warnings=units.doubts(faults),
     )
 
 
+def _refuse_options_before_serve(context: typer.Context) -> None:
+    """Raise an error for the first option of `noise` that was given, which `serve` would ignore."""
+    key = next(iter(given(context)), None)
+    if key is not None:
+        name = key.replace("_", "-")
+        raise UsageError(f"--{name} cannot come before `serve`: see `serve --help`")
+
+
 @app.command(epilog=example("hamstream noise serve", "hamstream noise serve --config proxies.json"))
 def serve(
+    *,
     api: Annotated[
         str,
         option("ADDR", "Where to serve the API. Whoever reaches it can make this dial anywhere."),
@@ -146,9 +160,12 @@ def serve(
     from hamstream_service.daemon import process
     from hamstream_service.noise.http_api import NoiseServer
 
-    address = read("--api", lambda text: parse_address(str(text), ("tcp",)), api)
-    address = tcp_address(host or address.place, address.number if port is None else port)
-    process.run(NoiseServer(address, config, seed), "for toxiproxy's API", admin, None)
+    api_address = read("--api", lambda text: parse_address(str(text), kinds=("tcp",)), api)
+    if port is None:
+        port = api_address.number
+    address = tcp_address(host or api_address.place, port)
+    server = NoiseServer(address, config, seed)
+    process.run(server, purpose="for toxiproxy's API", admin=admin, metrics=None)
 
 
 @harness_app.command(epilog=example("hamstream harness", "hamstream harness --scenarios mine.toml"))

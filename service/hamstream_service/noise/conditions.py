@@ -1,4 +1,9 @@
-"""The state of one direction of a noisy link, from flags, profiles, `admin set` or a test."""
+"""The faults of a noisy link, as flags, profiles, `admin set` and the fixtures give them.
+
+All of those give *settings*: keys such as "ber", with values as a person writes them, such as
+"up:1e-4". `apply_settings` turns them into the `Conditions` of each direction, and those give the
+rules for a pipeline. docs/fault-injection.md describes every key.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +12,36 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeAlias
 
 from hamstream.errors import UsageError
-from hamstream.faults import Bursts, Fault, Flips, Slips, WindowFlips
+from hamstream.faults import Bursts, Flips, Slips, WindowFlips
 from hamstream_service import units
 from hamstream_service.daemon.settings import parse_all
 from hamstream_service.noise import stages
-from hamstream_service.noise.pipeline import Rule
-from hamstream_service.noise.relay import WAYS
+from hamstream_service.noise.pipeline import DIRECTIONS, Rule
+from hamstream_service.noise.stages import DamageRecipe, End
 from hamstream_service.text import unknown
 
-_SLICE_PAUSE = 0.001
+BITS_PER_BYTE = 8
+
+# The slices of `slice` are one timer tick apart: the shortest pause that a timer can make.
+_SLICE_PAUSE_SECONDS = 0.001
+
+# A run, or the flips of a window, is made in one step, during which the relay does nothing else.
+# These are far beyond any real line, and keep that step short and small.
+_MAX_RUN = 65536
+_MAX_FLIPS = 4096
+# A stage may multiply its data by about this much, which bounds what it makes of one piece.
+_MAX_ADDED_PER_BYTE = 16
+# No test waits longer, or for less than a byte a second. To pass nothing there is `stall`.
+_MAX_DELAY_SECONDS = 3600
+_MIN_BITS_PER_SECOND = 8
 
 
 @dataclass(frozen=True)
 class Conditions:
+    """The faults of one direction. Times are in seconds, and `rate`s in bits a second."""
+
     ber: float = 0
-    burst_rate: float = 0
+    burst_rate: float = 0  # A chance, unlike the other two rates.
     burst_bits: int = 64
     burst_ber: float = 0.5
     flips: int = 0
@@ -44,87 +64,154 @@ class Conditions:
     cut_after: int | None = None
 
     def __post_init__(self) -> None:
-        if not 1 <= self.run <= 65536 or not 0 <= self.flips <= 4096:
-            raise UsageError("run must be between 1 and 65536, and flips between 0 and 4096")
-        if (self.insert + self.repeat) * self.run > 16:
+        if not 1 <= self.run <= _MAX_RUN or not 0 <= self.flips <= _MAX_FLIPS:
             raise UsageError(
-                "that would add more than 16 bytes for each one: lower the rate or the run"
+                f"run must be between 1 and {_MAX_RUN}, and flips between 0 and {_MAX_FLIPS}"
             )
-        too_slow = 0 < self.rate < 8 or 0 < self.shared_rate < 8
-        if max(self.latency + self.jitter, self.connect_delay) > 3600 or too_slow:
+        if (self.insert + self.repeat) * self.run > _MAX_ADDED_PER_BYTE:
+            raise UsageError(
+                f"that would add more than {_MAX_ADDED_PER_BYTE} bytes for each one: "
+                "lower the rate or the run"
+            )
+        too_long = max(self.latency + self.jitter, self.connect_delay) > _MAX_DELAY_SECONDS
+        too_slow = any(0 < rate < _MIN_BITS_PER_SECOND for rate in (self.rate, self.shared_rate))
+        if too_long or too_slow:
             raise UsageError("delays can be an hour at most, and a rate must be 8 bit/s at least")
         if self.burst_rate and self.burst_bits < 1:
             raise UsageError(f"burst_bits must be at least 1, not {self.burst_bits}")
-        for _, kind, arguments in self.recipes():
-            kind(*arguments)
+        # Each fault checks its own arguments as it is made.
+        for recipe in self.flip_recipes() + self._slip_recipes():
+            recipe.build(seed=0)
 
-    def recipes(self) -> list[tuple[str, Callable[..., Fault], tuple[Any, ...]]]:
-        """For each fault that is on: the counter it adds to, its class, and its arguments."""
-        every: list[tuple[float, str, Callable[..., Fault], tuple[Any, ...]]] = [
-            (self.ber, "flipped_bits", Flips, (self.ber,)),
-            (
-                self.burst_rate,
-                "flipped_bits",
-                Bursts,
-                (self.burst_rate, self.burst_bits, self.burst_ber),
-            ),
-            (self.flips, "flipped_bits", WindowFlips, (self.flips, self.window, self.stride)),
-            (self.lose, "lost_bytes", Slips, ("lose", self.lose, self.run)),
-            (self.insert, "inserted_bytes", Slips, ("insert", self.insert, self.run)),
-            (self.repeat, "repeated_bytes", Slips, ("repeat", self.repeat, self.run)),
-        ]
-        return [recipe[1:] for recipe in every if recipe[0]]
+    def flip_recipes(self) -> list[DamageRecipe]:
+        """Return a recipe for each fault that is set to flip bits."""
+        recipes = []
+        if self.ber:
+            recipes.append(DamageRecipe("flipped_bits", Flips, (self.ber,)))
+        if self.burst_rate:
+            bursts = (self.burst_rate, self.burst_bits, self.burst_ber)
+            recipes.append(DamageRecipe("flipped_bits", Bursts, bursts))
+        if self.flips:
+            windows = (self.flips, self.window, self.stride)
+            recipes.append(DamageRecipe("flipped_bits", WindowFlips, windows))
+        return recipes
+
+    def _slip_recipes(self) -> list[DamageRecipe]:
+        """Return a recipe for each fault that is set to lose or add bytes."""
+        recipes = []
+        if self.lose:
+            recipes.append(DamageRecipe("lost_bytes", Slips, ("lose", self.lose, self.run)))
+        if self.insert:
+            recipes.append(DamageRecipe("inserted_bytes", Slips, ("insert", self.insert, self.run)))
+        if self.repeat:
+            recipes.append(DamageRecipe("repeated_bytes", Slips, ("repeat", self.repeat, self.run)))
+        return recipes
 
     def rules(self) -> list[Rule]:
-        """For a stream. A fault whose key holds its value starts afresh when that changes."""
-        wanted = [
-            (self.connect_delay, Rule("dial", stages.DialDelay, (self.connect_delay,))),
-            *((True, Rule(recipe, stages.Damage, recipe)) for recipe in self.recipes()),
-            (self.rate, Rule("rate", stages.Rate, (self.rate / 8, None))),
-            (self.shared_rate, Rule("shared", stages.Rate, (self.shared_rate / 8, stages.Line()))),
-            (self.latency or self.jitter, Rule("delay", stages.Delay, (self.latency, self.jitter))),
-            (self.stall, Rule("stall", stages.Stall)),
-            (self.slice, Rule("slice", stages.Slice, (self.slice, 0, _SLICE_PAUSE))),
-        ]
-        for limit, end in (self.reset_after, stages.End.ABORT), (self.cut_after, stages.End.CUT):
-            wanted.append((limit is not None, Rule((limit, end), stages.Limit, (limit, end))))
-        return [rule for on, rule in wanted if on]
+        """Return the rules for a stream, in the order in which its data meets them.
+
+        Damage and byte limits have their settings as their key. A change to one therefore makes a
+        new stage, which counts its offsets from 0.
+        """
+        rules = []
+        if self.connect_delay:
+            rules.append(Rule("dial", stages.DialDelay, stages.WaitSettings(self.connect_delay)))
+        for recipe in self.flip_recipes() + self._slip_recipes():
+            rules.append(Rule(key=recipe, stage_class=stages.StreamDamage, settings=recipe))
+        rules += self._timing_rules()
+        for size, end in [(self.reset_after, End.ABORT), (self.cut_after, End.CUT)]:
+            if size is not None:
+                limit = stages.ByteLimitSettings(size, end)
+                rules.append(Rule(key=limit, stage_class=stages.ByteLimit, settings=limit))
+        return rules
+
+    def _timing_rules(self) -> list[Rule]:
+        rules = []
+        if self.rate:
+            own_rate = stages.RateSettings(self.rate / BITS_PER_BYTE)
+            rules.append(Rule("rate", stages.RateLimit, own_rate))
+        if self.shared_rate:
+            line = stages.LineSchedule()
+            shared_rate = stages.RateSettings(self.shared_rate / BITS_PER_BYTE, shared_line=line)
+            rules.append(Rule("shared", stages.RateLimit, shared_rate))
+        if self.latency or self.jitter:
+            delay = stages.DelaySettings(self.latency, self.jitter)
+            rules.append(Rule("delay", stages.Delay, delay))
+        if self.stall:
+            rules.append(Rule("stall", stages.Stall))
+        if self.slice:
+            slices = stages.SlicerSettings(size=self.slice, variation=0, pause=_SLICE_PAUSE_SECONDS)
+            rules.append(Rule("slice", stages.Slicer, slices))
+        return rules
 
 
+LinkConditions: TypeAlias = dict[str, Conditions]
+"""The conditions of each of the two `DIRECTIONS`."""
+
+CLEAN: LinkConditions = dict.fromkeys(DIRECTIONS, Conditions())
+
+# These are starting points, and model no particular device.
 PROFILES: dict[str, dict[str, object]] = {
     "clean": {},
     "noisy-uart": {"rate": 115200, "ber": 1e-5, "lose": 5e-5, "insert": 1e-5, "run": 8},
     "fading-radio": {
-        "rate": 57600, "latency": "40ms", "jitter": "15ms", "ber": 1e-4,
-        "burst_rate": 2e-5, "burst_bits": 400, "burst_ber": 0.1, "lose": 2e-5, "run": 252,
+        "rate": 57600,
+        "latency": "40ms",
+        "jitter": "15ms",
+        "ber": 1e-4,
+        "burst_rate": 2e-5,
+        "burst_bits": 400,
+        "burst_ber": 0.1,
+        "lose": 2e-5,
+        "run": 252,
     },
     "satellite": {"rate": "2Mbit", "latency": "300ms", "jitter": "5ms", "ber": 1e-6},
     "lossy-wifi": {"latency": "5ms", "jitter": "3ms", "drop": 0.03, "run": 2, "repeat": 0.001},
-}  # fmt: skip
-
-
-def _size_or_off(value: object) -> int | None:
-    return None if str(value).lower() in ("off", "none") else units.parse_size(value)
-
-
-def _or_zero(parse: Callable[[object], Any]) -> Callable[[object], Any]:
-    return lambda value: parse(0 if str(value).lower() in ("off", "none") else value)
-
-
-_PARSERS: dict[str, Callable[[object], Any]] = {
-    **dict.fromkeys(
-        ("ber", "burst_rate", "burst_ber", "lose", "insert", "repeat", "drop", "reorder"),
-        _or_zero(units.parse_rate),
-    ),
-    **dict.fromkeys(("burst_bits", "flips", "run"), _or_zero(units.parse_whole)),
-    **dict.fromkeys(("window", "stride", "slice"), _or_zero(units.parse_size)),
-    **dict.fromkeys(("latency", "jitter", "connect_delay"), _or_zero(units.parse_time)),
-    **dict.fromkeys(("reset_after", "cut_after"), _size_or_off),
-    **dict.fromkeys(("rate", "shared_rate"), _or_zero(units.parse_speed)),
-    "stall": _or_zero(units.parse_switch),
 }
-_DATAGRAMS_ONLY = {"drop", "reorder"}
-_STREAMS_ONLY = {
+
+_Parser: TypeAlias = Callable[[object], Any]
+
+
+def _is_off(value: object) -> bool:
+    return str(value).lower() in ("off", "none")
+
+
+def _off_as_zero(parse: _Parser) -> _Parser:
+    """Return a parser that also takes "off", and reads it as 0."""
+    return lambda value: parse(0 if _is_off(value) else value)
+
+
+def _parse_byte_limit(value: object) -> int | None:
+    """Read "off" as None, since a limit of 0 is a fault: it ends every connection at once."""
+    return None if _is_off(value) else units.parse_size(value)
+
+
+_PARSERS: dict[str, _Parser] = {
+    "ber": _off_as_zero(units.parse_rate),
+    "burst_rate": _off_as_zero(units.parse_rate),
+    "burst_bits": _off_as_zero(units.parse_whole),
+    "burst_ber": _off_as_zero(units.parse_rate),
+    "flips": _off_as_zero(units.parse_whole),
+    "window": _off_as_zero(units.parse_size),
+    "stride": _off_as_zero(units.parse_size),
+    "lose": _off_as_zero(units.parse_rate),
+    "insert": _off_as_zero(units.parse_rate),
+    "repeat": _off_as_zero(units.parse_rate),
+    "run": _off_as_zero(units.parse_whole),
+    "drop": _off_as_zero(units.parse_rate),
+    "reorder": _off_as_zero(units.parse_rate),
+    "latency": _off_as_zero(units.parse_time),
+    "jitter": _off_as_zero(units.parse_time),
+    "rate": _off_as_zero(units.parse_speed),
+    "shared_rate": _off_as_zero(units.parse_speed),
+    "connect_delay": _off_as_zero(units.parse_time),
+    "slice": _off_as_zero(units.parse_size),
+    "stall": _off_as_zero(units.parse_switch),
+    "reset_after": _parse_byte_limit,
+    "cut_after": _parse_byte_limit,
+}
+_DATAGRAM_ONLY_KEYS = {"drop", "reorder"}
+_STREAM_ONLY_KEYS = {
     "lose",
     "insert",
     "slice",
@@ -134,52 +221,84 @@ _STREAMS_ONLY = {
     "connect_delay",
 }
 
-Ways: TypeAlias = dict[str, Conditions]
-CLEAN: Ways = dict.fromkeys(WAYS, Conditions())
+
+def settable_keys(*, udp: bool) -> tuple[str, ...]:
+    """Return the keys that a relay for datagrams, or one for streams, accepts."""
+    barred = _barred_keys(udp=udp)
+    fault_keys = [field.name for field in fields(Conditions) if field.name not in barred]
+    return ("profile", "direction", *fault_keys)
 
 
-def keys_for(udp: bool) -> tuple[str, ...]:
-    barred = _STREAMS_ONLY if udp else _DATAGRAMS_ONLY
-    return (
-        "profile",
-        "direction",
-        *(field.name for field in fields(Conditions) if field.name not in barred),
-    )
+def _barred_keys(*, udp: bool) -> set[str]:
+    return _STREAM_ONLY_KEYS if udp else _DATAGRAM_ONLY_KEYS
 
 
-def changed(
-    ways: Ways, settings: Mapping[str, object], udp: bool, name: Callable[[str], str] = str
-) -> Ways:
-    """A profile replaces everything; other keys one thing each. A value may be "up:X,down:Y"."""
+def _wrong_protocol(subject: str, *, udp: bool) -> UsageError:
+    if udp:
+        return UsageError(f"{subject} is for streams, not datagrams")
+    return UsageError(f"{subject} is for datagrams: it needs --udp")
+
+
+def apply_settings(
+    current: LinkConditions,
+    settings: Mapping[str, object],
+    *,
+    udp: bool,
+    spell_key: Callable[[str], str] = str,
+) -> LinkConditions:
+    """Return the conditions that result from these settings, or raise UsageError.
+
+    A profile replaces all the faults of a direction, and any other key replaces one thing.
+    `spell_key` gives a key as the user wrote it, such as a flag, for use in errors.
+    """
     given = {key.replace("-", "_"): value for key, value in settings.items()}
     direction = str(given.pop("direction", "both"))
-    if direction not in (*WAYS, "both"):
-        raise unknown("direction", direction, (*WAYS, "both"))
-    for key in given.keys() & _PARSERS.keys() - set(keys_for(udp)):
-        raise UsageError(
-            f"{name(key)} is for {'streams, not datagrams' if udp else 'datagrams: it needs --udp'}"
-        )
-    chosen: dict[str, dict[str, object]] = {way: {} for way in WAYS}
-    for key, value in given.items():
+    if direction not in (*DIRECTIONS, "both"):
+        raise unknown("direction", direction, (*DIRECTIONS, "both"))
+    for key in given:
+        if key in _barred_keys(udp=udp):
+            raise _wrong_protocol(spell_key(key), udp=udp)
+
+    default_directions = DIRECTIONS if direction == "both" else (direction,)
+    return {
+        each: _apply_to_direction(current[each], own_settings, udp=udp, spell_key=spell_key)
+        for each, own_settings in _split_by_direction(given, default_directions).items()
+    }
+
+
+def _split_by_direction(
+    settings: Mapping[str, object], default_directions: tuple[str, ...]
+) -> dict[str, dict[str, object]]:
+    """Return the settings of each direction. A value may name its own, as in "up:X,down:Y"."""
+    by_direction: dict[str, dict[str, object]] = {direction: {} for direction in DIRECTIONS}
+    for key, value in settings.items():
         for part in str(value).split(","):
-            way, _, text = part.strip().rpartition(":")
-            if way not in (*WAYS, ""):
-                raise unknown("direction", way, WAYS)
-            for each in WAYS if not way and direction == "both" else [way or direction]:
-                chosen[each][key] = text
-    return {way: _applied(ways[way], chosen[way], udp, name) for way in WAYS}
+            prefix, _, text = part.strip().rpartition(":")
+            if prefix and prefix not in DIRECTIONS:
+                raise unknown("direction", prefix, DIRECTIONS)
+            directions = (prefix,) if prefix else default_directions
+            for direction in directions:
+                by_direction[direction][key] = text
+    return by_direction
 
 
-def _applied(
-    conditions: Conditions, settings: dict[str, object], udp: bool, name: Callable[[str], str]
+def _apply_to_direction(
+    conditions: Conditions,
+    settings: dict[str, object],
+    *,
+    udp: bool,
+    spell_key: Callable[[str], str],
 ) -> Conditions:
-    if (profile := settings.pop("profile", None)) is not None:
-        if profile not in PROFILES:
-            raise unknown("profile", str(profile), PROFILES)
-        if not PROFILES[str(profile)].keys() <= set(keys_for(udp)):
-            raise UsageError(
-                f"the profile {profile} is for "
-                f"{'streams, not datagrams' if udp else 'datagrams: it needs --udp'}"
-            )
-        conditions, settings = Conditions(), PROFILES[str(profile)] | settings
-    return replace(conditions, **parse_all(settings, _PARSERS, name))
+    profile = settings.pop("profile", None)
+    if profile is not None:
+        settings = _profile_settings(str(profile), udp=udp) | settings
+        conditions = Conditions()
+    return replace(conditions, **parse_all(settings, _PARSERS, spell_key))
+
+
+def _profile_settings(name: str, *, udp: bool) -> dict[str, object]:
+    if name not in PROFILES:
+        raise unknown("profile", name, PROFILES)
+    if PROFILES[name].keys() & _barred_keys(udp=udp):
+        raise _wrong_protocol(f"the profile {name}", udp=udp)
+    return PROFILES[name]

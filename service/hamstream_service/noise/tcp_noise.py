@@ -6,26 +6,29 @@ from collections.abc import Mapping
 
 from hamstream.aio import Address
 from hamstream_service.daemon.instance import Facts, Instance
-from hamstream_service.noise import conditions
-from hamstream_service.noise.conditions import Ways
-from hamstream_service.noise.relay import Relay, Shared
+from hamstream_service.noise.conditions import LinkConditions, apply_settings, settable_keys
+from hamstream_service.noise.relay import Relay
+from hamstream_service.noise.shared import Shared
 
 
-class Noise(Instance):
+class StreamNoise(Instance):
+    """A `Relay` as the admin socket, the metrics and the fixtures see it."""
+
     role = "noise"
-    settable = conditions.keys_for(udp=False)
+    settable = settable_keys(udp=False)
 
-    def __init__(self, address: Address, target: Address, ways: Ways, seed: int) -> None:
+    def __init__(
+        self, address: Address, target: Address, conditions: LinkConditions, seed: int
+    ) -> None:
         super().__init__(address)
         self.relay = Relay(target, str(seed), Shared(self.log))
-        self._set(ways)
+        self._set_conditions(conditions)
 
     async def start(self) -> None:
         self.address = await self.relay.listen(self.address)
 
     def close(self) -> None:
-        self.relay.stop_listening()
-        self.relay.drop_connections()
+        self.relay.close()
 
     def counters(self) -> dict[str, int]:
         return dict(self.relay.counters)
@@ -34,11 +37,11 @@ class Noise(Instance):
         return {"streams_open": len(self.relay.connections)}
 
     def links(self) -> list[Facts]:
-        return [each.facts() for each in self.relay.connections]
+        return [connection.facts() for connection in self.relay.connections]
 
     def change(self, settings: Mapping[str, object]) -> None:
-        self._set(conditions.changed(self._ways, settings, udp=False))
+        self._set_conditions(apply_settings(self._conditions, settings, udp=False))
 
-    def _set(self, ways: Ways) -> None:
-        self._ways = ways
-        self.relay.set_rules({way: each.rules() for way, each in ways.items()})
+    def _set_conditions(self, conditions: LinkConditions) -> None:
+        self._conditions = conditions
+        self.relay.set_rules({direction: each.rules() for direction, each in conditions.items()})

@@ -1,4 +1,8 @@
-"""Toxics: toxiproxy's name for faults. Its seven types and ours, as rules for the engine."""
+"""Toxics, which are toxiproxy's faults: its seven types and ours, as rules for a pipeline.
+
+`TYPES` lists them. Each type has attributes, with toxiproxy's names and units, and a function that
+takes those by keyword and returns the rules.
+"""
 
 from __future__ import annotations
 
@@ -6,107 +10,159 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from hamstream.errors import UsageError
 from hamstream_service.noise import stages
 from hamstream_service.noise.conditions import Conditions
-from hamstream_service.noise.fields import Fields
+from hamstream_service.noise.fields import JsonFields
 from hamstream_service.noise.pipeline import Rule
+from hamstream_service.noise.stages import SettingsT, Stage
 from hamstream_service.text import concerning, unknown
 
-STREAMS = {"upstream": "up", "downstream": "down"}
-_MS = 1e-3
-_Rules: TypeAlias = Callable[..., list[Rule]]
+# toxiproxy calls a direction a stream.
+DIRECTION_OF_STREAM = {"upstream": "up", "downstream": "down"}
+
+_MILLISECOND = 1e-3
+_MICROSECOND = 1e-6
+_KILOBYTE = 1000
 
 
-class ToxicType(NamedTuple):
-    attributes: Mapping[str, float]  # with their defaults. An int is whole; a float is a chance
-    rules: _Rules
+def _one_stage(stage_class: type[Stage[SettingsT]], settings: SettingsT) -> list[Rule]:
+    return [Rule(stage_class.__name__, stage_class, settings)]
 
 
-def _one(kind: type[stages.Stage], *settings: object) -> list[Rule]:
-    return [Rule(kind.__name__, kind, settings)]
+def _latency(*, latency: int, jitter: int) -> list[Rule]:
+    settings = stages.DelaySettings(latency * _MILLISECOND, jitter * _MILLISECOND)
+    return _one_stage(stages.Delay, settings)
+
+
+def _bandwidth(*, rate: int) -> list[Rule]:
+    return _one_stage(stages.RateLimit, stages.RateSettings(rate * _KILOBYTE))
+
+
+def _slow_close(*, delay: int) -> list[Rule]:
+    return _one_stage(stages.SlowClose, stages.WaitSettings(delay * _MILLISECOND))
+
+
+def _timeout(*, timeout: int) -> list[Rule]:
+    seconds = timeout * _MILLISECOND if timeout else inf
+    return _one_stage(stages.Timeout, stages.WaitSettings(seconds))
+
+
+def _reset_peer(*, timeout: int) -> list[Rule]:
+    return _one_stage(stages.ResetPeer, stages.WaitSettings(timeout * _MILLISECOND))
+
+
+def _slicer(*, average_size: int, size_variation: int, delay: int) -> list[Rule]:
+    settings = stages.SlicerSettings(average_size, size_variation, pause=delay * _MICROSECOND)
+    return _one_stage(stages.Slicer, settings)
+
+
+def _limit_data(*, bytes: int) -> list[Rule]:
+    return _one_stage(stages.ByteLimit, stages.ByteLimitSettings(bytes, stages.End.CUT))
 
 
 def _damage(**attributes: Any) -> list[Rule]:
+    """Return the rules for attributes that are also keys of `hamstream noise`."""
     return Conditions(**attributes).rules()
 
 
+def _stall() -> list[Rule]:
+    return _one_stage(stages.Stall, settings=None)
+
+
+def _shared_bandwidth(*, rate: int) -> list[Rule]:
+    settings = stages.RateSettings(rate * _KILOBYTE, shared_line=stages.LineSchedule())
+    return _one_stage(stages.RateLimit, settings)
+
+
+def _slow_open(*, delay: int) -> list[Rule]:
+    return _one_stage(stages.DialDelay, stages.WaitSettings(delay * _MILLISECOND))
+
+
+class ToxicType(NamedTuple):
+    """What a type of toxic takes, and what it does."""
+
+    # With their defaults. An int makes the attribute a whole number, and a float makes it a chance.
+    attributes: Mapping[str, float]
+    make_rules: Callable[..., list[Rule]]
+
+
 TYPES: dict[str, ToxicType] = {
-    "latency": ToxicType(
-        {"latency": 0, "jitter": 0},
-        lambda latency, jitter: _one(stages.Delay, latency * _MS, jitter * _MS),
-    ),
-    "bandwidth": ToxicType({"rate": 0}, lambda rate: _one(stages.Rate, 1000 * rate, None)),
-    "slow_close": ToxicType({"delay": 0}, lambda delay: _one(stages.SlowClose, delay * _MS)),
-    "timeout": ToxicType(
-        {"timeout": 0}, lambda timeout: _one(stages.Timeout, timeout * _MS or inf)
-    ),
-    "reset_peer": ToxicType({"timeout": 0}, lambda timeout: _one(stages.ResetPeer, timeout * _MS)),
-    "slicer": ToxicType(
-        {"average_size": 0, "size_variation": 0, "delay": 0},
-        lambda average_size, size_variation, delay: _one(
-            stages.Slice, average_size, size_variation, delay * 1e-6
-        ),
-    ),
-    "limit_data": ToxicType({"bytes": 0}, lambda bytes: _one(stages.Limit, bytes, stages.End.CUT)),
+    # toxiproxy's own.
+    "latency": ToxicType({"latency": 0, "jitter": 0}, _latency),
+    "bandwidth": ToxicType({"rate": 0}, _bandwidth),
+    "slow_close": ToxicType({"delay": 0}, _slow_close),
+    "timeout": ToxicType({"timeout": 0}, _timeout),
+    "reset_peer": ToxicType({"timeout": 0}, _reset_peer),
+    "slicer": ToxicType({"average_size": 0, "size_variation": 0, "delay": 0}, _slicer),
+    "limit_data": ToxicType({"bytes": 0}, _limit_data),
     # Ours.
     "corrupt": ToxicType(
         {"ber": 0.0, "burst_rate": 0.0, "burst_bits": 64, "burst_ber": 0.5}, _damage
     ),
     "slip": ToxicType({"lose": 0.0, "insert": 0.0, "repeat": 0.0, "run": 1}, _damage),
-    "stall": ToxicType({}, lambda: _one(stages.Stall)),
-    "shared_bandwidth": ToxicType(
-        {"rate": 0}, lambda rate: _one(stages.Rate, 1000 * rate, stages.Line())
-    ),
-    "slow_open": ToxicType({"delay": 0}, lambda delay: _one(stages.DialDelay, delay * _MS)),
+    "stall": ToxicType({}, _stall),
+    "shared_bandwidth": ToxicType({"rate": 0}, _shared_bandwidth),
+    "slow_open": ToxicType({"delay": 0}, _slow_open),
 }
 
 
 @dataclass(frozen=True)
 class Toxic:
+    """One fault of a proxy, with the fields that it has in the API."""
+
     name: str
     type: str
     stream: str
-    toxicity: float = 1
+    toxicity: float = 1  # The chance that a connection gets it.
     attributes: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, body: object) -> Toxic:
-        fields = Fields(body, "a toxic")
-        kind, stream = fields.text("type"), fields.text("stream", "downstream").lower()
-        if kind not in TYPES:
-            raise unknown("toxic type", kind, TYPES)
-        if stream not in STREAMS:
+        """Return the new toxic that the body of a request describes."""
+        fields = JsonFields(body, subject="a toxic")
+        type_name = fields.text("type")
+        stream = fields.text("stream", default="downstream").lower()
+        if type_name not in TYPES:
+            raise unknown("toxic type", type_name, TYPES)
+        if stream not in DIRECTION_OF_STREAM:
             raise UsageError(f"stream must be upstream or downstream, not {stream!r}")
-        name = fields.text("name", f"{kind}_{stream}")
-        return cls(name, kind, stream, attributes=TYPES[kind].attributes).changed(body)
+        name = fields.text("name", default=f"{type_name}_{stream}")
+        with_defaults = cls(name, type_name, stream, attributes=TYPES[type_name].attributes)
+        return with_defaults.updated(body)
 
-    def changed(self, body: object) -> Toxic:
-        """With the attributes merged in."""
-        fields = Fields(body, "a toxic")
-        given = Fields(fields.get("attributes", {}), "attributes")
+    def updated(self, body: object) -> Toxic:
+        """Return a copy with the toxicity and attributes that `body` gives. The rest stays."""
+        fields = JsonFields(body, subject="a toxic")
+        given = JsonFields(fields.get("attributes", default={}), subject="attributes")
         with concerning("attributes"):
-            attributes = {
-                key: given.whole(key, int(self.attributes[key]))
-                if type(usual) is int
-                else given.share(key, self.attributes[key])
-                for key, usual in TYPES[self.type].attributes.items()
-            }
-            TYPES[self.type].rules(**attributes)  # which checks them as a whole
-        return replace(
-            self, toxicity=fields.share("toxicity", self.toxicity), attributes=attributes
-        )
+            attributes = self._merge_attributes(given)
+            # Making the rules checks that the attributes make sense together.
+            TYPES[self.type].make_rules(**attributes)
+        toxicity = fields.chance("toxicity", default=self.toxicity)
+        return replace(self, toxicity=toxicity, attributes=attributes)
+
+    def _merge_attributes(self, given: JsonFields) -> dict[str, float]:
+        merged: dict[str, float] = {}
+        for key, type_default in TYPES[self.type].attributes.items():
+            if isinstance(type_default, int):
+                merged[key] = given.whole_number(key, default=int(self.attributes[key]))
+            else:
+                merged[key] = given.chance(key, default=self.attributes[key])
+        return merged
 
     @cached_property
     def rules(self) -> list[Rule]:
+        """Its rules. They are made once, so that a shared line outlasts changes to other toxics."""
         return [
             rule._replace(key=(self.name, rule.key), name=self.name, chance=self.toxicity)
-            for rule in TYPES[self.type].rules(**self.attributes)
+            for rule in TYPES[self.type].make_rules(**self.attributes)
         ]
 
     def describe(self) -> dict[str, object]:
+        """Return it as the API shows it."""
         return {
             "name": self.name,
             "type": self.type,
