@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 import pytest
 
 from hamstream_service.harness import images
-from hamstream_service.harness.commands import HarnessError, call, works
+from hamstream_service.harness.commands import HarnessError, call, succeeds
 from tests.support import HAMSTREAM, ROOT, abort, read_all, run, serving, tool
 
 
@@ -24,7 +24,7 @@ def docker(*words, **more):
 def base():
     """The base image, once ours are built."""
     try:
-        if not works(
+        if not succeeds(
             tool("docker"), "image", "inspect", "hamstream", "hamstream-noise", "hamstream-probe"
         ):
             images.build()
@@ -165,7 +165,9 @@ CMD ["redis-server", "--protected-mode", "no", "--save", ""]
 def test_the_compose_example(base, image):
     """With Debian's Redis, since an image registry may be out of reach."""
     names = {"REDIS_IMAGE": image(REDIS.format(base=base), "--network=host"), "PYTHON_IMAGE": base}
-    compose = ["docker", "compose"] if works("docker", "compose", "version") else ["docker-compose"]
+    compose = (
+        ["docker", "compose"] if succeeds("docker", "compose", "version") else ["docker-compose"]
+    )
     compose += ["-p", f"example{os.urandom(4).hex()}", "-f", ROOT / "docker/example/compose.yaml"]
     try:
         result = subprocess.run(

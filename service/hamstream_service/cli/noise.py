@@ -3,6 +3,7 @@
 Each imports what does its work only when it runs, so that other commands start quickly.
 """
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -170,6 +171,7 @@ def serve(
 
 @harness_app.command(epilog=example("hamstream harness", "hamstream harness --scenarios mine.toml"))
 def harness(
+    *,
     names: Annotated[
         list[str] | None, typer.Argument(metavar="NAME", help="Run only these.")
     ] = None,
@@ -190,7 +192,12 @@ def harness(
 
     if build_only:
         images.build(base)
-    elif not runner.run(
-        names or [], scenarios, junit, None if no_build else lambda: images.build(base)
-    ):
+        return
+    all_passed = runner.run(
+        names or [],
+        scenarios_path=scenarios,
+        junit_path=junit,
+        build_images=None if no_build else partial(images.build, base),
+    )
+    if not all_passed:
         raise typer.Exit(1)

@@ -1,4 +1,14 @@
-"""The Compose project, and one scenario run on it."""
+"""The Compose project of docker/compose.yaml, and one scenario run on it.
+
+    workload -> client -> noise -> server -> target
+
+The three in the middle are the *chain*. Each scenario gets a new chain, so that seeds and counters
+start again. The target stays for as long as the scenarios ask for the same one.
+
+The workload is a container that runs once. If it prints the line "under way", the scenario's
+*event* is injected: a container of the chain is restarted or killed, or a network is cut. The
+harness's own workloads end with a line of JSON, which is their report.
+"""
 
 from __future__ import annotations
 
@@ -9,209 +19,302 @@ import subprocess
 import threading
 import time
 from collections import Counter, deque
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-from hamstream_service.harness.commands import FILES, HarnessError, call, require_docker, works
-from hamstream_service.harness.scenario import Scenario
+from hamstream_service.harness.commands import (
+    DOCKER_FILES,
+    QUICK_COMMAND_TIMEOUT,
+    HarnessError,
+    call,
+    require_docker,
+    succeeds,
+)
+from hamstream_service.harness.scenario import Measurements, Scenario
 
 _CHAIN = ("server", "noise", "client")
-_WORKLOAD_TIME = 180
-_START_TIME, _TARGET_TIME = 60, 120
-_KEPT_LINES, _LONGEST_LINE = 200, 4096
+# Where the services listen, as the Compose file has it.
+_LINK_PORT = 7000
+_TARGET_PORT = 9000
+
+# Timeouts, in seconds. Our own containers need only a few. The target and the workload may be a
+# user's, such as a database and a suite of tests, and so get longer.
+_CHAIN_START_TIMEOUT = 60
+_TARGET_START_TIMEOUT = 120
+_WORKLOAD_TIMEOUT = 180
+# Seconds between two looks at a container that is starting. A look at the target starts a container
+# itself, and so is taken less often.
+_CHAIN_POLL_SECONDS = 0.1
+_TARGET_POLL_SECONDS = 0.2
+
+# A workload may print without end. The last lines are enough to show why it failed.
+_KEPT_OUTPUT_LINES = 200
+_MAX_LINE_LENGTH = 4096
+# Likewise for a service that does not start.
+_KEPT_LOG_LINES = 50
+
+# With this many random bytes in its name, a project does not meet another on the same engine.
+_PROJECT_ID_BYTES = 4
 
 
-class Stack:
+class ComposeStack:
+    """A Compose project of its own. Call `run` for each scenario, and `remove` at the end."""
+
     def __init__(self) -> None:
-        tools = (
-            tool for tool in (["docker", "compose"], ["docker-compose"]) if works(*tool, "version")
-        )
         require_docker()
-        if not (tool := next(tools, None)):
-            raise HarnessError("the harness needs `docker compose` or `docker-compose`")
-        self.project = f"hamstream{os.urandom(4).hex()}"
-        self._compose = [*tool, "-p", self.project, "-f", str(FILES / "compose.yaml")]
+        self._project = f"hamstream{os.urandom(_PROJECT_ID_BYTES).hex()}"
+        compose_file = str(DOCKER_FILES / "compose.yaml")
+        self._compose_command = [*_find_compose(), "-p", self._project, "-f", compose_file]
+        self._project_filter = f"label=com.docker.compose.project={self._project}"
+        self._workload_name = f"{self._project}-workload"
         self._env = dict(os.environ)
-        self._ids: dict[str, str] = {}
-        self._ready_target = ""
-        self._workload_name = f"{self.project}-workload"
-        self._lines: deque[str] = deque(maxlen=_KEPT_LINES)
+        self._container_ids: dict[str, str] = {}  # By service.
+        self._ready_target_id = ""
+        self._output_lines: deque[str] = deque(maxlen=_KEPT_OUTPUT_LINES)
+        # What a container had counted when this scenario's event restarted or killed it.
+        self._counters_before_event: dict[str, int] = {}
 
     @property
     def output(self) -> str:
         """The end of what the last scenario's workload printed."""
-        return "".join(self._lines)
+        return "".join(self._output_lines)
 
-    def compose(self, *words: str) -> str:
-        return call(*self._compose, *words, env=self._env)
+    def run(self, scenario: Scenario) -> Measurements:
+        """Return the workload's report, with the counters of all the containers added up."""
+        self._output_lines.clear()
+        self._counters_before_event = {}
+        if scenario.workload == "file":
+            return self._run_file_steps(scenario)
+        self._start_chain(scenario)
+        arguments = self._addresses_behind_noise() if scenario.workload == "bypass" else []
+        report = self._run_workload(scenario, arguments)
+        totals = self._total_counters(scenario)
+        if totals["flipped_bits"]:
+            report["corrected_share"] = totals["corrected_bits"] / totals["flipped_bits"]
+        return dict(totals) | report
 
     def remove(self) -> None:
-        if ids := call(
-            "docker", "ps", "-aq", "--filter", f"label=com.docker.compose.project={self.project}"
-        ).split():
-            works("docker", "rm", "--force", "--volumes", *ids)
-        self.compose("down", "--volumes", "--remove-orphans")
+        """Remove the project's containers, networks and volumes."""
+        ids = call("docker", "ps", "-aq", "--filter", self._project_filter).split()
+        if ids:
+            succeeds("docker", "rm", "--force", "--volumes", *ids)
+        self._compose("down", "--volumes", "--remove-orphans")
 
-    def run(self, scenario: Scenario) -> dict[str, Any]:
-        """The workload's result, with the counters of all containers added up."""
-        self._lines.clear()
-        if scenario.workload == "file":
-            result: dict[str, Any] = {}
-            for step in (["wrap"], ["damage", *shlex.split(scenario.noise)], ["unwrap"]):
-                result |= self._workload(scenario, *step)[0]
-            return result
-        self._start(scenario)
-        places = self._places_behind_the_noise() if scenario.workload == "bypass" else []
-        result, totals = self._workload(scenario, *places)
-        alive = [name for name in _CHAIN if scenario.event != f"kill {name}"]
-        with ThreadPoolExecutor() as pool:
-            for stats in pool.map(self._stats, alive):
-                totals.update(stats)
-        if totals["flipped_bits"]:
-            result["corrected_share"] = totals["corrected_bits"] / totals["flipped_bits"]
-        return dict(totals) | result
+    def _compose(self, *words: str) -> None:
+        call(*self._compose_command, *words, env=self._env)
 
-    def _start(self, scenario: Scenario) -> None:
-        udp = " --udp" if scenario.workload == "udp" else ""
-        # Without protection, relays that do nothing stand where the proxies stood.
-        relays = (
-            {} if scenario.protected else {"CLIENT": "noise --target", "SERVER": "noise --listen"}
-        )
-        flags = {"NOISE_FLAGS": scenario.noise + udp, "PROXY_FLAGS": scenario.proxy + udp}
-        self._env = {
-            **os.environ,
-            **flags,
-            **relays,
-            **{key: str(value) for key, value in scenario.env.items()},
-        }
-        if self._ids:  # fresh containers, so that the seeds and the counters start again
-            works("docker", "rm", "--force", *(self._ids[name] for name in _CHAIN))
-        self.compose("up", "-d", "client")
-        label = '{{.Label "com.docker.compose.service"}} {{.ID}}'
-        listed = call(
-            "docker",
-            "ps",
-            "-a",
-            "--filter",
-            f"label=com.docker.compose.project={self.project}",
-            "--format",
-            label,
-        )
-        self._ids = dict(line.split() for line in listed.splitlines())
-        for name in _CHAIN:
-            self._await(name)
-        if self._ids["target"] != self._ready_target:
-            self._await_target()
+    # Starting the containers
 
-    def _await_target(self) -> None:
-        """Until it listens and, if its image has a health check, until that passes."""
-        target, port = self._ids["target"], self._env.get("TARGET_PORT") or "9000"
-        look = ("docker", "run", "--rm", f"--network=container:{target}", "hamstream-probe")
-        state = "{{.State.Running}} {{if .State.Health}}{{.State.Health.Status}}{{end}}"
-        deadline = time.monotonic() + _TARGET_TIME
+    def _start_chain(self, scenario: Scenario) -> None:
+        self._env = _environment_for(scenario)
+        if self._container_ids:
+            old_chain = [self._container_ids[service] for service in _CHAIN]
+            succeeds("docker", "rm", "--force", *old_chain)
+        self._compose("up", "-d", "client")  # It depends on all the others.
+        self._container_ids = self._list_containers()
+        for service in _CHAIN:
+            self._wait_for_daemon(service)
+        if self._container_ids["target"] != self._ready_target_id:
+            self._wait_for_target()
+
+    def _list_containers(self) -> dict[str, str]:
+        """Return the id of each service's container."""
+        template = '{{.Label "com.docker.compose.service"}} {{.ID}}'
+        listing = call("docker", "ps", "-a", "--filter", self._project_filter, "--format", template)
+        return dict(line.split() for line in listing.splitlines())
+
+    def _wait_for_daemon(self, service: str) -> None:
+        """Wait until a proxy or relay logs its admin socket, which it does once it is listening."""
+        deadline = time.monotonic() + _CHAIN_START_TIMEOUT
+        while True:
+            log = self._log_of(service)
+            if "admin socket" in log:
+                return
+            is_running = self._inspect(service, "{{.State.Running}}").strip() == "true"
+            if not is_running or time.monotonic() > deadline:
+                # Its last words may have come since the log was read.
+                raise HarnessError(f"{service} did not start: {self._log_of(service) or log}")
+            time.sleep(_CHAIN_POLL_SECONDS)
+
+    def _wait_for_target(self) -> None:
+        """Wait until the target listens and, if its image has a health check, until that passes."""
+        target_id = self._container_ids["target"]
+        port = self._env.get("TARGET_PORT") or str(_TARGET_PORT)
+        probe = ["docker", "run", "--rm", f"--network=container:{target_id}", "hamstream-probe"]
+        template = "{{.State.Running}} {{if .State.Health}}{{.State.Health.Status}}{{end}}"
+        deadline = time.monotonic() + _TARGET_START_TIMEOUT
         while time.monotonic() < deadline:
-            running, *health = call("docker", "inspect", "-f", state, target).split()
+            running, *health = self._inspect("target", template).split()
             if running != "true":
                 break
-            if health in ([], ["healthy"]) and works(*look, "listening", port):
-                self._ready_target = target
+            is_healthy = not health or health == ["healthy"]
+            if is_healthy and succeeds(*probe, "listening", port):
+                self._ready_target_id = target_id
                 return
-            time.sleep(0.2)
-        raise HarnessError(
-            f"the target did not come to listen on port {port}: {self._log('target')}"
-        )
+            time.sleep(_TARGET_POLL_SECONDS)
+        log = self._log_of("target")
+        raise HarnessError(f"the target did not come to listen on port {port}: {log}")
 
-    def _await(self, name: str) -> None:
-        deadline = time.monotonic() + _START_TIME
-        while "admin socket" not in (log := self._log(name)):
-            running = call("docker", "inspect", "-f", "{{.State.Running}}", self._ids[name])
-            if running.strip() != "true" or time.monotonic() > deadline:
-                raise HarnessError(f"{name} did not start: {self._log(name) or log}")
-            time.sleep(0.1)
+    # Asking the containers
 
-    def _log(self, name: str) -> str:
-        return subprocess.run(
-            ["docker", "logs", "--tail", "50", self._ids[name]],
+    def _inspect(self, service: str, template: str) -> str:
+        return call("docker", "inspect", "-f", template, self._container_ids[service])
+
+    def _log_of(self, service: str) -> str:
+        """Return the end of a container's log, from both of its output streams."""
+        result = subprocess.run(
+            ["docker", "logs", "--tail", str(_KEPT_LOG_LINES), self._container_ids[service]],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
             errors="replace",
-            timeout=60,
-        ).stdout
-
-    def _stats(self, name: str) -> dict[str, int]:
-        stats = json.loads(
-            call("docker", "exec", self._ids[name], "hamstream", "admin", "stats", "--json")
+            timeout=QUICK_COMMAND_TIMEOUT,
         )
-        return {key: value for key, value in stats.items() if isinstance(value, int)}
+        return result.stdout
 
-    def _places_behind_the_noise(self) -> list[str]:
-        addresses = "{{range .NetworkSettings.Networks}}{{.IPAddress}} {{end}}"
-        return [
-            f"{address}:{port}"
-            for name, port in (("noise", 7000), ("server", 7000), ("target", 9000))
-            for address in call("docker", "inspect", "-f", addresses, self._ids[name]).split()
-        ]
+    def _counters_of(self, service: str) -> dict[str, int]:
+        container_id = self._container_ids[service]
+        printed = call("docker", "exec", container_id, "hamstream", "admin", "stats", "--json")
+        stats = json.loads(printed)
+        return {name: value for name, value in stats.items() if isinstance(value, int)}
 
-    def _workload(self, scenario: Scenario, *more: str) -> tuple[dict[str, Any], Counter[str]]:
-        """Its result, and the counts that an event took with it."""
-        own = scenario.workload == "own"
-        words = [] if own else [scenario.workload, str(scenario.size), *more]
-        run = ["run", "--name", self._workload_name, "--no-deps", "-T", "workload"]
-        totals: Counter[str] | None = None
-        with subprocess.Popen(
-            [*self._compose, *run, *words],
-            env=self._env,
-            text=True,
-            errors="replace",
-            stdin=subprocess.PIPE if scenario.event and not own else subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-        ) as process:
-            timer = threading.Timer(_WORKLOAD_TIME, process.kill)
-            timer.start()
+    def _total_counters(self, scenario: Scenario) -> Counter[str]:
+        totals = Counter(self._counters_before_event)
+        alive = [service for service in _CHAIN if scenario.event != f"kill {service}"]
+        with ThreadPoolExecutor() as pool:
+            for counters in pool.map(self._counters_of, alive):
+                totals.update(counters)
+        return totals
+
+    def _addresses_behind_noise(self) -> list[str]:
+        """Return every HOST:PORT that a workload should be unable to reach."""
+        template = "{{range .NetworkSettings.Networks}}{{.IPAddress}} {{end}}"
+        ports = {"noise": _LINK_PORT, "server": _LINK_PORT, "target": _TARGET_PORT}
+        addresses = []
+        for service, port in ports.items():
+            for host in self._inspect(service, template).split():
+                addresses.append(f"{host}:{port}")
+        return addresses
+
+    # Running the workload
+
+    def _run_file_steps(self, scenario: Scenario) -> Measurements:
+        """Wrap, damage and unwrap a file on the volume, each in a container of its own."""
+        steps = [["wrap"], ["damage", *shlex.split(scenario.noise)], ["unwrap"]]
+        measured: Measurements = {}
+        for arguments in steps:
+            measured |= self._run_workload(scenario, arguments)
+        return measured
+
+    def _run_workload(self, scenario: Scenario, arguments: Sequence[str]) -> Measurements:
+        """Run the workload to its end, and return its report."""
+        with self._start_workload(scenario, arguments) as process:
+            watchdog = threading.Timer(_WORKLOAD_TIMEOUT, process.kill)
+            watchdog.start()
             try:
-                while process.stdout and (line := process.stdout.readline(_LONGEST_LINE)):
-                    self._lines.append(line)
-                    if line.strip() == "under way" and scenario.event and totals is None:
-                        totals = self._strike(scenario)
-                        if process.stdin:  # the harness's own workload waits for this
-                            process.stdin.close()
+                was_injected = self._follow_workload(process, scenario)
                 process.wait()
             finally:
-                timer.cancel()
+                watchdog.cancel()
                 process.kill()
-                works("docker", "rm", "--force", self._workload_name)
+                # That process was only Compose, whose container outlives it.
+                succeeds("docker", "rm", "--force", self._workload_name)
+
         if process.returncode < 0:
-            raise HarnessError(f"the workload was stopped after {_WORKLOAD_TIME} s")
+            raise HarnessError(f"the workload was stopped after {_WORKLOAD_TIMEOUT} s")
         if process.returncode:
             raise HarnessError(f"the workload ended with status {process.returncode}")
-        if scenario.event and totals is None:
+        if scenario.event and not was_injected:
             raise HarnessError(
                 f"{scenario.event!r} was never injected: the workload must print the line "
                 "'under way', and go on for a few seconds"
             )
-        result = next((line for line in reversed(self._lines) if line.startswith("{")), "{}")
-        return {"outcome": "passed"} if own else json.loads(result), totals or Counter()
+        if scenario.workload == "own":
+            return {"outcome": "passed"}
+        return self._last_report()
 
-    def _strike(self, scenario: Scenario) -> Counter[str] | None:
-        """Returns the counts that it takes with it; None if the workload has already ended.
+    def _start_workload(
+        self, scenario: Scenario, arguments: Sequence[str]
+    ) -> subprocess.Popen[str]:
+        command = [*self._compose_command, "run", "--name", self._workload_name]
+        command += ["--no-deps", "-T", "workload"]
+        stdin = subprocess.DEVNULL
+        if scenario.workload != "own":
+            command += [scenario.workload, str(scenario.size), *arguments]
+            if scenario.event:
+                # The probe waits halfway until its input ends, so it cannot outrun the event.
+                stdin = subprocess.PIPE
+        return subprocess.Popen(
+            command,
+            env=self._env,
+            text=True,
+            errors="replace",
+            stdin=stdin,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        )
+
+    def _follow_workload(self, process: subprocess.Popen[str], scenario: Scenario) -> bool:
+        """Read its output to the end, and return whether the event was injected on the way."""
+        assert process.stdout
+        was_injected = False
+        while line := process.stdout.readline(_MAX_LINE_LENGTH):
+            self._output_lines.append(line)
+            if line.strip() == "under way" and scenario.event and not was_injected:
+                was_injected = self._inject_event(scenario)
+                if process.stdin:
+                    process.stdin.close()
+        return was_injected
+
+    def _last_report(self) -> Measurements:
+        for line in reversed(self._output_lines):
+            if line.startswith("{"):
+                report: Measurements = json.loads(line)
+                return report
+        return {}
+
+    def _inject_event(self, scenario: Scenario) -> bool:
+        """Inject the event and return True, unless the workload has already ended.
 
         The workload is frozen meanwhile, so that however busy the machine it cannot finish first.
         """
-        verb, _, name = scenario.event.partition(" ")
-        network, noise = f"{self.project}_near", self._ids["noise"]
-        if not works("docker", "pause", self._workload_name):
-            return None
+        is_partition = scenario.event == "partition"
+        network = f"{self._project}_near"  # Between the client and the noise.
+        noise_id = self._container_ids["noise"]
+        if not succeeds("docker", "pause", self._workload_name):
+            return False
         try:
-            stats = self._stats(name) if name else {}
-            if name:
-                call("docker", verb, self._ids[name])
+            if is_partition:
+                call("docker", "network", "disconnect", network, noise_id)
             else:
-                call("docker", "network", "disconnect", network, noise)
+                docker_verb, service = scenario.event.split()
+                self._counters_before_event = self._counters_of(service)
+                call("docker", docker_verb, self._container_ids[service])
         finally:
-            works("docker", "unpause", self._workload_name)
-        if not name:
+            succeeds("docker", "unpause", self._workload_name)
+        if is_partition:
             time.sleep(scenario.pause)
-            call("docker", "network", "connect", "--alias", "noise", network, noise)
-        return Counter(stats)
+            call("docker", "network", "connect", "--alias", "noise", network, noise_id)
+        return True
+
+
+def _find_compose() -> list[str]:
+    for command in (["docker", "compose"], ["docker-compose"]):
+        if succeeds(*command, "version"):
+            return command
+    raise HarnessError("the harness needs `docker compose` or `docker-compose`")
+
+
+def _environment_for(scenario: Scenario) -> dict[str, str]:
+    """Return this process's environment, with the variables that the Compose file reads."""
+    udp_flag = " --udp" if scenario.workload == "udp" else ""
+    env = dict(os.environ)
+    env["NOISE_FLAGS"] = scenario.noise + udp_flag
+    env["PROXY_FLAGS"] = scenario.proxy + udp_flag
+    if not scenario.protected:
+        # Relays that do nothing stand where the proxies stood.
+        env["CLIENT"] = "noise --target"
+        env["SERVER"] = "noise --listen"
+    for name, value in scenario.env.items():
+        env[name] = str(value)
+    return env
