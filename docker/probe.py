@@ -1,4 +1,9 @@
-"""The harness's target (an echo server) and workloads. A workload ends with one line of JSON."""
+"""The harness's own target, which is an echo server, and its workloads.
+
+With no arguments this is the target. Otherwise the first argument names one of `_COMMANDS`, and the
+rest are passed to it. A workload takes the size of its payload first, and ends by printing its
+report as one line of JSON.
+"""
 
 from __future__ import annotations
 
@@ -11,39 +16,71 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from random import Random
 
-Result = dict[str, object]
-_DATAGRAM = 1200
+Report = dict[str, object]
+
+_ECHO_PORT = 9000  # As compose.yaml has it.
+_READ_SIZE = 65536
+_MAX_DATAGRAM = 65535
+# Datagrams that the probe's own socket dropped would be blamed on the link.
+_UDP_RECEIVE_BUFFER = 4 << 20
+
+# With the proxies' headers, a datagram of this size still fits in one Ethernet frame.
+_DATAGRAM_SIZE = 1200
+# Datagrams are paced, since nothing else would keep them from overrunning the proxies.
+_DATAGRAM_INTERVAL_SECONDS = 0.001
+# UDP has no end. After this long without a datagram, no more are expected.
+_UDP_SILENCE_SECONDS = 1
+
+# Seconds. A stream must wait out any event, such as a partition, and the resume that follows it.
+_STREAM_TIMEOUT = 60
+# Once the reading has ended, the sender gets this long to hear of a reset.
+_SENDER_TIMEOUT = 5
+# A container on the same machine that can be reached at all answers much sooner.
+_BYPASS_TIMEOUT = 1
+
+# The states in /proc/net of a TCP socket that listens, and of a UDP socket that is only bound.
+_LISTENING_STATES = "0A|07"
 
 
 def echo() -> None:
-    def streams() -> None:
-        with socket.create_server(("", 9000)) as listener:
-            while True:
-                threading.Thread(target=stream, args=(listener.accept()[0],)).start()
-
-    def stream(connection: socket.socket) -> None:
-        with connection, suppress(OSError):
-            while data := connection.recv(65536):
-                connection.sendall(data)
-
-    threading.Thread(target=streams).start()
-    with socket.socket(type=socket.SOCK_DGRAM) as datagrams:
-        datagrams.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        datagrams.bind(("", 9000))
+    """Send back whatever comes, over TCP and UDP, for ever."""
+    threading.Thread(target=_echo_streams).start()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_RECEIVE_BUFFER)
+        sock.bind(("", _ECHO_PORT))
         while True:
-            datagrams.sendto(*datagrams.recvfrom(65535))
+            data, sender = sock.recvfrom(_MAX_DATAGRAM)
+            sock.sendto(data, sender)
 
 
-def _service() -> tuple[str, int]:
+def _echo_streams() -> None:
+    with socket.create_server(("", _ECHO_PORT)) as listener:
+        while True:
+            connection, _ = listener.accept()
+            threading.Thread(target=_echo_stream, args=(connection,)).start()
+
+
+def _echo_stream(connection: socket.socket) -> None:
+    with connection, suppress(OSError):
+        while data := connection.recv(_READ_SIZE):
+            connection.sendall(data)
+
+
+def _service_address() -> tuple[str, int]:
     return os.environ["SERVICE_HOST"], int(os.environ["SERVICE_PORT"])
 
 
-def _verdict(sent: bytes, received: bytes, began: float) -> Result:
+def _payload(size: int, seed: int = 0) -> bytes:
+    return Random(seed).randbytes(size)
+
+
+def _compare(sent: bytes, received: bytes, began: float) -> Report:
+    """Report whether the two are the same, and the bytes a second since `began`."""
     matched = hashlib.sha256(sent).digest() == hashlib.sha256(received).digest()
     return {
         "outcome": "intact" if matched else "corrupted",
@@ -51,104 +88,139 @@ def _verdict(sent: bytes, received: bytes, began: float) -> Result:
     }
 
 
-def tcp(size: str) -> Result:
-    def send() -> None:
-        with suppress(OSError), noting_a_reset():
-            connection.sendall(payload[: len(payload) // 2])
-            sys.stdin.read()  # the harness ends it once the event, if any, has struck
-            connection.sendall(payload[len(payload) // 2 :])
-            connection.shutdown(socket.SHUT_WR)
-
-    @contextmanager
-    def noting_a_reset() -> Iterator[None]:
-        """The kernel reports a reset once. If the sender is told, the reader sees a clean end."""
-        try:
-            yield
-        except ConnectionResetError:
-            was_reset.set()
-
-    payload, received, began = Random(0).randbytes(int(size)), bytearray(), time.monotonic()
-    sender, was_reset = threading.Thread(target=send, daemon=True), threading.Event()
-    with socket.create_connection(_service(), 60) as connection:
+def tcp(size: str) -> Report:
+    """Send a payload through the echo server, and compare what comes back."""
+    payload = _payload(int(size))
+    received = bytearray()
+    began = time.monotonic()
+    was_reset = threading.Event()
+    with socket.create_connection(_service_address(), timeout=_STREAM_TIMEOUT) as connection:
+        sender = threading.Thread(
+            target=_send_in_halves, args=(connection, payload, was_reset), daemon=True
+        )
         sender.start()
-        with noting_a_reset():
-            while data := connection.recv(65536):
+        with _noting_a_reset(was_reset):
+            while data := connection.recv(_READ_SIZE):
                 if not received:
-                    print("under way")
+                    print("under way")  # This tells the harness to inject its event.
                 received += data
-        sender.join(5)
+        sender.join(_SENDER_TIMEOUT)
     if was_reset.is_set():
         return {"outcome": "reset" if payload.startswith(received) else "corrupted"}
-    return _verdict(payload, bytes(received), began)
+    return _compare(payload, bytes(received), began)
 
 
-def udp(size: str) -> Result:
-    def send() -> None:
-        for datagram in sent:
-            sender.send(datagram)
-            time.sleep(0.001)
+def _send_in_halves(connection: socket.socket, payload: bytes, was_reset: threading.Event) -> None:
+    half = len(payload) // 2
+    with suppress(OSError), _noting_a_reset(was_reset):
+        connection.sendall(payload[:half])
+        sys.stdin.read()  # The harness ends this input once it has injected its event, if any.
+        connection.sendall(payload[half:])
+        connection.shutdown(socket.SHUT_WR)
 
-    sent = [Random(n).randbytes(_DATAGRAM) for n in range(int(size) // _DATAGRAM)]
-    received, began = [], time.monotonic()
-    with socket.socket(type=socket.SOCK_DGRAM) as sender, suppress(TimeoutError):
-        sender.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4 << 20)
-        sender.connect(_service())
-        sender.settimeout(1)
-        threading.Thread(target=send).start()
+
+@contextmanager
+def _noting_a_reset(was_reset: threading.Event) -> Iterator[None]:
+    """Catch a reset and note it, which both the sender and the reader must do.
+
+    The kernel reports a reset only once. If the sender is told, the reader sees a clean end.
+    """
+    try:
+        yield
+    except ConnectionResetError:
+        was_reset.set()
+
+
+def udp(size: str) -> Report:
+    """Send datagrams through the echo server. Any may be lost, but none changed or repeated."""
+    count = int(size) // _DATAGRAM_SIZE
+    sent = [_payload(_DATAGRAM_SIZE, seed=number) for number in range(count)]
+    received = []
+    began = time.monotonic()
+    with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(TimeoutError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_RECEIVE_BUFFER)
+        sock.connect(_service_address())
+        sock.settimeout(_UDP_SILENCE_SECONDS)
+        threading.Thread(target=_send_datagrams, args=(sock, sent)).start()
         while True:
-            received.append(sender.recv(65535))
-    arrived = set(received)
-    expected = b"".join(sorted(arrived.intersection(sent)))
-    return _verdict(expected, b"".join(sorted(received)), began + 1) | {
-        "lost_share": 1 - len(arrived) / len(sent)
-    }
+            received.append(sock.recv(_MAX_DATAGRAM))
+
+    distinct = set(received)
+    expected = b"".join(sorted(distinct.intersection(sent)))
+    actual = b"".join(sorted(received))
+    # The silence at the end does not count against the goodput.
+    report = _compare(expected, actual, began=began + _UDP_SILENCE_SECONDS)
+    report["lost_share"] = 1 - len(distinct) / len(sent)
+    return report
 
 
-def file(size: str, step: str, *flags: str) -> Result:
-    """One step for each container; only the volume joins them."""
-    payload, began = Random(0).randbytes(int(size)), time.monotonic()
+def _send_datagrams(sock: socket.socket, datagrams: list[bytes]) -> None:
+    for datagram in datagrams:
+        sock.send(datagram)
+        time.sleep(_DATAGRAM_INTERVAL_SECONDS)
+
+
+def file(size: str, step: str, *damage_flags: str) -> Report:
+    """Do one step: wrap, damage or unwrap. Each has its own container, and all share a volume."""
+    payload = _payload(int(size))
+    began = time.monotonic()
     if step == "wrap":
-        subprocess.run(
-            ["hamstream", "wrap", "--force", "-o", "kept.ham"], input=payload, check=True
-        )
+        command = ["hamstream", "wrap", "--force", "-o", "kept.ham"]
+        subprocess.run(command, input=payload, check=True)
         return {}
-    command = (
-        ["damage", "kept.ham", "-o", "hurt.ham", *flags]
-        if step == "damage"
-        else ["unwrap", "hurt.ham"]
-    )
-    report: Result = json.loads(
-        subprocess.run(["hamstream", *command, "--force", "--json"], stdout=subprocess.PIPE).stdout
-    )
     if step == "damage":
-        return report
-    lost: Result = {"outcome": "refused"}
-    return report | (
-        lost if report["lost_ranges"] else _verdict(payload, Path("hurt").read_bytes(), began)
-    )
+        return _hamstream_report("damage", "kept.ham", "-o", "hurt.ham", *damage_flags)
+    report = _hamstream_report("unwrap", "hurt.ham")
+    if report["lost_ranges"]:
+        return report | {"outcome": "refused"}
+    return report | _compare(payload, Path("hurt").read_bytes(), began)
 
 
-def bypass(_: str, *places: str) -> Result:
-    """Try the harness's own server and target directly."""
-    for place in places:
-        host, port = place.split(":")
-        with suppress(OSError), socket.create_connection((host, int(port)), 1):
+def _hamstream_report(*words: str) -> Report:
+    """Run a command and return its JSON, whatever its exit code."""
+    result = subprocess.run(["hamstream", *words, "--force", "--json"], stdout=subprocess.PIPE)
+    report: Report = json.loads(result.stdout)
+    return report
+
+
+def bypass(_size: str, *addresses: str) -> Report:
+    """Try to reach the harness's own containers directly, at each HOST:PORT."""
+    for address in addresses:
+        host, port = address.split(":")
+        with suppress(OSError), socket.create_connection((host, int(port)), _BYPASS_TIMEOUT):
             return {"outcome": "reached"}
     return {"outcome": "unreachable"}
 
 
-def listening(port: str) -> Result:
-    """In the target's network. It does not connect: some servers take only one client."""
-    tables = (Path("/proc/net", name) for name in ("tcp", "tcp6", "udp", "udp6"))
+def listening(port: str) -> Report:
+    """Exit with 1 unless something in this network namespace listens on the port.
+
+    It does not connect, since some servers take only one client.
+    """
+    tables = [Path("/proc/net", name) for name in ("tcp", "tcp6", "udp", "udp6")]
     sockets = "".join(table.read_text() for table in tables if table.exists())
-    if not re.search(rf":{int(port):04X} 0+:0000 (0A|07)", sockets):
+    # A row has the local address and port, the remote ones, and the state, all in hexadecimal.
+    if not re.search(rf":{int(port):04X} 0+:0000 ({_LISTENING_STATES})", sockets):
         sys.exit(1)
     return {}
 
 
+_COMMANDS: dict[str, Callable[..., Report | None]] = {
+    "echo": echo,
+    "tcp": tcp,
+    "udp": udp,
+    "file": file,
+    "bypass": bypass,
+    "listening": listening,
+}
+
+
+def main() -> None:
+    name, *arguments = sys.argv[1:] or ["echo"]
+    report = _COMMANDS[name](*arguments)
+    print(json.dumps(report), flush=True)
+    os._exit(0)  # A thread may still be waiting for standard input.
+
+
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])), flush=True)
-        os._exit(0)  # a thread may still be waiting for standard input
-    else:
-        echo()
+    main()
