@@ -16,7 +16,7 @@ test: .venv/has-test
 
 # Apart, because on a fresh machine the images take longer to build than all other tests to run.
 test-containers: .venv/has-test
-	$(BIN)/pytest -n 2 -m containers tests/test_harness.py $(ARGS)
+	$(BIN)/pytest -n 2 -m containers tests/service/harness $(ARGS)
 
 lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
