@@ -150,7 +150,7 @@ LinkConditions: TypeAlias = dict[str, Conditions]
 
 CLEAN: LinkConditions = dict.fromkeys(DIRECTIONS, Conditions())
 
-# These are starting points, and model no particular device.
+# Each is a starting point for one kind of line, which other keys can adjust.
 PROFILES: dict[str, dict[str, object]] = {
     "clean": {},
     "noisy-uart": {"rate": 115200, "ber": 1e-5, "lose": 5e-5, "insert": 1e-5, "run": 8},
