@@ -25,7 +25,7 @@ from hamstream.aio.client import ClientLink
 from hamstream.aio.forwards import Forward, Hub, Switchboard
 from hamstream.aio.keys import load_key, new_key
 from hamstream.aio.log import Log, logger
-from hamstream.aio.server import LinkServer
+from hamstream.aio.server import LinkServer, PeerLink
 from hamstream.aio.sockets import Listener, describe, dial, listen, reset_on_close, scratch
 from hamstream.aio.transport import StreamTransport
 from hamstream.aio.udp import MAX_SENDERS, Destination, Port, Senders
@@ -46,6 +46,7 @@ __all__ = [
     "Listener",
     "Log",
     "Networks",
+    "PeerLink",
     "Port",
     "Senders",
     "StreamTransport",

@@ -15,26 +15,26 @@ from hamstream.aio.client import ClientLink
 from hamstream.aio.keys import load_key
 from hamstream.aio.log import Log
 from hamstream.aio.server import LinkServer
+from hamstream.aio.transport import StreamTransport
 from hamstream.errors import LinkError, adopt
 from hamstream.link import Endpoint, LinkOptions, Service, check_name, parse_escape
 
 _Handler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None] | None]
-_links: set[ClientLink] = set()  # the loop holds tasks only weakly
 
+# asyncio's own default for the buffer of a StreamReader.
+_DEFAULT_LIMIT = 2**16
+# No event says that a server's last stream is done, so closing looks this often.
+_CLOSE_POLL_SECONDS = 0.01
 
-def _address(host: str | None, port: int | None) -> Address:
-    return parse_address(host or "") if port is None else tcp_address(host, port)
-
-
-def _tls(key_file: str | os.PathLike[str] | None, is_server: bool) -> SSLContext | None:
-    return None if key_file is None else load_key(key_file, is_server)
+# The loop holds tasks only weakly, so each link is kept here until its task has ended.
+_running_links: set[ClientLink] = set()
 
 
 async def open_connection(
     host: str | None = None,
     port: int | None = None,
     *,
-    limit: int = 2**16,
+    limit: int = _DEFAULT_LIMIT,
     r: int | None = None,
     extended: bool = True,
     key_file: str | os.PathLike[str] | None = None,
@@ -54,29 +54,31 @@ async def open_connection(
     Await `writer.wait_closed()` before the program ends.
     """
     options = LinkOptions(
-        r,
-        extended,
+        r=r,
+        extended=extended,
         resume_timeout=resume_timeout,
-        tls=_tls(key_file, is_server=False),
+        tls=_tls_context(key_file, is_server=False),
         half_duplex=half_duplex,
         line_rate=line_rate,
         escape=parse_escape(escape),
         keepalive=keepalive,
     )
     wanted = Service(check_name(service))
-    link = ClientLink(_address(host, port), Endpoint(options), Log())
-    _links.add(link)
-    link.task.add_done_callback(lambda _: _links.discard(link))
+    link = ClientLink(_link_address(host, port), Endpoint(options), Log())
+    _running_links.add(link)
+    link.task.add_done_callback(lambda _: _running_links.discard(link))
     try:
-        await link.ready()
+        await link.wait_until_up()
         reader = asyncio.StreamReader(limit)
-        protocol, transport = asyncio.StreamReaderProtocol(reader), link.open(wanted)
+        protocol = asyncio.StreamReaderProtocol(reader)
+        transport = link.open(wanted)
         transport.start(protocol)
     except BaseException:
         link.close()
         raise
-    link.retire()
-    return reader, asyncio.StreamWriter(transport, protocol, reader, asyncio.get_running_loop())
+    link.close_when_idle()
+    writer = asyncio.StreamWriter(transport, protocol, reader, asyncio.get_running_loop())
+    return reader, writer
 
 
 async def start_server(
@@ -84,7 +86,7 @@ async def start_server(
     host: str | None = None,
     port: int | None = None,
     *,
-    limit: int = 2**16,
+    limit: int = _DEFAULT_LIMIT,
     r: int | None = None,
     extended: bool = True,
     key_file: str | os.PathLike[str] | None = None,
@@ -101,26 +103,26 @@ async def start_server(
     `allow` lists the networks that may connect, such as "192.0.2.0/24". `service` is the name
     that clients must ask for.
     """
+
+    def accept(transport: StreamTransport) -> None:
+        reader = asyncio.StreamReader(limit)
+        handler = _reset_on_failure(client_connected_cb)
+        transport.start(asyncio.StreamReaderProtocol(reader, handler))
+
     options = LinkOptions(
-        r,
-        extended,
+        r=r,
+        extended=extended,
         resume_timeout=resume_timeout,
-        tls=_tls(key_file, is_server=True),
+        tls=_tls_context(key_file, is_server=True),
         half_duplex=half_duplex,
         line_rate=line_rate,
         escape=parse_escape(escape),
         keepalive=keepalive,
     )
-    links = LinkServer(
-        _address(host, port),
-        Endpoint(options, [Service(check_name(service))]),
-        lambda transport: transport.start(
-            asyncio.StreamReaderProtocol(
-                asyncio.StreamReader(limit), _resetting(client_connected_cb)
-            )
-        ),
-        parse_networks([allow] if isinstance(allow, str) else allow),
-    )
+    address = _link_address(host, port)
+    endpoint = Endpoint(options, offered=[Service(check_name(service))])
+    networks = parse_networks([allow] if isinstance(allow, str) else allow)
+    links = LinkServer(address, endpoint, accept, allow=networks)
     try:
         await links.start()
     except OSError as error:
@@ -128,10 +130,26 @@ async def start_server(
     return Server(links)
 
 
-def _resetting(handler: _Handler) -> _Handler:
-    """asyncio closes the connection of a failed handler, which looks like a whole reply."""
+def _link_address(host: str | None, port: int | None) -> Address:
+    if port is None:
+        return parse_address(host or "")
+    return tcp_address(host, port)
 
-    async def finish(work: Awaitable[None], writer: asyncio.StreamWriter) -> None:
+
+def _tls_context(key_file: str | os.PathLike[str] | None, *, is_server: bool) -> SSLContext | None:
+    if key_file is None:
+        return None
+    return load_key(key_file, is_server=is_server)
+
+
+def _reset_on_failure(handler: _Handler) -> _Handler:
+    """Wrap a handler so that its connection is reset if it raises.
+
+    asyncio would close the connection, and the peer would take half a reply for a whole one. Only
+    a coroutine needs this: the transport does the same for a plain function.
+    """
+
+    async def supervise(work: Awaitable[None], writer: asyncio.StreamWriter) -> None:
         try:
             await work
         except BaseException:
@@ -141,7 +159,7 @@ def _resetting(handler: _Handler) -> _Handler:
 
     def begin(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> Awaitable[None] | None:
         work = handler(reader, writer)
-        return finish(work, writer) if asyncio.iscoroutine(work) else None
+        return supervise(work, writer) if asyncio.iscoroutine(work) else None
 
     return begin
 
@@ -151,22 +169,24 @@ class Server:
 
     def __init__(self, links: LinkServer) -> None:
         self._links = links
-        self._closing: asyncio.Task[None] | None = None
+        self._closing_task: asyncio.Task[None] | None = None
         self._closed = asyncio.Event()
 
     @property
     def sockets(self) -> tuple[socket.socket, ...]:
         """The listening sockets; none on a serial port."""
-        return self._links.listener.sockets if self._links.listener and self.is_serving() else ()
+        if self._links.listener and self.is_serving():
+            return self._links.listener.sockets
+        return ()
 
     def is_serving(self) -> bool:
-        return self._closing is None
+        return self._closing_task is None
 
     def close(self) -> None:
         """Take no new connections. Open ones carry on."""
-        if self._closing is None:
+        if self._closing_task is None:
             self._links.drain()
-            self._closing = asyncio.create_task(self._close_when_idle())
+            self._closing_task = asyncio.create_task(self._close_when_idle())
 
     async def wait_closed(self) -> None:
         """Wait until the server is closed and its connections are too."""
@@ -180,33 +200,28 @@ class Server:
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *exception: object) -> None:
+    async def __aexit__(self, exception_type: object, *details: object) -> None:
         """Close, wait for connections that are closing to deliver, and reset the rest."""
         self.close()
         try:
-            await asyncio.sleep(0)
-            if exception[0] is None:
-                await self._flushed()
+            await asyncio.sleep(0)  # Handlers that are ready to run may yet close theirs.
+            if exception_type is None:
+                await self._wait_for_delivery()
         finally:
-            self._end()
+            self._close_now()
 
-    async def _flushed(self) -> None:
-        sessions = self._links.table.by_client.values()
-        deadline = monotonic() + self._links.table.endpoint.options.resume_timeout
-        while monotonic() < deadline and any(
-            stream.ending and not stream.delivered
-            for session in sessions
-            for stream in session.mux.streams.values()
-        ):
-            await asyncio.sleep(0.01)
+    async def _wait_for_delivery(self) -> None:
+        deadline = monotonic() + self._links.endpoint.options.resume_timeout
+        while monotonic() < deadline and self._links.has_undelivered_ends():
+            await asyncio.sleep(_CLOSE_POLL_SECONDS)
 
     async def _close_when_idle(self) -> None:
         try:
-            while self._links.table.endpoint.streams_open:
-                await asyncio.sleep(0.01)
+            while self._links.endpoint.streams_open:
+                await asyncio.sleep(_CLOSE_POLL_SECONDS)
         finally:
-            self._end()
+            self._close_now()
 
-    def _end(self) -> None:
+    def _close_now(self) -> None:
         self._links.close()
         self._closed.set()

@@ -1,30 +1,39 @@
-"""A client's link: it dials, redials, and opens and accepts streams."""
+"""A client's link: it dials, redials, and opens and accepts streams.
+
+The link has one `Connection` for its whole life. Carriers come and go beneath it, one at a time,
+and the streams wait while there is none.
+"""
 
 from __future__ import annotations
 
 import asyncio
-import secrets
 from collections.abc import Callable
 from random import uniform
 from time import monotonic
 
 from hamstream.aio.address import Address
-from hamstream.aio.driver import CarrierProtocol, Driver
+from hamstream.aio.driver import CarrierProtocol, Driver, new_id
 from hamstream.aio.log import Log
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
 from hamstream.errors import LinkError, adopt
-from hamstream.link import Connection, Endpoint, Service, State, Stream, events
+from hamstream.link import ClientHandshake, Connection, Endpoint, Service, State, Stream, events
 
-_FIRST_WAIT, _LAST_WAIT = 0.1, 5.0
-
-
-def new_id() -> int:
-    return secrets.randbits(64)
+# Redials back off exponentially: a brief cut costs a tenth of a second, and a server that stays
+# down is tried every five. At this growth the longest wait is reached after nine failures.
+_MIN_REDIAL_SECONDS = 0.1
+_MAX_REDIAL_SECONDS = 5.0
+_REDIAL_GROWTH = 1.6
+# Each wait is cut to a random share of itself, so that clients that lost a server together do not
+# all come back at the same instant.
+_MIN_REDIAL_SHARE = 0.75
+# Only a carrier that lasted this long ends the back-off. Otherwise a relay that accepts and hangs
+# up at once would be dialled ten times a second.
+_STABLE_CARRIER_SECONDS = 1
 
 
 class ClientLink:
-    """Starts dialling at once, and goes on until it is closed; then `task` ends.
+    """A link that starts dialling at once, and goes on until it is closed; then `task` ends.
 
     `accept` gets the streams that the server opens, and must call their `start`. `on_drain` is
     called if the server asks for new streams to go elsewhere.
@@ -35,105 +44,127 @@ class ClientLink:
         address: Address,
         endpoint: Endpoint,
         log: Log,
+        *,
         accept: Callable[[StreamTransport], None] = StreamTransport.abort,
         on_drain: Callable[[], None] | None = None,
     ) -> None:
-        self.address, self._log, self._accept, self._on_drain = address, log, accept, on_drain
+        self.address = address
+        self._log = log
+        self._accept = accept
+        self._on_drain = on_drain
         self.connection = Connection.client(endpoint, address.carrier, new_id)
         self._handshake = self.connection.handshake
-        self._driver = Driver(self.connection, self._handle, self._after)
-        self._error: OSError | None = None
-        self._decided = asyncio.Event()
-        self._retiring = self._closed = self._worked = False
+        self._driver = Driver(self.connection, self._on_event, self._after_flush)
+        self._first_attempt_over = asyncio.Event()
+        self._first_dial_error: OSError | None = None
+        self._was_up = False
+        self._closes_when_idle = False
+        self._closed = False
         self.task = asyncio.create_task(self._keep_dialling())
 
     @property
-    def up(self) -> bool:
+    def is_up(self) -> bool:
         return self.connection.state is State.UP
 
     def open(self, service: Service) -> StreamTransport:
-        """A new stream. Call its `start`."""
-        return self._transport(self._handshake.mux.open(service, monotonic()))
+        """Open a stream to the server. The caller must call its `start`."""
+        stream = self._handshake.mux.open(service, monotonic())
+        return self._transport_for(stream)
 
     def flush(self, stream: Stream) -> None:
         self._driver.flush()
 
     def carries(self, stream: Stream) -> bool:
-        return self.up
+        return self.is_up
 
-    async def ready(self) -> None:
+    async def wait_until_up(self) -> None:
         """Wait for the first attempt to succeed, or raise why it did not."""
-        await self._decided.wait()
-        if self._error:
-            raise adopt(LinkError, self._error)
-        if not self._worked:
+        await self._first_attempt_over.wait()
+        if self._first_dial_error:
+            raise adopt(LinkError, self._first_dial_error)
+        if not self._was_up:
             raise LinkError(f"cannot connect to {self.address}: {self._handshake.trouble}")
 
     def drain(self) -> None:
         """Take no more streams from the server."""
         self._handshake.mux.refusing = True
 
-    def retire(self) -> None:
+    def close_when_idle(self) -> None:
         """Close once the open streams are done."""
-        self._retiring = True
+        self._closes_when_idle = True
         self._driver.flush()
 
     def close(self) -> None:
-        if not self._closed:
-            self._closed = True
-            self._driver.close("the link was closed")
-            if self._driver.transport is None:
-                self.task.cancel()
+        if self._closed:
+            return
+        self._closed = True
+        self._driver.close("the link was closed")
+        # With a carrier, the task ends by itself once the server has been told.
+        if self._driver.transport is None:
+            self.task.cancel()
 
-    def _transport(self, stream: Stream) -> StreamTransport:
-        return StreamTransport(stream, self, self._driver.extra_info())
+    def _transport_for(self, stream: Stream) -> StreamTransport:
+        return StreamTransport(stream, route=self, extra=self._driver.extra_info())
 
-    def _handle(self, event: events.Event) -> None:
+    def _on_event(self, event: events.Event) -> None:
         if isinstance(event, events.Notice):
-            self._log(event.trouble, f"link to {self.address}: {event.text}")
-            self._worked |= self.up
-            if self._worked or self._handshake.trouble:
-                self._decided.set()
+            self._on_notice(event)
         elif isinstance(event, events.StreamOpened):
-            self._accept(self._transport(event.stream))
+            self._accept(self._transport_for(event.stream))
         else:
             event.stream.owner.handle(event)
 
-    def _after(self) -> None:
+    def _on_notice(self, notice: events.Notice) -> None:
+        self._log(trouble=notice.trouble, text=f"link to {self.address}: {notice.text}")
+        if self.is_up:
+            self._was_up = True
+        if self._was_up or self._handshake.trouble:
+            self._first_attempt_over.set()
+
+    def _after_flush(self) -> None:
         mux = self._handshake.mux
-        if mux.peer_draining and self._on_drain and not (self._retiring or self._closed):
-            self._retiring = True
+        if mux.peer_draining and self._on_drain and not (self._closes_when_idle or self._closed):
+            self._closes_when_idle = True
             self._on_drain()
-        if self._retiring and not mux.streams_open:
-            session = self.connection.session
-            if not (self.up and session) or session.settled:
-                self.close()
+        if self._closes_when_idle and not mux.streams_open and not self._is_still_sending():
+            self.close()
+
+    def _is_still_sending(self) -> bool:
+        """Whether the link is up, and the server has yet to get the last of what was sent."""
+        session = self.connection.session
+        return self.is_up and session is not None and not session.settled
 
     async def _keep_dialling(self) -> None:
-        wait = _FIRST_WAIT
+        wait_seconds = _MIN_REDIAL_SECONDS
         try:
             while True:
                 began = monotonic()
-                await self._use_a_carrier()
+                await self._dial_and_carry()
                 if self._closed:
                     return
-                if self._worked and not self._handshake.refused and monotonic() - began > 1:
-                    wait = _FIRST_WAIT
-                await asyncio.sleep(wait * uniform(0.75, 1))
-                wait = min(1.6 * wait, _LAST_WAIT)
+                was_welcome = self._was_up and not self._handshake.refused
+                if was_welcome and monotonic() - began > _STABLE_CARRIER_SECONDS:
+                    wait_seconds = _MIN_REDIAL_SECONDS
+                await asyncio.sleep(wait_seconds * uniform(_MIN_REDIAL_SHARE, 1))
+                wait_seconds = min(_REDIAL_GROWTH * wait_seconds, _MAX_REDIAL_SECONDS)
         finally:
-            self.close()  # the loop may be cancelling every task on its way out
+            self.close()  # The loop may be cancelling every task on its way out.
             self._driver.stop()
             if self._driver.transport:
                 self._driver.transport.close()
 
-    async def _use_a_carrier(self) -> None:
-        carrier = CarrierProtocol(lambda _: None if self._closed else self._driver)
+    async def _dial_and_carry(self) -> None:
+        """Dial once, and return when that has failed or the carrier has gone."""
+        carrier = CarrierProtocol(self._driver_for)
         try:
             await dial(self.address, lambda: carrier)
         except OSError as error:
-            self._error = None if self._decided.is_set() else error
+            self._first_dial_error = None if self._first_attempt_over.is_set() else error
             self.connection.disconnect(describe(error))
             self._driver.flush()
         else:
             await carrier.lost
+
+    def _driver_for(self, transport: asyncio.Transport) -> Driver[ClientHandshake] | None:
+        """The link may have been closed while the dial was under way."""
+        return None if self._closed else self._driver

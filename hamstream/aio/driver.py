@@ -1,8 +1,15 @@
-"""Runs one `Connection` on the event loop: reads in, frames and events out, one timer."""
+"""Runs one `Connection` on the event loop: reads in, frames and events out, and one timer.
+
+A `Connection` does no I/O and reads no clock. Whatever may have changed it (a read, a write to a
+stream, the timer) is followed by `Driver.flush`, which hands out its events, writes its frames to
+the carrier and sets the timer. A flush never runs inside another, so no callback re-enters the
+connection's own code.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import secrets
 from collections.abc import Callable
 from math import inf
 from time import monotonic
@@ -16,29 +23,49 @@ from hamstream.link.options import MAX_UNACKED
 
 Role = TypeVar("Role", bound=Handshake)
 
-_TICK = 1.0
-_MAX_UNREAD = 8 * MAX_UNACKED  # more than any peer that reads at all can leave
+# The size of a client's or a server's id in a greeting.
+_ID_BITS = 64
+# A `Connection` must be asked to transmit at least once a second.
+_MAX_TIMER_SECONDS = 1.0
+# uvloop rounds to milliseconds, and would spin on a timer that rounds to none.
+_MIN_TIMER_SECONDS = 0.001
+# A peer that reads at all leaves less than this waiting, even in a code that multiplies the
+# unacknowledged bytes several times over. One that does not read must not use up our memory.
+_MAX_UNREAD_BYTES = 8 * MAX_UNACKED
+
+
+def new_id() -> int:
+    """A random id for one end of a session."""
+    return secrets.randbits(_ID_BITS)
 
 
 class Driver(Generic[Role]):
-    """`handle` gets the events, and `after` is called whenever the state may have changed."""
+    """Does a connection's I/O, on the carrier in `transport` if there is one.
+
+    `on_event` gets the events, and `after_flush` is called whenever the state may have changed.
+    """
 
     def __init__(
         self,
         connection: Connection[Role],
-        handle: Callable[[Event], None],
-        after: Callable[[], None],
+        on_event: Callable[[Event], None],
+        after_flush: Callable[[], None],
     ) -> None:
-        self.connection, self._handle, self._after = connection, handle, after
+        self.connection = connection
         self.transport: asyncio.Transport | None = None
+        self._on_event = on_event
+        self._after_flush = after_flush
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = inf
-        self._busy = self._stopped = False
+        self._flushing = False
+        self._stopped = False
 
     def extra_info(self) -> dict[str, Any]:
-        names = ("peername", "sockname")
-        return {name: self.transport.get_extra_info(name) for name in names if self.transport}
+        """The carrier's addresses, for a stream's `get_extra_info`."""
+        if not self.transport:
+            return {}
+        return {name: self.transport.get_extra_info(name) for name in ("peername", "sockname")}
 
     def receive(self, data: bytes | memoryview) -> None:
         self.connection.receive(data, monotonic())
@@ -46,74 +73,90 @@ class Driver(Generic[Role]):
 
     def flush(self) -> None:
         """Hand out the events, and send whatever can be sent now."""
-        if self._busy or self._stopped:
-            return  # an application is answering an event, and a transmit follows every event
-        self._busy = True
+        # An application that answers an event comes back here. It need not flush, because the loop
+        # below transmits after every batch of events.
+        if self._flushing or self._stopped:
+            return
+        self._flushing = True
         try:
-            self._dispatch()
+            self._dispatch_events()
             while True:
                 now = monotonic()
                 self._write(self.connection.transmit(now))
-                if not self._dispatch():
+                if not self._dispatch_events():
                     break
         finally:
-            self._busy = False
-        # The timer is moved only forwards in urgency; waking early is cheaper than moving it.
+            self._flushing = False
+        # The timer is only ever brought forward: waking too early is cheaper than moving it.
         due = self.connection.deadline()
         if due < self._timer_due or not self._timer:
-            if self._timer:
-                self._timer.cancel()
-            due = min(due, now + _TICK)
-            self._timer = self._loop.call_later(max(due - now, 0.001), self._wake)
-            self._timer_due = due
-        self._after()
+            self._set_timer(due, now)
+        self._after_flush()
 
     def close(self, why: str) -> None:
         """End the session, and close the carrier once the peer has been told."""
         self.connection.close(why, monotonic())
         self.flush()
 
-    def _dispatch(self) -> bool:
-        """Says whether there were any events."""
-        some = False
-        while event := self.connection.next_event():
-            self._handle(event)
-            some = True
-        return some
-
-    def _write(self, frames: list[bytes]) -> None:
-        transport, leaving = self.transport, self.connection.handshake.state is State.HANGING_UP
-        if not (frames or leaving) or transport is None or transport.is_closing():
-            return
-        if frames:
-            transport.write(b"".join(frames))
-            if transport.get_write_buffer_size() > _MAX_UNREAD:
-                transport.abort()
-        if leaving and self.connection.flushed:
-            # The last frames go only if they can leave at once.
-            transport.abort() if transport.get_write_buffer_size() else transport.close()
-
-    def _wake(self) -> None:
-        self._timer, self._timer_due = None, inf
-        self.flush()
-
     def stop(self) -> None:
+        """Do nothing more, for good."""
         self._stopped = True
         if self._timer:
             self._timer.cancel()
 
+    def _dispatch_events(self) -> bool:
+        """Hand out all the events that are waiting, and say whether there were any."""
+        had_events = False
+        while event := self.connection.next_event():
+            self._on_event(event)
+            had_events = True
+        return had_events
+
+    def _write(self, frames: list[bytes]) -> None:
+        """Write the frames, and let go of the carrier if they are the connection's last."""
+        transport = self.transport
+        hanging_up = self.connection.handshake.state is State.HANGING_UP
+        if not (frames or hanging_up) or transport is None or transport.is_closing():
+            return
+        if frames:
+            transport.write(b"".join(frames))
+            if transport.get_write_buffer_size() > _MAX_UNREAD_BYTES:
+                transport.abort()
+        if hanging_up and self.connection.flushed:
+            # A close would wait for the buffer to empty, which the peer could put off for ever.
+            if transport.get_write_buffer_size():
+                transport.abort()
+            else:
+                transport.close()
+
+    def _set_timer(self, due: float, now: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_due = min(due, now + _MAX_TIMER_SECONDS)
+        delay = max(self._timer_due - now, _MIN_TIMER_SECONDS)
+        self._timer = self._loop.call_later(delay, self._on_timer)
+
+    def _on_timer(self) -> None:
+        self._timer = None
+        self._timer_due = inf
+        self.flush()
+
 
 class CarrierProtocol(asyncio.BufferedProtocol):
-    """Joins a socket or a serial port to a driver. `lost` gives the reason once it has gone."""
+    """Joins a socket or a serial port to a driver.
 
-    def __init__(self, made: Callable[[asyncio.Transport], Driver[Any] | None]) -> None:
-        self._made = made
+    `driver_for` chooses the driver once the carrier is open, or refuses the carrier with None.
+    `lost` gives the reason once the carrier has gone.
+    """
+
+    def __init__(self, driver_for: Callable[[asyncio.Transport], Driver[Any] | None]) -> None:
+        self._driver_for = driver_for
         self._driver: Driver[Any] | None = None
         self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         transport = cast(asyncio.Transport, transport)
-        self._driver = self._made(transport)
+        self._driver = self._driver_for(transport)
         if self._driver is None:
             transport.abort()
         else:
@@ -129,7 +172,7 @@ class CarrierProtocol(asyncio.BufferedProtocol):
             self._driver.receive(scratch.view[:nbytes])
 
     def data_received(self, data: bytes) -> None:
-        """Serial transports do not use buffers."""
+        """Serial transports call this, in place of the two methods above."""
         if self._driver:
             self._driver.receive(data)
 

@@ -1,4 +1,4 @@
-"""The key file: one private key and its own certificate, which both ends hold and trust."""
+"""Makes and loads key files: one private key and its own certificate, which both ends trust."""
 
 from __future__ import annotations
 
@@ -8,51 +8,62 @@ from datetime import datetime
 
 from hamstream.errors import FileError, UsageError, adopt
 
-_MAX_SIZE = 65536
+# A key file has about 500 bytes. The bound keeps OpenSSL from searching a huge file for one.
+_MAX_KEY_FILE_BYTES = 65536
+# A certificate is valid for all time, because a device at the end of a serial line often has no
+# clock and starts in 1970.
+_VALID_FROM = datetime(1969, 1, 1)
+_VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59)
 
 
 def new_key() -> bytes:
     """The PEM text of a new key file."""
+    # These are slow to import, and nothing else needs them.
     from cryptography import x509
     from cryptography.hazmat.primitives import serialization
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
     key = Ed25519PrivateKey.generate()
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "hamstream")])
-    # Valid for all time: devices at the end of a serial line often have no clock.
-    certificate = x509.CertificateBuilder(
-        name,
-        name,
-        key.public_key(),
-        x509.random_serial_number(),
-        datetime(1969, 1, 1),
-        datetime(9999, 12, 31, 23, 59, 59),
-    ).sign(key, None)
+    builder = x509.CertificateBuilder(
+        issuer_name=name,
+        subject_name=name,
+        public_key=key.public_key(),
+        serial_number=x509.random_serial_number(),
+        not_valid_before=_VALID_FROM,
+        not_valid_after=_VALID_UNTIL,
+    )
+    certificate = builder.sign(key, algorithm=None)  # Ed25519 has its own hash.
     pem = serialization.Encoding.PEM
-    private = key.private_bytes(
+    private_part = key.private_bytes(
         pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
-    return private + certificate.public_bytes(pem)
+    return private_part + certificate.public_bytes(pem)
 
 
-def load_key(path: str | os.PathLike[str], is_server: bool) -> ssl.SSLContext:
+def load_key(
+    path: str | os.PathLike[str],
+    is_server: bool,  # noqa: FBT001 (the link's tests pass it by position)
+) -> ssl.SSLContext:
     """A TLS 1.3 context that accepts only a peer with the same file."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     if is_server:
-        context.num_tickets = 0
+        context.num_tickets = 0  # No client resumes a TLS session, so they would waste the line.
     try:
         with open(path, "rb") as file:
-            if len(file.read(_MAX_SIZE + 1)) > _MAX_SIZE:
-                raise ssl.SSLError
-        context.load_cert_chain(path, password="")
+            if len(file.read(_MAX_KEY_FILE_BYTES + 1)) > _MAX_KEY_FILE_BYTES:
+                raise _not_a_key_file(path)
+        context.load_cert_chain(path, password="")  # Without one, OpenSSL might prompt for it.
         context.load_verify_locations(path)
     except ssl.SSLError:
-        raise UsageError(
-            f"{os.fspath(path)} is not a key file: make one with `hamstream keygen`"
-        ) from None
+        raise _not_a_key_file(path) from None
     except OSError as error:
         raise adopt(FileError, error) from None
     return context
+
+
+def _not_a_key_file(path: str | os.PathLike[str]) -> UsageError:
+    return UsageError(f"{os.fspath(path)} is not a key file: make one with `hamstream keygen`")

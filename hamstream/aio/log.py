@@ -8,22 +8,47 @@ import time
 logger = logging.getLogger("hamstream")
 logger.addHandler(logging.NullHandler())
 
-_BURST, _SECONDS_A_LINE = 20, 5.0
+# A screenful may come at once. A flood that goes on then costs 12 lines a minute.
+_BURST_LINES = 20
+_SECONDS_PER_LINE = 5.0
 
 
 class Log:
-    """Lets a burst of lines through, then one now and again, and says how many it held back."""
+    """A token bucket for log lines. The next line to pass says how many were held back."""
 
     def __init__(self) -> None:
-        self._allowance, self._time, self._held = float(_BURST), time.monotonic(), 0
+        self._lines_allowed = float(_BURST_LINES)
+        self._refilled_at = time.monotonic()
+        self._lines_held_back = 0
 
-    def __call__(self, trouble: bool, text: str) -> None:
-        now = time.monotonic()
-        self._allowance = min(_BURST, self._allowance + (now - self._time) / _SECONDS_A_LINE)
-        self._time = now
-        if self._allowance < 1:
-            self._held += 1
+    def info(self, text: str) -> None:
+        self._write(logging.INFO, text)
+
+    def warning(self, text: str) -> None:
+        self._write(logging.WARNING, text)
+
+    def __call__(
+        self,
+        trouble: bool,  # noqa: FBT001 (the noise relays pass it by position)
+        text: str,
+    ) -> None:
+        """Log `text` as a warning if it tells of trouble, and otherwise as information."""
+        self._write(logging.WARNING if trouble else logging.INFO, text)
+
+    def _write(self, level: int, text: str) -> None:
+        self._refill()
+        if self._lines_allowed < 1:
+            self._lines_held_back += 1
             return
-        held = f" ({self._held} earlier lines were held back)" if self._held else ""
-        self._allowance, self._held = self._allowance - 1, 0
-        logger.log(logging.WARNING if trouble else logging.INFO, "%s%s", text, held)
+        self._lines_allowed -= 1
+        suffix = ""
+        if self._lines_held_back:
+            suffix = f" ({self._lines_held_back} earlier lines were held back)"
+            self._lines_held_back = 0
+        logger.log(level, "%s%s", text, suffix)
+
+    def _refill(self) -> None:
+        now = time.monotonic()
+        lines_earned = (now - self._refilled_at) / _SECONDS_PER_LINE
+        self._lines_allowed = min(_BURST_LINES, self._lines_allowed + lines_earned)
+        self._refilled_at = now

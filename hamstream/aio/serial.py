@@ -11,15 +11,20 @@ from typing import cast
 from hamstream.aio.address import Address
 from hamstream.aio.log import logger
 
-# Linux's struct serial_rs485 and its requests. serialx has no call for them.
-_RS485 = struct.Struct("I28s")
-_TIOCGRS485, _TIOCSRS485 = 0x542E, 0x542F
-_ENABLED, _RTS_ON_SEND, _RTS_AFTER_SEND = 1, 2, 4
+# serialx has no call for RS-485 mode, so these come from Linux's headers. Of `struct serial_rs485`
+# only the first field, the flags, is changed.
+_SERIAL_RS485 = struct.Struct("I28s")
+_TIOCGRS485 = 0x542E
+_TIOCSRS485 = 0x542F
+_RS485_ENABLED = 1 << 0
+_RS485_RTS_ON_SEND = 1 << 1
+_RS485_RTS_AFTER_SEND = 1 << 2
 
 
 async def open_serial(
     address: Address, factory: Callable[[], asyncio.BaseProtocol]
 ) -> asyncio.Transport:
+    """Open the port for a protocol from `factory`. Every failure is an OSError."""
     import serialx
 
     settings = address.serial
@@ -35,7 +40,7 @@ async def open_serial(
         )
     except OSError:
         raise
-    except Exception as error:  # termios and the port drivers each have errors of their own
+    except Exception as error:  # termios and the port drivers each have errors of their own.
         raise OSError(f"it does not open as a serial port: {error}") from error
     if settings.rs485 and not _enable_rs485(transport.serial.fileno):
         logger.warning(
@@ -47,16 +52,22 @@ async def open_serial(
 
 
 def _enable_rs485(fileno: Callable[[], int]) -> bool:
-    """Have the kernel raise RTS while it sends: a program could not time that well enough."""
+    """Have the kernel raise RTS while it sends, and say whether it will.
+
+    A program could not time that well enough.
+    """
     if sys.platform != "linux":
         return False
     import fcntl
 
     try:
-        flags, delays = _RS485.unpack(fcntl.ioctl(fileno(), _TIOCGRS485, bytes(_RS485.size)))
-        if not flags & (_RTS_ON_SEND | _RTS_AFTER_SEND):  # a board may have chosen the polarity
-            flags |= _RTS_ON_SEND
-        fcntl.ioctl(fileno(), _TIOCSRS485, _RS485.pack(flags | _ENABLED, delays))
+        current = fcntl.ioctl(fileno(), _TIOCGRS485, bytes(_SERIAL_RS485.size))
+        flags, other_fields = _SERIAL_RS485.unpack(current)
+        board_chose_polarity = flags & (_RS485_RTS_ON_SEND | _RS485_RTS_AFTER_SEND)
+        if not board_chose_polarity:
+            flags |= _RS485_RTS_ON_SEND
+        flags |= _RS485_ENABLED
+        fcntl.ioctl(fileno(), _TIOCSRS485, _SERIAL_RS485.pack(flags, other_fields))
     except (OSError, ValueError):
         return False
     return True

@@ -1,7 +1,13 @@
 """Forwards: what joins the streams of a link to sockets, devices and standard input.
 
-Each kind of address has an `Entrance`, which opens streams, and most have an `Exit`, where the
-far end's streams come out. A `Switchboard` holds those of one end.
+A forward is one `--listen` or `--target`. A `--listen` is served by an `Entrance`, which opens
+streams, and a `--target` by an `Exit`, where the far end's streams come out. A `Switchboard` holds
+those of one end.
+
+connections, splice   TCP and Unix sockets
+datagrams             UDP
+devices               serial ports, real and virtual
+stdio                 standard input and output
 """
 
 from hamstream.aio.forwards.base import Forward, Hub

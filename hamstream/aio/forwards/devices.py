@@ -1,4 +1,11 @@
-"""Forwards for serial ports, real and virtual. A port has one stream at a time, and no end."""
+"""Forwards for serial ports, real and virtual.
+
+A port differs from a socket in two ways. It has one user, so it is joined to one stream at a time.
+And it cannot show an end, so silence must stand in for one.
+
+A port and a stream each have a protocol here. Either may exist without the other, and is not read
+until the two are joined. From then on each is paused whenever the other is full.
+"""
 
 from __future__ import annotations
 
@@ -6,164 +13,183 @@ import asyncio
 from time import monotonic
 from typing import cast
 
-from hamstream.aio.forwards.base import Entrance, Exit, Forward, Hub, pause_after
+from hamstream.aio.forwards.base import Entrance, Exit, Forward, Hub, seconds_before_reopening
 from hamstream.aio.pty import PtyTransport
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
 from hamstream.errors import LinkError
 from hamstream.link.wire.records import REFUSED, UNREACHABLE
 
-_QUIET = 1.0  # after a stream's last byte, how long a device must be silent to have answered
-_RETRY_TIME = 1.0
+# After a stream's last byte, a device that stays silent this long is taken to have answered.
+_SILENCE_SECONDS = 1.0
+# How often that is checked, which adds at most a twentieth to the wait.
+_SILENCE_POLL_SECONDS = 0.05
+# The pause after a port or a stream could not be opened, so that retries do not spin.
+_RETRY_SECONDS = 1.0
+# Streams wait for a target only while the one before them lets go of it. The bound keeps a peer
+# that opens and ends streams quickly from queueing any number.
+_MAX_WAITING_STREAMS = 2
 
 
-class _Device(asyncio.Protocol):
-    """A port's protocol. The port is read only while a stream is joined to it."""
+class _DevicePort(asyncio.Protocol):
+    """A port's protocol. `lost` gives the reason once the port has gone."""
 
-    def __init__(self, byte_time: float = 0.0) -> None:
-        self.port: asyncio.Transport | None = None
-        self.stream: _Stream | None = None
+    def __init__(self, seconds_per_byte: float = 0.0) -> None:
+        self.transport: asyncio.Transport | None = None
+        self.stream: _DeviceStream | None = None
         self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self.active = monotonic()  # when it last spoke, or will have sent what it was given
-        self._byte_time, self._full = byte_time, False
+        # When the device last spoke, or when the UART will have sent all that it was given.
+        self.active_until = monotonic()
+        self._seconds_per_byte = seconds_per_byte
+        self._is_full = False
 
-    def join(self, stream: _Stream) -> None:
-        assert self.port
-        self.stream, stream.device = stream, self
-        stream.resume_writing()
-        self.write(b"".join(stream.early))
-        if not self._full:
-            stream.link.resume_reading()
+    def join(self, stream: _DeviceStream) -> None:
+        assert self.transport
+        self.stream = stream
+        stream.port = self
+        self.transport.resume_reading()
+        self.write(b"".join(stream.early_data))
+        if not self._is_full:
+            stream.transport.resume_reading()
 
     def write(self, data: bytes) -> None:
-        if self.port and data and not self.port.is_closing():
-            self.active = max(self.active, monotonic()) + len(data) * self._byte_time
-            self.port.write(data)
+        if self.transport and data and not self.transport.is_closing():
+            sending_starts = max(self.active_until, monotonic())
+            self.active_until = sending_starts + len(data) * self._seconds_per_byte
+            self.transport.write(data)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.port = cast(asyncio.Transport, transport)
-        asyncio.get_running_loop().call_soon(self._pause_if_alone)
+        self.transport = cast(asyncio.Transport, transport)
+        # The transport may not have begun to read yet, and would then undo a pause.
+        asyncio.get_running_loop().call_soon(self._pause_unless_joined)
 
-    def _pause_if_alone(self) -> None:
-        if self.port and not self.stream:
-            self.port.pause_reading()
+    def _pause_unless_joined(self) -> None:
+        if self.transport and not self.stream:
+            self.transport.pause_reading()
 
     def data_received(self, data: bytes) -> None:
-        self.active = max(self.active, monotonic())
-        if self.stream and not self.stream.link.is_closing():
-            self.stream.link.write(data)
+        self.active_until = max(self.active_until, monotonic())
+        if self.stream and not self.stream.transport.is_closing():
+            self.stream.transport.write(data)
 
     def pause_writing(self) -> None:
-        self._full = True
+        self._is_full = True
         if self.stream:
-            self.stream.link.pause_reading()
+            self.stream.transport.pause_reading()
 
     def resume_writing(self) -> None:
-        self._full = False
+        self._is_full = False
         if self.stream:
-            self.stream.link.resume_reading()
+            self.stream.transport.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.port = None
-        if self.stream and not self.stream.link.is_closing():
-            self.stream.link.abort(UNREACHABLE)
+        self.transport = None
+        if self.stream and not self.stream.transport.is_closing():
+            self.stream.transport.abort(UNREACHABLE)
         if not self.lost.done():
             self.lost.set_result(describe(exc))
 
 
-class _Stream(asyncio.Protocol):
-    """A stream's protocol. The stream is read only once it is joined to a port."""
+class _DeviceStream(asyncio.Protocol):
+    """The protocol of a stream that is, or will be, joined to a port."""
 
-    def __init__(self, link: StreamTransport) -> None:
-        self.link = link
-        self.device: _Device | None = None
-        self.early: list[bytes] = []  # what it left behind before the port was open
+    def __init__(self, transport: StreamTransport) -> None:
+        self.transport = transport
+        self.port: _DevicePort | None = None
+        # A stream that is reset after its end hands over its data even though it is paused.
+        self.early_data: list[bytes] = []
         self.ended = False
         self.lost = asyncio.Event()
-        link.start(self)
-        link.pause_reading()
+        transport.start(self)
+        transport.pause_reading()
 
     def data_received(self, data: bytes) -> None:
-        if self.device:
-            self.device.write(bytes(data))
+        if self.port:
+            self.port.write(bytes(data))
         else:
-            self.early.append(bytes(data))
+            self.early_data.append(bytes(data))
 
     def eof_received(self) -> bool:
         self.ended = True
-        return True
+        return True  # Stay open for the device's answer.
 
     def pause_writing(self) -> None:
-        if self.device and self.device.port:
-            self.device.port.pause_reading()
+        if self.port and self.port.transport:
+            self.port.transport.pause_reading()
 
     def resume_writing(self) -> None:
-        if self.device and self.device.port:
-            self.device.port.resume_reading()
+        if self.port and self.port.transport:
+            self.port.transport.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self.device and self.device.stream is self:
-            self.pause_writing()
-            self.device.stream = None
+        if self.port and self.port.stream is self:
+            self.pause_writing()  # What the device says next waits for another stream.
+            self.port.stream = None
         self.lost.set()
 
 
 class DeviceEntrance(Entrance):
-    """Keeps a stream open for as long as there is a link, as a cable would be."""
+    """Keeps a port joined to the far target for as long as there is a link, as a cable would."""
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
-        self._device = _Device()
+        self._port = _DevicePort()
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         if self.forward.address.kind == "pty":
-            PtyTransport(self.forward.address.place, self._device)
+            PtyTransport(self.forward.address.place, protocol=self._port)
         self._task = self._hub.spawn(self._keep_joined())
 
     async def _keep_joined(self) -> None:
         while True:
-            await self._open_port()
+            await self._wait_for_port()
             await self._hub.wait_for_link()
-            pause = _RETRY_TIME
-            if self._device.port:
-                try:
-                    stream = _Stream(self._hub.open(self.forward.service))
-                except LinkError as error:
-                    self._hub.log(True, f"{self.forward}: {error}")
-                else:
-                    self._device.join(stream)
-                    await stream.lost.wait()
-                    pause = pause_after(stream.link)
-            await asyncio.sleep(pause)
+            pause_seconds = await self._carry_one_stream()
+            await asyncio.sleep(pause_seconds)
 
-    async def _open_port(self) -> None:
-        trouble = None
-        while self._device.port is None:
-            self._device = _Device()
+    async def _wait_for_port(self) -> None:
+        """Open the port if it is not open. A failure that repeats is logged once."""
+        last_logged = None
+        while self._port.transport is None:
+            self._port = _DevicePort()
             try:
-                await dial(self.forward.address, lambda: self._device)
+                await dial(self.forward.address, lambda: self._port)
             except OSError as error:
-                if describe(error) != trouble:
-                    trouble = describe(error)
-                    self._hub.log(True, f"{self.forward}: {trouble}; waiting for it")
-                await asyncio.sleep(_RETRY_TIME)
+                why = describe(error)
+                if why != last_logged:
+                    self._hub.log.warning(f"{self.forward}: {why}; waiting for it")
+                    last_logged = why
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _carry_one_stream(self) -> float:
+        """Join a new stream to the port until it goes. Returns the seconds to pause afterwards."""
+        if not self._port.transport:  # It was unplugged during the wait for a link.
+            return _RETRY_SECONDS
+        try:
+            stream = _DeviceStream(self._open_stream())
+        except LinkError as error:
+            self._hub.log.warning(f"{self.forward}: {error}")
+            return _RETRY_SECONDS
+        self._port.join(stream)
+        await stream.lost.wait()
+        return seconds_before_reopening(stream.transport)
 
     def check(self) -> None:
-        stream = self._device.stream
+        stream = self._port.stream
         if stream and stream.ended:
-            stream.link.close()
+            stream.transport.close()
 
     def drain(self) -> None:
         if self._task:
             self._task.cancel()
-        if self._device.stream:
-            self._device.stream.link.close()
+        if self._port.stream:
+            self._port.stream.transport.close()
 
     def close(self) -> None:
         self.drain()
-        if self._device.port:
-            self._device.port.close()
+        if self._port.transport:
+            self._port.transport.close()
 
 
 class DeviceExit(Exit):
@@ -171,58 +197,70 @@ class DeviceExit(Exit):
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
-        self._current: _Stream | None = None
-        self._waiting = 0
-        self._turn = asyncio.Lock()  # held until the port is closed again
+        self._newest: _DeviceStream | None = None
+        self._streams_waiting = 0
+        self._port_lock = asyncio.Lock()  # Held until the port is closed again.
 
-    def accept(self, link: StreamTransport) -> None:
-        current = self._current
-        over = not current or current.ended or current.link.is_closing() or not current.link.link_up
-        if not over or self._waiting > 1:
-            self._hub.log(True, f"target {self.forward}: refused: another connection is using it")
-            link.abort(REFUSED)
+    def accept(self, stream: StreamTransport) -> None:
+        if self._is_in_use() or self._streams_waiting >= _MAX_WAITING_STREAMS:
+            self._warn("refused: another connection is using it")
+            stream.abort(REFUSED)
             return
-        if current and not current.ended:  # its link is down, and this may be its client, restarted
-            current.link.abort()
-        self._current = _Stream(link)
-        self._waiting += 1
-        self._hub.spawn(self._serve(self._current))
+        if self._newest and not self._newest.ended:
+            # If its link is down, the new stream may be from the same client after a restart.
+            self._newest.transport.abort()
+        self._newest = _DeviceStream(stream)
+        self._streams_waiting += 1
+        self._hub.spawn(self._serve(self._newest))
 
-    async def _serve(self, stream: _Stream) -> None:
-        async with self._turn:
-            self._waiting -= 1
-            device = _Device(1 / self.forward.address.carrier.rate)
+    def _is_in_use(self) -> bool:
+        """Whether the newest stream may have more to say to the device."""
+        stream = self._newest
+        if stream is None or stream.ended or stream.transport.is_closing():
+            return False
+        return stream.transport.is_link_up
+
+    async def _serve(self, stream: _DeviceStream) -> None:
+        async with self._port_lock:
+            self._streams_waiting -= 1
+            port = _DevicePort(seconds_per_byte=1 / self.forward.address.carrier.rate)
             try:
-                port = await dial(self.forward.address, lambda: device)
+                transport = await dial(self.forward.address, lambda: port)
             except OSError as error:
-                self._hub.log(True, f"target {self.forward}: {describe(error)}")
-                stream.link.abort(UNREACHABLE)
+                self._warn(describe(error))
+                stream.transport.abort(UNREACHABLE)
                 return
             try:
-                if device.port:
-                    device.join(stream)
-                while device.port and not self._is_over(stream, device):
-                    await asyncio.sleep(0.05)
-                if device.lost.done():
-                    self._hub.log(True, f"target {self.forward}: {device.lost.result()}")
-                    stream.link.abort(UNREACHABLE)
-                stream.link.close()
+                await self._carry(stream, port)
             finally:
-                port.close()
-            await device.lost
+                transport.close()
+            await port.lost
 
-    def _is_over(self, stream: _Stream, device: _Device) -> bool:
-        assert device.port
-        if stream.link.is_closing() and not stream.ended:
-            return True
-        if not stream.ended or device.port.get_write_buffer_size():
+    async def _carry(self, stream: _DeviceStream, port: _DevicePort) -> None:
+        """Join the two until the exchange is over or the port is lost, and end the stream."""
+        if port.transport:
+            port.join(stream)
+        while port.transport and not self._is_exchange_over(stream, port):
+            await asyncio.sleep(_SILENCE_POLL_SECONDS)
+        if port.lost.done():
+            self._warn(port.lost.result())
+            stream.transport.abort(UNREACHABLE)
+        stream.transport.close()
+
+    def _is_exchange_over(self, stream: _DeviceStream, port: _DevicePort) -> bool:
+        assert port.transport
+        if not stream.ended:
+            return stream.transport.is_closing()
+        # A request that came in full is written in full, whatever has become of its stream.
+        if port.transport.get_write_buffer_size():
             return False
-        replaced = stream is not self._current or stream.link.is_closing()
-        return replaced or monotonic() > device.active + _QUIET
+        if stream is not self._newest or stream.transport.is_closing():
+            return True
+        return monotonic() > port.active_until + _SILENCE_SECONDS
 
     def busy(self) -> bool:
-        return self._turn.locked()
+        return self._port_lock.locked()
 
     def close(self) -> None:
-        if self._current:
-            self._current.link.abort()
+        if self._newest:
+            self._newest.transport.abort()

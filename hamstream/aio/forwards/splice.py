@@ -1,157 +1,197 @@
 """Joins an application's socket to a stream of a link, with back-pressure and half-close.
 
 A socket gets a clean end only after the far application's own. Anything else is a reset, and
-that includes the death of this process.
+that includes the death of this process. So a socket is set to reset when it is closed, and is
+switched back only once the stream has ended and all of its data has been written.
+
+At an entrance the socket comes first, and a stream is opened for it. At an exit the stream comes
+first, and is paused until the socket has been dialled.
 """
 
 from __future__ import annotations
 
 import asyncio
-import socket
 from collections.abc import Callable
 from contextlib import suppress
+from socket import SO_ERROR, SOL_SOCKET
 from typing import cast
 
 from hamstream.aio.sockets import reset_on_close, scratch
 from hamstream.aio.transport import StreamTransport
 
-_LEAST_READ, _MOST_READ = 16 * 1024, 510 * 1024
-_LINGER = 60.0
+# A read takes what the stream has credit for, since the rest would have to be copied and kept.
+# But it cannot be empty, and tiny reads would each cost a system call.
+_MIN_READ_BYTES = 16 * 1024
+# A little under the largest frame, 512 KiB, so that a read and its headers fit into one.
+_MAX_READ_BYTES = 510 * 1024
+# A view that waits in a socket's buffer keeps its whole frame alive, so small ones are copied.
+_MAX_COPIED_BYTES = 16 * 1024
+# Once its stream is gone, nothing else would end a socket whose reader never takes the last bytes.
+# They are at most a stream's window, 2 MiB, for which a minute is ample.
+_LAST_BYTES_TIMEOUT_SECONDS = 60.0
 
 
 class Splice(asyncio.BufferedProtocol):
-    """The socket's protocol. `link` is the stream, or opens one for a socket or refuses it."""
+    """The socket's protocol. It is in the set `live` from `join` until the socket has gone.
+
+    An exit calls `join` before it dials. An entrance gives `stream_for`, which opens a stream for
+    the accepted socket, or refuses the socket with None.
+    """
 
     def __init__(
         self,
-        link: StreamTransport | Callable[[asyncio.Transport], StreamTransport | None],
         live: set[Splice],
+        *,
+        stream_for: Callable[[asyncio.Transport], StreamTransport | None] | None = None,
     ) -> None:
         self._live = live
+        self._stream_for = stream_for
+        self.stream: StreamTransport
         self.socket: asyncio.Transport | None = None
-        self.early: list[bytes] = []  # what a stream left behind before the socket was there
-        self.link_ended = self.link_gone = self._socket_ended = self._finishing = False
-        self._open = link if callable(link) else None
-        if not callable(link):
-            self._join(link)
+        # A stream that is reset after its end hands over its data even though it is paused.
+        self.early_data: list[bytes] = []
+        self._stream_ended = False
+        self._stream_gone = False
+        self._socket_ended = False
+        self._closing_cleanly = False
 
-    def _join(self, link: StreamTransport) -> None:
-        self.link = link
+    def join(self, stream: StreamTransport) -> None:
+        self.stream = stream
         self._live.add(self)
-        link.start(_LinkSide(self))
+        stream.start(_SplicedStream(self))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.socket = cast(asyncio.Transport, transport)
-        reset_on_close(transport, True)
-        if self._open and (link := self._open(self.socket)):
-            self._join(link)
-        elif self._open or (self.link_gone and not self.link_ended):
+        reset_on_close(transport, reset=True)
+        if self._stream_for:
+            if stream := self._stream_for(self.socket):
+                self.join(stream)
+            else:
+                self.socket.abort()
+        elif self._stream_gone and not self._stream_ended:  # It was reset during the dial.
             self.socket.abort()
         else:
-            self.socket.write(b"".join(self.early))
-            self.link.resume_reading()
-            self.pass_end()
+            self.socket.write(b"".join(self.early_data))
+            self.stream.resume_reading()
+            self._pass_on_end()
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return scratch.view[: max(_LEAST_READ, min(_MOST_READ, self.link.stream.credit))]
+        size = max(_MIN_READ_BYTES, min(_MAX_READ_BYTES, self.stream.credit))
+        return scratch.view[:size]
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.link.write(scratch.view[:nbytes])
+        self.stream.write(scratch.view[:nbytes])
 
     def eof_received(self) -> bool:
         self._socket_ended = True
-        self.link.write_eof()
-        self.pass_end()
-        return True
+        self.stream.write_eof()
+        self._pass_on_end()
+        return True  # Stay open for the other direction.
 
     def pause_writing(self) -> None:
-        self.link.pause_reading()
+        self.stream.pause_reading()
 
     def resume_writing(self) -> None:
-        self.link.resume_reading()
-        if self._finishing:
-            asyncio.get_running_loop().call_soon(self._finish)
+        self.stream.resume_reading()
+        if self._closing_cleanly:
+            asyncio.get_running_loop().call_soon(self._close_if_written)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.socket = None
-        if self in self._live:
-            self._live.remove(self)
-            if self._finishing and exc is None:
-                self.link.close()
-            else:
-                self.link.abort()
-
-    def pass_end(self) -> None:
-        """Pass the stream's end on to the socket, and close it once both directions are over."""
-        if not (self.link_ended and self.socket) or self.socket.is_closing():
+        if self not in self._live:  # It was refused, and never had a stream.
             return
-        if self._socket_ended or self.link_gone:
-            self._finishing = True
-            self.socket.set_write_buffer_limits(0)
-            if self.link_gone and self.socket.get_write_buffer_size():
-                asyncio.get_running_loop().call_later(_LINGER, self.abort)
-            self._finish()
+        self._live.remove(self)
+        if self._closing_cleanly and exc is None:
+            self.stream.close()
+        else:
+            self.stream.abort()
+
+    def on_stream_ended(self) -> None:
+        self._stream_ended = True
+        self._pass_on_end()
+
+    def on_stream_gone(self) -> None:
+        self._stream_gone = True
+        if self._stream_ended:
+            self._pass_on_end()
+        else:
+            self.abort()
+
+    def check_for_reset(self) -> None:
+        """Ask a socket that is not being read for its error: nothing else would show a reset."""
+        socket = self.socket
+        if not socket or socket.is_closing():
             return
-        try:
-            self.socket.write_eof()
-        except OSError:
-            self.socket.abort()
-
-    def _finish(self) -> None:
-        if self.socket and not (self.socket.get_write_buffer_size() or self.socket.is_closing()):
-            reset_on_close(self.socket, False)
-            self.socket.close()
-
-    def check(self) -> None:
-        """A socket that is not being read shows its reset only when asked."""
-        if (
-            self.socket
-            and not self.socket.is_closing()
-            and (self._socket_ended or not self.socket.is_reading())
-        ):
-            with suppress(OSError):
-                if self.socket.get_extra_info("socket").getsockopt(
-                    socket.SOL_SOCKET, socket.SO_ERROR
-                ):
-                    self.abort()
+        if not self._socket_ended and socket.is_reading():
+            return
+        with suppress(OSError):
+            error_number = socket.get_extra_info("socket").getsockopt(SOL_SOCKET, SO_ERROR)
+            if error_number:
+                self.abort()
 
     def abort(self) -> None:
-        self._finishing = False
+        """Reset the socket. Its `connection_lost` then resets the stream."""
+        self._closing_cleanly = False
         if self.socket:
             self.socket.abort()
 
+    def _pass_on_end(self) -> None:
+        """If the stream has ended, tell the socket, and close it once both directions are over."""
+        socket = self.socket
+        if not self._stream_ended or not socket or socket.is_closing():
+            return
+        if self._socket_ended or self._stream_gone:
+            self._close_cleanly(socket)
+            return
+        try:
+            socket.write_eof()
+        except OSError:
+            socket.abort()
 
-class _LinkSide(asyncio.Protocol):
+    def _close_cleanly(self, socket: asyncio.Transport) -> None:
+        self._closing_cleanly = True
+        socket.set_write_buffer_limits(high=0)  # So `resume_writing` says when all is written.
+        if self._stream_gone and socket.get_write_buffer_size():
+            asyncio.get_running_loop().call_later(_LAST_BYTES_TIMEOUT_SECONDS, self.abort)
+        self._close_if_written()
+
+    def _close_if_written(self) -> None:
+        socket = self.socket
+        if socket and not socket.get_write_buffer_size() and not socket.is_closing():
+            reset_on_close(socket, reset=False)
+            socket.close()
+
+
+class _SplicedStream(asyncio.Protocol):
+    """The stream's protocol, which passes everything on to the splice or its socket."""
+
     def __init__(self, splice: Splice) -> None:
         self._splice = splice
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         if self._splice.socket is None:
-            self._splice.link.pause_reading()
+            self._splice.stream.pause_reading()
 
     def data_received(self, data: bytes) -> None:
         socket = self._splice.socket
         if socket is None:
-            self._splice.early.append(bytes(data))
+            self._splice.early_data.append(bytes(data))
         elif not socket.is_closing():
-            socket.write(data if len(data) > _LEAST_READ else bytes(data))  # a view holds its frame
+            socket.write(data if len(data) > _MAX_COPIED_BYTES else bytes(data))
 
     def eof_received(self) -> bool:
-        self._splice.link_ended = True
-        self._splice.pass_end()
-        return True
+        self._splice.on_stream_ended()
+        return True  # Stay open for the other direction.
 
     def pause_writing(self) -> None:
-        if self._splice.socket and not self._splice.socket.is_closing():
-            self._splice.socket.pause_reading()
+        socket = self._splice.socket
+        if socket and not socket.is_closing():
+            socket.pause_reading()
 
     def resume_writing(self) -> None:
-        if self._splice.socket and not self._splice.socket.is_closing():
-            self._splice.socket.resume_reading()
+        socket = self._splice.socket
+        if socket and not socket.is_closing():
+            socket.resume_reading()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._splice.link_gone = True
-        if self._splice.link_ended:
-            self._splice.pass_end()
-        else:
-            self._splice.abort()
+        self._splice.on_stream_gone()

@@ -1,7 +1,8 @@
 """One stream for this process's standard input and output.
 
-Threads do the reading and the writing. Files cannot be polled, and a pipe or terminal that was
-made non-blocking would be so for every other process that shares it.
+Two threads do the reading and the writing. Files cannot be polled, and a pipe or terminal that was
+made non-blocking would be so for every other process that shares it. The threads share only a
+semaphore and a queue with the event loop, and all other state belongs to the loop.
 """
 
 from __future__ import annotations
@@ -15,156 +16,196 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from queue import SimpleQueue
-from typing import TypeVar
 
 from hamstream.aio.forwards.base import Entrance, Forward, Hub
 from hamstream.aio.sockets import describe
 from hamstream.aio.transport import StreamTransport
 
-T = TypeVar("T")
-
-_READ = 256 * 1024
-_MAX_UNWRITTEN = 1 << 20
+_STDIN = 0
+_STDOUT = 1
+# Each read costs a trip between two threads, so a file is read in large pieces.
+_READ_BYTES = 256 * 1024
+# The stream is paused while more than this waits for a slow reader of the output, and resumed at
+# half of it. Pieces are counted too, since a tiny one takes far more memory than its bytes.
+_MAX_UNWRITTEN_BYTES = 1 << 20
+_MAX_UNWRITTEN_PIECES = 1024
+_END_OF_OUTPUT = b""
 
 
 class StdioEntrance(Entrance, asyncio.Protocol):
-    """`outcome` gives None once both directions are over and delivered, or else what went wrong."""
+    """Opens one stream, and is its protocol.
+
+    `outcome` gives None once both directions are over and delivered, or else what went wrong.
+    """
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
         self._loop = asyncio.get_running_loop()
         self.outcome: asyncio.Future[str | None] = self._loop.create_future()
-        self._link: StreamTransport | None = None
-        self._may_read = threading.Semaphore(0)  # one read at a time
-        self._output: SimpleQueue[bytes] = SimpleQueue()  # ends with an empty piece
-        self._unwritten = 0
-        self._paused = self._input_ended = self._output_ended = self._written = self._gone = False
+        self._stream: StreamTransport | None = None
+        self._stream_gone = False
         self._failure: str | None = None
+
+        self._may_read = threading.Semaphore(0)  # Released once for each read.
+        self._input_paused = False
+        self._input_ended = False
+
+        self._output: SimpleQueue[bytes] = SimpleQueue()
+        self._unwritten_bytes = 0
+        self._output_ended = False
+        self._writer_done = False
 
     async def start(self) -> None:
         self._hub.spawn(self._begin())
 
     async def _begin(self) -> None:
-        if self._hub.is_server:  # a client gives up if no server is there; a server waits
+        if self._hub.is_server:  # A client gives up if no server is there, but a server waits.
             await self._hub.wait_for_link()
-        self._link = self._hub.open(self.forward.service)
-        self._link.start(self)
+        self._stream = self._open_stream()
+        self._stream.start(self)
         self._may_read.release()
-        for work in (self._keep_reading, self._keep_writing):
-            threading.Thread(target=work, daemon=True).start()
+        threading.Thread(target=self._keep_reading, daemon=True).start()
+        threading.Thread(target=self._keep_writing, daemon=True).start()
 
     def busy(self) -> bool:
-        return self._link is not None and not self.outcome.done()
+        return self._stream is not None and not self.outcome.done()
 
     def close(self) -> None:
         self._fail("it was stopped")
 
+    # These three run in the threads.
+
     def _keep_reading(self) -> None:
-        data = b"start"
-        while data and self._may_read.acquire():
+        while True:
+            self._may_read.acquire()
             try:
-                data = _waiting(0, lambda: os.read(0, _READ))
+                data = _read_input()
             except OSError as error:
-                self._tell(self._fail, f"standard input: {describe(error)}")
+                self._call_in_loop(self._fail, f"standard input: {describe(error)}")
                 return
-            self._tell(self._on_input, data)
+            self._call_in_loop(self._on_input, data)
+            if not data:
+                return
 
     def _keep_writing(self) -> None:
         try:
             while data := self._output.get():
-                rest = memoryview(data)
-                while rest:
-                    rest = rest[_waiting(1, lambda: os.write(1, rest)) :]  # noqa: B023
-                self._tell(self._on_written, len(data))
+                _write_output(data)
+                self._call_in_loop(self._on_written, len(data))
             _close_output()
         except OSError as error:
-            self._tell(self._fail, f"standard output: {describe(error)}")
-        self._tell(self._on_output_done)
+            self._call_in_loop(self._fail, f"standard output: {describe(error)}")
+        self._call_in_loop(self._on_writer_done)
 
-    def _tell(self, callback: Callable[..., None], *arguments: object) -> None:
-        with suppress(RuntimeError):  # the loop has closed
+    def _call_in_loop(self, callback: Callable[..., None], *arguments: object) -> None:
+        with suppress(RuntimeError):  # The loop has closed.
             self._loop.call_soon_threadsafe(callback, *arguments)
 
+    # From standard input to the stream.
+
     def _on_input(self, data: bytes) -> None:
-        assert self._link
-        if self._link.is_closing():
+        assert self._stream
+        if self._stream.is_closing():
             return
         if data:
-            self._link.write(data)
-            if not self._paused:
+            self._stream.write(data)
+            if not self._input_paused:
                 self._may_read.release()
         else:
             self._input_ended = True
-            self._link.write_eof()
-            self._close_if_over()
+            self._stream.write_eof()
+            self._close_if_both_ended()
 
     def pause_writing(self) -> None:
-        self._paused = True
+        self._input_paused = True
 
     def resume_writing(self) -> None:
-        self._paused = False
+        self._input_paused = False
         self._may_read.release()
 
-    def data_received(self, data: bytes) -> None:
-        assert self._link
-        self._output.put(bytes(data))
-        self._unwritten += len(data)
-        if self._unwritten > _MAX_UNWRITTEN or self._output.qsize() > 1024:
-            self._link.pause_reading()
+    # From the stream to standard output.
 
-    def _on_written(self, count: int) -> None:
-        assert self._link
-        self._unwritten -= count
-        if self._unwritten < _MAX_UNWRITTEN // 2 and self._output.qsize() < 512:
-            self._link.resume_reading()
+    def data_received(self, data: bytes) -> None:
+        assert self._stream
+        self._output.put(bytes(data))
+        self._unwritten_bytes += len(data)
+        if (
+            self._unwritten_bytes > _MAX_UNWRITTEN_BYTES
+            or self._output.qsize() > _MAX_UNWRITTEN_PIECES
+        ):
+            self._stream.pause_reading()
+
+    def _on_written(self, byte_count: int) -> None:
+        assert self._stream
+        self._unwritten_bytes -= byte_count
+        if (
+            self._unwritten_bytes < _MAX_UNWRITTEN_BYTES // 2
+            and self._output.qsize() < _MAX_UNWRITTEN_PIECES // 2
+        ):
+            self._stream.resume_reading()
 
     def eof_received(self) -> bool:
         self._output_ended = True
-        self._output.put(b"")
-        self._close_if_over()
-        return True
+        self._output.put(_END_OF_OUTPUT)
+        self._close_if_both_ended()
+        return True  # Stay open for the rest of the input.
 
-    def _close_if_over(self) -> None:
-        if self._link and self._input_ended and self._output_ended:
-            self._link.close()
+    # The end.
+
+    def _close_if_both_ended(self) -> None:
+        if self._stream and self._input_ended and self._output_ended:
+            self._stream.close()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        assert self._link
+        assert self._stream
         if exc or not (self._input_ended and self._output_ended):
-            self._failure = self._link.why_reset or "the connection was reset"
-        self._gone = True
-        self._output.put(b"")  # what did arrive is still written
+            self._failure = self._stream.why_reset or "the connection was reset"
+        self._stream_gone = True
+        self._output.put(_END_OF_OUTPUT)  # What did arrive is still written.
         self._finish_if_done()
 
-    def _on_output_done(self) -> None:
-        self._written = True
+    def _on_writer_done(self) -> None:
+        self._writer_done = True
         self._finish_if_done()
 
     def _finish_if_done(self) -> None:
-        if self._gone and self._written and not self.outcome.done():
+        if self._stream_gone and self._writer_done and not self.outcome.done():
             self.outcome.set_result(self._failure)
 
     def _fail(self, why: str) -> None:
         if not self.outcome.done():
             self.outcome.set_result(why)
-            if self._link:
-                self._link.abort()
+            if self._stream:
+                self._stream.abort()
 
 
-def _waiting(descriptor: int, call: Callable[[], T]) -> T:
-    """Another process may have made the descriptor non-blocking."""
+def _read_input() -> bytes:
+    """Wait for some input, even if another process has made the descriptor non-blocking."""
     while True:
         try:
-            return call()
+            return os.read(_STDIN, _READ_BYTES)
         except BlockingIOError:
-            select.select([0] * (descriptor == 0), [1] * (descriptor == 1), [])
+            select.select([_STDIN], [], [])
+
+
+def _write_output(data: bytes) -> None:
+    """Write all of `data`, even if another process has made the descriptor non-blocking."""
+    rest = memoryview(data)
+    while rest:
+        try:
+            written = os.write(_STDOUT, rest)
+        except BlockingIOError:
+            select.select([], [_STDOUT], [])
+        else:
+            rest = rest[written:]
 
 
 def _close_output() -> None:
-    """So that the reader sees the end, though this process goes on."""
-    if stat.S_ISSOCK(os.fstat(1).st_mode):  # input and output may be one socket
-        with suppress(OSError), socket.socket(fileno=os.dup(1)) as shared:
+    """Let the reader of the output see its end, though this process goes on."""
+    if stat.S_ISSOCK(os.fstat(_STDOUT).st_mode):  # Input and output may be one socket.
+        with suppress(OSError), socket.socket(fileno=os.dup(_STDOUT)) as shared:
             shared.shutdown(socket.SHUT_WR)
+    # The descriptor is replaced and not closed, or the next file to be opened would get its number.
     null = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(null, 1)
+    os.dup2(null, _STDOUT)
     os.close(null)

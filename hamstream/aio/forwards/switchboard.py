@@ -1,4 +1,4 @@
-"""All the forwards of one end."""
+"""Starts, watches and stops all the forwards of one end, and gives each stream to its exit."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from hamstream.aio.forwards.devices import DeviceEntrance, DeviceExit
 from hamstream.aio.forwards.stdio import StdioEntrance
 from hamstream.aio.transport import StreamTransport
 
-_CHECK_TIME = 0.25
+# This bounds how long an aborted upload goes on using the line. Each check costs a system call for
+# every socket that is not being read.
+_CHECK_SECONDS = 0.25
 _ENTRANCES: dict[Kind, type[Entrance]] = {
     "tcp": SocketEntrance,
     "unix": SocketEntrance,
@@ -31,47 +33,64 @@ _EXITS: dict[Kind, type[Exit]] = {
 
 
 class Switchboard:
-    """Make it inside the event loop. The link must offer only the services of `targets`."""
+    """The entrances and exits of one end.
+
+    One that has any must be made inside the event loop. The link must offer only the services of
+    `targets`.
+    """
 
     def __init__(self, listens: Iterable[Forward], targets: Iterable[Forward], hub: Hub) -> None:
         self._hub = hub
-        self._entrances = [_ENTRANCES[each.address.kind](each, hub) for each in listens]
-        self._exits = {each.service: _EXITS[each.address.kind](each, hub) for each in targets}
-        self._parts = [*self._exits.values(), *self._entrances]
+        self._entrances = [_new_entrance(forward, hub) for forward in listens]
+        self._exits = {forward.service: _new_exit(forward, hub) for forward in targets}
+        self._handlers = [*self._exits.values(), *self._entrances]
 
     @property
     def listens(self) -> list[Forward]:
-        """With their real ports, once started."""
-        return [each.forward for each in self._entrances]
+        """The `--listen` forwards, with their real ports once they have started."""
+        return [entrance.forward for entrance in self._entrances]
 
     @property
-    def stdio(self) -> asyncio.Future[str | None] | None:
-        """What became of standard input and output, if they are forwarded: None is success."""
-        return next((e.outcome for e in self._entrances if isinstance(e, StdioEntrance)), None)
+    def stdio_outcome(self) -> asyncio.Future[str | None] | None:
+        """The `outcome` of standard input and output, if they are forwarded."""
+        for entrance in self._entrances:
+            if isinstance(entrance, StdioEntrance):
+                return entrance.outcome
+        return None
 
     async def start(self) -> None:
-        for part in self._parts:
-            await part.start()
+        for handler in self._handlers:
+            await handler.start()
         self._hub.spawn(self._keep_checking())
 
     async def _keep_checking(self) -> None:
         while True:
-            await asyncio.sleep(_CHECK_TIME)
-            for part in self._parts:
-                part.check()
+            await asyncio.sleep(_CHECK_SECONDS)
+            for handler in self._handlers:
+                handler.check()
 
-    def accept(self, link: StreamTransport) -> None:
-        self._exits[link.stream.service].accept(link)
+    def accept(self, stream: StreamTransport) -> None:
+        self._exits[stream.service].accept(stream)
 
     def drain(self) -> None:
-        for part in self._parts:
-            part.drain()
+        for handler in self._handlers:
+            handler.drain()
 
     def busy(self) -> bool:
-        return any(part.busy() for part in self._parts)
+        return any(handler.busy() for handler in self._handlers)
 
     def close(self) -> None:
-        for part in self._parts:
-            part.close()
+        for handler in self._handlers:
+            handler.close()
         for task in self._hub.tasks:
             task.cancel()
+
+
+def _new_entrance(forward: Forward, hub: Hub) -> Entrance:
+    entrance_class = _ENTRANCES[forward.address.kind]
+    return entrance_class(forward, hub)
+
+
+def _new_exit(forward: Forward, hub: Hub) -> Exit:
+    exit_class = _EXITS[forward.address.kind]
+    return exit_class(forward, hub)

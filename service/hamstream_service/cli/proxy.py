@@ -1,6 +1,10 @@
-"""The two ends of the proxy, and their key."""
+"""The commands that run the two ends of the proxy, and the one that makes their key.
 
-from typing import Annotated
+The flags are declared here and read in `daemon.settings`, which reads the same keys from a file.
+So every value stays text, and a default of None means that the flag was not given.
+"""
+
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,21 +12,25 @@ from hamstream_service.cli.common import Admin, Metrics, Udp, example, given, gr
 from hamstream_service.cli.help import command_with
 from hamstream_service.text import say
 
-_SERVER = "hamstream proxy server --link 7000 --target 8000"
-_CLIENT = "hamstream proxy client --listen 8080 --link 7000"
-_ADDRESSES = (
+if TYPE_CHECKING:
+    from hamstream_service.daemon.settings import ProxySettings
+
+_KEY_FILE_MODE = 0o600  # Whoever can read a key can use the link.
+_SERVER_EXAMPLE = "hamstream proxy server --link 7000 --target 8000"
+_CLIENT_EXAMPLE = "hamstream proxy client --listen 8080 --link 7000"
+_ABOUT_ADDRESSES = (
     "ADDR is HOST:PORT, [::1]:PORT, PORT (loopback), unix:PATH or serial:DEVICE?baud=115200. "
     "--listen and --target also take udp:HOST:PORT, and --listen takes pty:PATH and stdio.\n\n"
     "A connection to --listen NAME=ADDR at either end reaches --target NAME=ADDR at the other."
 )
 
 app = group(
-    f"Carry connections, or datagrams, across a link that damages them.\n\n{_ADDRESSES}",
-    _SERVER,
-    _CLIENT,
+    f"Carry connections, or datagrams, across a link that damages them.\n\n{_ABOUT_ADDRESSES}",
+    _SERVER_EXAMPLE,
+    _CLIENT_EXAMPLE,
 )
 keygen_app = group()
-_End = command_with(
+_ProxyCommand = command_with(
     {
         "Where": "link listen target config",
         "Who may use it": "key_file allow",
@@ -66,24 +74,28 @@ KeyFile = Annotated[
 Allow = Annotated[list[str] | None, option("CIDR", "Accept only these networks. May be repeated.")]
 Config = Annotated[str | None, option("FILE", "Read these options from TOML; flags override it.")]
 MaxFrame = Annotated[str | None, option("SIZE", "The largest frame to send [default: 512K].")]
-Resume = Annotated[
+ResumeTimeout = Annotated[
     str | None, option("TIME", "How long streams wait for a lost link [default: 120s].")
 ]
-Drain = Annotated[str | None, option("TIME", "How long streams have after SIGTERM [default: 30s].")]
+DrainTimeout = Annotated[
+    str | None, option("TIME", "How long streams have after SIGTERM [default: 30s].")
+]
 Redundancy = Annotated[str | None, option("SHARE|auto", "Parity to add [default: auto].")]
-Cap = Annotated[str | None, option("SHARE", "The most that auto adds [default: 200%].")]
+MaxRedundancy = Annotated[str | None, option("SHARE", "The most that auto adds [default: 200%].")]
 GroupTime = Annotated[str | None, option("TIME", "The longest wait for parity [default: 10ms].")]
 
 
 @app.command(
-    cls=_End,
-    help=f"Listen on the link, and connect each stream to its target.\n\n{_ADDRESSES}",
+    cls=_ProxyCommand,
+    help=f"Listen on the link, and connect each stream to its target.\n\n{_ABOUT_ADDRESSES}",
     epilog=example(
-        _SERVER, "hamstream proxy server --link 'serial:/dev/ttyUSB0?baud=57600' --target 22"
+        _SERVER_EXAMPLE,
+        "hamstream proxy server --link 'serial:/dev/ttyUSB0?baud=57600' --target 22",
     ),
 )
 def server(
     context: typer.Context,
+    *,
     link: Annotated[str | None, option("ADDR", "Where clients reach this server.")] = None,
     target: Target = None,
     listen: Listen = None,
@@ -99,25 +111,29 @@ def server(
     metrics: Metrics = None,
     config: Config = None,
     max_frame: MaxFrame = None,
-    resume_timeout: Resume = None,
-    drain_timeout: Drain = None,
+    resume_timeout: ResumeTimeout = None,
+    drain_timeout: DrainTimeout = None,
     udp: Udp = False,
     redundancy: Redundancy = None,
-    max_redundancy: Cap = None,
+    max_redundancy: MaxRedundancy = None,
     group_time: GroupTime = None,
 ) -> None:
-    _run(True, context, config)
+    _run(context, config, is_server=True)
 
 
 @app.command(
-    cls=_End,
-    help=f"Listen for applications, and carry their connections over the link.\n\n{_ADDRESSES}",
+    cls=_ProxyCommand,
+    help=(
+        f"Listen for applications, and carry their connections over the link.\n\n{_ABOUT_ADDRESSES}"
+    ),
     epilog=example(
-        _CLIENT, "hamstream proxy client --listen 2222 --link 'serial:/dev/ttyUSB0?baud=57600'"
+        _CLIENT_EXAMPLE,
+        "hamstream proxy client --listen 2222 --link 'serial:/dev/ttyUSB0?baud=57600'",
     ),
 )
 def client(
     context: typer.Context,
+    *,
     link: Annotated[str | None, option("ADDR", "Where the server is.")] = None,
     listen: Listen = None,
     target: Target = None,
@@ -133,42 +149,49 @@ def client(
     metrics: Metrics = None,
     config: Config = None,
     max_frame: MaxFrame = None,
-    resume_timeout: Resume = None,
-    drain_timeout: Drain = None,
+    resume_timeout: ResumeTimeout = None,
+    drain_timeout: DrainTimeout = None,
     udp: Udp = False,
     redundancy: Redundancy = None,
-    max_redundancy: Cap = None,
+    max_redundancy: MaxRedundancy = None,
     group_time: GroupTime = None,
 ) -> None:
-    _run(False, context, config)
+    _run(context, config, is_server=False)
 
 
-def _run(is_server: bool, context: typer.Context, config: str | None) -> None:
+def _run(context: typer.Context, config: str | None, *, is_server: bool) -> None:
     from hamstream_service.daemon import process
     from hamstream_service.daemon.build import build_proxy
     from hamstream_service.daemon.settings import proxy_settings
 
-    settings = proxy_settings(is_server, given(context, "config"), config)
+    settings = proxy_settings(is_server=is_server, flags=given(context, "config"), config=config)
+    process.run(
+        build_proxy(is_server=is_server, settings=settings),
+        purpose=_purpose(settings, is_server=is_server),
+        admin=settings.admin,
+        metrics=settings.metrics,
+        drain_timeout=settings.drain_timeout,
+        warnings=settings.warnings,
+        quiet=any(listen.address.kind == "stdio" for listen in settings.listens),
+    )
+
+
+def _purpose(settings: "ProxySettings", *, is_server: bool) -> str:
+    """What this end is for, and whether it is secure, for the first line of its log."""
     if not is_server:
         purpose = f"for the link to {settings.link}"
     elif len(settings.targets) == 1:
         purpose = f"for the target {settings.targets[0]}"
     else:
         purpose = "for a client's link"
-    keyed = getattr(settings.options, "tls", None)
-    process.run(
-        build_proxy(is_server, settings),
-        f"{purpose} ({'with TLS' if keyed else 'neither private nor authenticated'})",
-        settings.admin,
-        settings.metrics,
-        settings.drain_timeout,
-        settings.warnings,
-        quiet=any(each.address.kind == "stdio" for each in settings.listens),
-    )
+    tls = getattr(settings.options, "tls", None)  # The options of --udp have no such field.
+    security = "with TLS" if tls else "neither private nor authenticated"
+    return f"{purpose} ({security})"
 
 
 @keygen_app.command(epilog=example("hamstream keygen -o link.pem"))
 def keygen(
+    *,
     out: Annotated[str, option("PEM", "Where to write it.", "-o", "--output")],
     force: Annotated[bool, typer.Option("--force", help="Overwrite the file.")] = False,
 ) -> None:
@@ -179,7 +202,7 @@ def keygen(
     if out == "-":
         print(new_key().decode(), end="")
         return
-    with create(out, force) as output:
+    with create(out, replace=force) as output:
         output.write([new_key()])
-        output.commit(0o600)
+        output.commit(mode=_KEY_FILE_MODE)
     say(f"{out}: keep it secret, copy it to both ends, and give each --key-file {out}")

@@ -9,8 +9,12 @@ from hamstream_service.daemon.settings import ProxySettings
 from hamstream_service.daemon.udp_proxy import DatagramClient, DatagramServer
 
 
-def build_proxy(is_server: bool, settings: ProxySettings) -> Instance:
+def build_proxy(
+    is_server: bool,  # noqa: FBT001 (NoisyLink and the fuzzer pass it by position)
+    settings: ProxySettings,
+) -> Instance:
+    """A proxy for streams or for datagrams, by the type of the options. It is not yet started."""
     options = settings.options
     if isinstance(options, LinkOptions):
-        return (ProxyServer if is_server else ProxyClient)(settings, options)
-    return (DatagramServer if is_server else DatagramClient)(settings, options)
+        return ProxyServer(settings, options) if is_server else ProxyClient(settings, options)
+    return DatagramServer(settings, options) if is_server else DatagramClient(settings, options)

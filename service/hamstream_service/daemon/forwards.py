@@ -10,72 +10,89 @@ from hamstream.aio import Address, Forward, Kind, parse_address
 from hamstream.errors import UsageError
 from hamstream.link import check_name
 
-MAX_FORWARDS = 256
+# Far more than anyone lists by hand. It bounds the sockets, and the series in the metrics.
+_MAX_FORWARDS = 256
 
 
 def parse_forwards(value: object, kinds: tuple[Kind, ...]) -> tuple[Forward, ...]:
-    """From "[NAME=]ADDR", a list of those, or a TOML table of names and addresses."""
+    """Read "[NAME=]ADDR", a list of those, or a TOML table of names and addresses."""
     if isinstance(value, dict):
-        value = [f"{name}={address}" for name, address in value.items()]
-    listed = value if isinstance(value, list | tuple) else [value]
-    if len(listed) > MAX_FORWARDS:
-        raise UsageError(f"there may be {MAX_FORWARDS} at most")
-    return tuple(_forward(str(each), kinds) for each in listed)
+        texts = [f"{name}={address}" for name, address in value.items()]
+    elif isinstance(value, list | tuple):
+        texts = [str(each) for each in value]
+    else:
+        texts = [str(value)]
+    if len(texts) > _MAX_FORWARDS:
+        raise UsageError(f"there may be {_MAX_FORWARDS} at most")
+    return tuple(_parse_forward(text, kinds) for text in texts)
 
 
-def _forward(text: str, kinds: tuple[Kind, ...]) -> Forward:
+def _parse_forward(text: str, kinds: tuple[Kind, ...]) -> Forward:
     # An address may have a "=" of its own, but only after a ":".
     named = re.fullmatch(r"([^=:]*)=(.*)", text, re.DOTALL)
-    name, address = named.groups() if named else ("", text)
+    if not named:
+        return Forward(name="", address=parse_address(text, kinds))
+    name, address = named.groups()
     return Forward(check_name(name.strip()), parse_address(address, kinds))
 
 
-def check_forwards(
-    link: Address,
-    listens: Sequence[Forward],
-    targets: Sequence[Forward],
-    warn: Callable[[str], None],
-) -> tuple[tuple[Forward, ...], tuple[Forward, ...]]:
-    """Those of each that are to be used."""
-    listens = _last_unnamed("--listen", listens, warn)
-    targets = _last_unnamed("--target", targets, warn)
-    for service, count in Counter(each.service for each in targets).items():
-        if count > 1:
-            raise UsageError(f"--target: the {service} is given {count} addresses: keep one")
-    for each in targets:
-        if each.address.kind in ("tcp", "udp") and not each.address.number:
-            raise UsageError("--target: port 0 cannot be dialled")
-    taken = {_place(link): "--link"}
-    for flag, forwards in ("--listen", listens), ("--target", targets):
-        for each in forwards:
-            place, other = _place(each.address), taken.get(_place(each.address))
-            shareable = flag == "--target" and other != "--link" and each.address.kind != "serial"
-            if place and other and not shareable:
-                why = "which would be a loop" if other == "--link" else "and only one can have it"
-                raise UsageError(f"{other} and {flag} are the same address, {why}")
-            taken.setdefault(place, flag)
-    return listens, targets
-
-
-def _place(address: Address) -> tuple[str, str, int] | None:
-    """What makes two addresses the same. Port 0 is a new one each time."""
-    if address.kind in ("tcp", "udp"):
-        return address[:3] if address.number else None
-    return address.kind, address.place, 0
-
-
-def _last_unnamed(
+def without_overridden(
     flag: str, forwards: Sequence[Forward], warn: Callable[[str], None]
 ) -> tuple[Forward, ...]:
-    """As with any flag that is given twice, the last counts."""
-    last = {each.service: index for index, each in enumerate(forwards)}
+    """Keep only the last of the forwards that have no name, as with any flag given twice.
+
+    Those for datagrams and those for streams do not override each other.
+    """
+    last_index = {forward.service: index for index, forward in enumerate(forwards)}
     kept = []
-    for index, each in enumerate(forwards):
-        if each.name or index == last[each.service]:
-            kept.append(each)
+    for index, forward in enumerate(forwards):
+        if forward.name or index == last_index[forward.service]:
+            kept.append(forward)
         else:
             warn(
-                f"{flag} {each} is ignored, because a later one also has no name: to use both, "
+                f"{flag} {forward} is ignored, because a later one also has no name: to use both, "
                 f"write {flag} NAME=ADDR"
             )
     return tuple(kept)
+
+
+def check_forwards(link: Address, listens: Sequence[Forward], targets: Sequence[Forward]) -> None:
+    """Raise UsageError if the forwards cannot all work, together and beside this link."""
+    for service, count in Counter(target.service for target in targets).items():
+        if count > 1:
+            raise UsageError(f"--target: the {service} is given {count} addresses: keep one")
+    for target in targets:
+        if _has_port_zero(target.address):
+            raise UsageError("--target: port 0 cannot be dialled")
+    _check_shared_addresses(link, listens, targets)
+
+
+def _check_shared_addresses(
+    link: Address, listens: Sequence[Forward], targets: Sequence[Forward]
+) -> None:
+    first_flags = {_without_line_settings(link): "--link"}
+    for flag, forwards in (("--listen", listens), ("--target", targets)):
+        for forward in forwards:
+            if _has_port_zero(forward.address):  # That is a new port each time.
+                continue
+            address = _without_line_settings(forward.address)
+            first_flag = first_flags.get(address)
+            # Any number of targets can dial one socket, even one that this end listens on.
+            can_share = flag == "--target" and address.kind != "serial"
+            if first_flag is None:
+                first_flags[address] = flag
+            elif first_flag == "--link":
+                raise UsageError(f"--link and {flag} are the same address, which would be a loop")
+            elif not can_share:
+                raise UsageError(
+                    f"{first_flag} and {flag} are the same address, and only one can have it"
+                )
+
+
+def _has_port_zero(address: Address) -> bool:
+    return address.kind in ("tcp", "udp") and address.number == 0
+
+
+def _without_line_settings(address: Address) -> Address:
+    """A serial port is the same port at any baud rate."""
+    return Address("serial", address.place) if address.kind == "serial" else address
