@@ -60,7 +60,7 @@ class _DevicePort(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        # The transport may not have begun to read yet, and would then undo a pause.
+        # A stream may be joined within this turn of the loop, and then no pause is needed.
         asyncio.get_running_loop().call_soon(self._pause_unless_joined)
 
     def _pause_unless_joined(self) -> None:
