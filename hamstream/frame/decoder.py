@@ -1,20 +1,27 @@
 """Repairs the rows of a frame in place, and never touches a row whose check holds.
 
-A row is *bad* while its check fails. The decoder has four steps:
+A frame is a stack of rows. *Lane* j is bit j of every row, and is one Hamming codeword. A row's
+*column* is its column of the parity-check matrix H: the syndrome that a flip in that row gives its
+lane. In the extended code two flips give an even syndrome, which is *flagged* and not corrected.
+`syndrome` is a list of rows of bits, with row b holding bit b for every lane. `syndromes` is the
+same turned round: an integer for each lane that is wrong.
 
-1. Rows whose checks hold are right.
-2. Bad rows whose columns of H are independent are solved for, as erasures.
-3. Each lane with one error is corrected; the extended code flags each with two.
-4. A row left with one wrong bit shows where through its CRC, which frees a flagged lane.
+A row is *bad* while its check, a hash, fails. There are three tools:
 
-Steps 3 and 4 each make work for the other, so they take turns until few enough rows are bad for
-step 2, or until a round repairs no row.
+erasures  Bad rows whose columns are independent are solved for, whatever is in them.
+lanes     Each lane with one error is corrected.
+CRC       A row with just one wrong bit shows where through its CRC. That may free a flagged lane.
+
+With few bad rows the CRC is tried alone, since it needs no syndrome. Otherwise an *attempt* lets
+lanes and CRC take turns, for each makes work for the other. It ends once few enough rows are bad
+for erasures, or stalls when a round repairs no row. After a stall, a second attempt starts afresh
+with the other tool first.
 
 Flips and *destroyed* rows, whose bytes were replaced, show differently in the syndrome. Flips spoil
 a few lanes. A destroyed row is wrong in half of its bits, so one spoils half of the lanes, and two
-spoil three quarters.
+spoil three quarters. Beside one destroyed row, the flips in other rows can still be told apart.
 
-Without row checks only step 3 applies. Either way the caller confirms the result with a
+Without row checks only lanes can be corrected. Either way the caller confirms the result with a
 digest of its own, because a lane with too many errors is "corrected" into another codeword.
 """
 
@@ -33,16 +40,16 @@ from hamstream.frame.checks import RowChecks
 from hamstream.frame.code import FrameCode
 from hamstream.frame.counts import Counts
 
-# With more bad rows than this, some row is likely to have two wrong bits, so step 4 alone would
+# With more bad rows than this, some row is likely to have two wrong bits, so the CRC alone would
 # fail. 24 flips among 128 rows already do so nine times in ten.
 _MAX_ROWS_FOR_CRC_ALONE = 24
 # A larger share of wrong lanes suggests a destroyed row, which spoils half. The flips that the
-# usual frames can take spoil under a fifth. It only decides which step is tried first.
+# usual frames can take spoil under a fifth. It only decides which tool is tried first.
 _DESTROYED_ROW_SHARE = 0.3
-# A larger share is nearer to two destroyed rows than to one row and some flips. Step 3 cannot help
-# then, and trying it made a lost frame fifty times as slow.
+# A larger share is nearer to two destroyed rows than to one row and some flips. Lanes cannot help
+# then, and trying them made a lost frame fifty times as slow.
 _HOPELESS_SHARE = 0.65
-# Up to this many lanes, step 3 costs so little that it is tried whatever the share.
+# Up to this many lanes, correcting them costs so little that it is tried whatever the share.
 _ALWAYS_TRIED_LANES = 512
 # This only bounds the time. In trials near a frame's limit of flips, eight were enough.
 _MAX_ROUNDS = 64
@@ -50,8 +57,9 @@ _MAX_ROUNDS = 64
 # Flips give each row's column a like share of the wrong lanes, and a destroyed row gives its own
 # far more. The search for one begins when there are enough lanes for that to show.
 _MIN_WRONG_LANES_PER_ROW = 4
-# A row is taken for destroyed if it has this many times an even share, or else most of the lanes.
-# Without this test, frames with nothing but heavy flips are miscorrected and lost.
+# With n bad rows, an even share of the wrong lanes is 1/n. A row is taken for destroyed if it has
+# this many times that, or a majority, whichever is less. Without this test, frames with nothing
+# but heavy flips are miscorrected and lost.
 _DESTROYED_TIMES_EVEN_SHARE = 8
 _MAJORITY = 0.5
 
@@ -78,14 +86,16 @@ class FrameRepair(NamedTuple):
     """What came of repairing a frame that has row checks."""
 
     counts: Counts
-    still_bad: list[int]
+    still_bad: list[int]  # These rows may have been altered, and must not be used.
 
 
 def correct_lanes(code: FrameCode, rows: Sequence[bitarray]) -> LaneCorrection:
-    """Do step 3 alone, for a frame without row checks."""
+    """Correct each lane that has one error, in a frame without row checks."""
     counts = Counts()
     flips_by_row: Counter[int] = Counter()
     syndromes = lane_syndromes(code.syndrome(rows))
+    # Rows are counted from the end, since a shortened frame lacks its first ones. A syndrome that
+    # names one of those comes from several errors.
     first_row = -len(rows)
     for lane, value in syndromes.items():
         row = code.row_by_column.get(value)
@@ -112,15 +122,16 @@ def repair_frame(
     syndrome = code.syndrome(rows)
     has_destroyed_row = _wrong_lanes(syndrome).count() > _DESTROYED_ROW_SHARE * len(rows[0])
 
-    # Where rows are destroyed step 3 mostly miscorrects, so there it is the second choice.
+    # Where rows are destroyed, lanes mostly miscorrect, so there they are the second choice.
     attempt = _FrameAttempt(code, rows, checks, bad, syndrome)
-    solved = attempt.run(lanes_first=not has_destroyed_row)
-    if not solved:
+    reached_erasures = attempt.run(lanes_first=not has_destroyed_row)
+    if not reached_erasures:
+        # Its miscorrections would mislead the second attempt, so all of its work is taken back.
         _restore(rows, received, bad)
         attempt = _FrameAttempt(code, rows, checks, bad, syndrome)
-        solved = attempt.run(lanes_first=has_destroyed_row)
-    if not solved:
-        # Rows that pass their check by now stay repaired.
+        reached_erasures = attempt.run(lanes_first=has_destroyed_row)
+    if not reached_erasures:
+        # The rows that the second attempt got to pass their checks stay repaired.
         _restore(rows, received, attempt.bad)
 
     counts = Counts()
@@ -128,10 +139,10 @@ def repair_frame(
         row = rows[index]
         wrong_bits = attempt.known_flips.get(index) or count_xor(row, received[index])
         is_rebuilt = counts.add_row(wrong_bits, len(row))
-        if is_rebuilt:
+        if is_rebuilt:  # Too much was wrong for flips, and only flips count as double errors.
             _remove_from_syndrome(syndrome, attempt.columns[index], error=row ^ received[index])
     # Destroyed rows that are still in the syndrome would pass for thousands of double errors.
-    if code.extended and (solved or not has_destroyed_row):
+    if code.extended and (reached_erasures or not has_destroyed_row):
         counts.double_errors = _count_even_lanes(syndrome)
     return FrameRepair(counts, attempt.bad)
 
@@ -157,7 +168,7 @@ def shows_scattered_flips(syndrome: Sequence[bitarray]) -> bool:
 def _repair_by_crc_alone(
     code: FrameCode, rows: Sequence[bitarray], checks: RowChecks, bad: Sequence[int]
 ) -> Counts | None:
-    """Do step 4 alone, for all the bad rows or for none. Light damage then needs no syndrome."""
+    """Correct one bit in every bad row. If any has more, change nothing and return None."""
     flipped_lanes: list[int] = []
     for index in bad:
         lane = checks.correct_one_bit(index, rows[index])
@@ -183,9 +194,10 @@ def _restore(
 
 
 class _FrameAttempt:
-    """One attempt at a frame, with steps 2 to 4.
+    """One attempt at a frame, with all three tools.
 
-    It changes the caller's rows, and keeps its own copy of the syndrome in step with them.
+    It changes the caller's rows. Its own copy of the syndrome is kept in step with them until it
+    solves for erasures, which is the last thing that it does.
     """
 
     def __init__(
@@ -203,12 +215,12 @@ class _FrameAttempt:
         self._rows_are_as_received = True
         self.columns = code.shortened_columns(len(rows))
         self.bad = list(bad)
-        # The number of wrong bits in each row that the first pass of step 3 repaired by itself.
+        # The number of wrong bits in each row that the first pass over the lanes repaired alone.
         # Those rows need not be compared with what was received.
         self.known_flips: dict[int, int] = {}
 
     def run(self, *, lanes_first: bool) -> bool:
-        """Say whether it got as far as step 2. `lanes_first` puts step 3 before step 4."""
+        """Say whether it got as far as erasures. Even then `bad` may have rows left in it."""
         if self._solve_erasures():
             return True
         if not lanes_first:
@@ -228,7 +240,7 @@ class _FrameAttempt:
         return False
 
     def _solve_erasures(self) -> bool:
-        """Do step 2 if it can be done, and say whether it was. It ends the attempt."""
+        """Solve for the bad rows if their columns are independent, and say whether they were."""
         if len(self.bad) > self._code.redundancy:
             return False
         bad_columns = [self.columns[index] for index in self.bad]
@@ -243,7 +255,7 @@ class _FrameAttempt:
         return True
 
     def _correct_lanes(self) -> None:
-        """Do step 3: in each lane whose syndrome is the column of a bad row, flip that row."""
+        """In each lane whose syndrome is the column of a bad row, flip that row."""
         wrong = _wrong_lanes(self._syndrome)
         if wrong.count() / len(wrong) > _HOPELESS_SHARE and len(wrong) > _ALWAYS_TRIED_LANES:
             return
@@ -290,7 +302,7 @@ class _FrameAttempt:
                 syndromes[lane] = destroyed_column
 
     def _correct_by_crc(self) -> None:
-        """Do step 4: correct each row that has just one wrong bit."""
+        """Correct each row that has just one wrong bit."""
         self._rows_are_as_received = False
         still_bad = []
         for index in self.bad:

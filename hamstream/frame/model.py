@@ -1,10 +1,10 @@
 """Predicts how likely the decoder is to lose a frame to random bit flips.
 
-The steps named here are those of `decoder`. Without row checks, one lane with two errors loses the
-frame. With them, think of the rows as the points of a graph. A lane that step 3 leaves wrong
-*links* the rows in which it is wrong. Step 4 frees any row that has just one link, which takes that
-link away, so in the end only *rings* of links remain. Step 2 solves for the rows on the rings if
-their columns are independent. If they are not, the decoder *jams* and the frame is lost.
+`decoder` explains its three tools. Without row checks, one lane with two errors loses the frame.
+With them, think of the rows as the points of a graph. A lane that cannot be corrected *links* the
+rows in which it is wrong. The CRC frees any row that has just one link, which takes that link
+away, so in the end only *rings* of links remain. The rows on the rings are solved for as erasures
+if their columns are independent. If they are not, the decoder *jams* and the frame is lost.
 
 `ber` is the bit error rate throughout, and `rows` counts the parity rows too.
 """
@@ -36,7 +36,7 @@ def flip_capacity(rows: int, lanes: int) -> float:
 
 
 def loss_without_checks(rows: int, lanes: int, ber: float) -> float:
-    """Return the chance that some lane has more errors than step 3 alone can correct."""
+    """Return the chance that some lane has more errors than its code alone can correct."""
     lane_loss = _chance_of_at_least(errors=2, rows=rows, ber=ber)
     if lane_loss >= 1:
         return 1.0

@@ -1,12 +1,22 @@
 """Repairs a group, reading no more of it than the damage calls for.
 
-It is asked for the sectors of one block at a time, and has three ways, of rising cost:
+A group is a grid. Its payload and the two halves of its parity, the three *runs*, fill the rows one
+after another. A *slice* is one *cell* of every row, and can be repaired by itself. In a large
+group a cell is one *sector*, for which the *table* has a hash and a CRC. A run's *placement* says
+at which *shift* its parts lie, where bytes were lost or inserted. `__init__` has all the terms.
+
+The repairer is asked for about a MiB of sectors at a time, and has three ways, of rising cost:
 
 1. A sector with one wrong bit needs only its CRC.
-2. A few bad sectors need only their slices, each of which is one cell of every row.
-3. Anything more takes two passes over the whole group. The *survey* finds every intact sector,
-   wherever it has moved to. The second pass adds up the syndrome, and then each slice that has bad
+2. A few bad sectors need only their slices.
+3. Anything more takes two passes over the whole group. The *survey* finds the intact sectors, even
+   if they have moved. The second pass adds up the syndrome, and then each slice that has bad
    sectors is solved. That is done once: whatever is bad after it stays so.
+
+To *solve* a slice is `solver`'s job. It rebuilds bad sectors whole, as erasures. If there are too
+many for that, it can still correct *flips*: a few wrong bits in each of very many sectors.
+
+Nothing is kept of what is read, so each way reads from the source again.
 
 The invariant: a sector is marked intact only if it is right when read through `read`, which is to
 say at the shift that its run's placement has for it, and with its correction made.
@@ -33,7 +43,8 @@ from hamstream.ranges import Span
 from hamstream.source import Scratch
 
 # A slice alone is read a sector at a time, which costs more for each byte than a pass does, and
-# is wasted if the passes are needed after all. So it is done for at most one slice in this many.
+# is wasted if the passes are needed after all. So it is done for at most one slice in this many,
+# and never in a group with fewer. The whole group is the fallback, so this trades only time.
 _SLICES_PER_LONE_SLICE = 6
 
 _RowsBySector: TypeAlias = dict[int, range]
@@ -80,7 +91,10 @@ class GroupRepairer:
         scratch: Scratch,
         released_sums: ParitySum | None,
     ) -> None:
-        """`released_sums` has the first rows, if they were intact and a pipe has released them."""
+        """A pipe cannot be read twice, so it lets go of leading rows once they are found intact.
+
+        `released_sums` is what those rows add up to, or None if the whole group can still be read.
+        """
         self.corrections = SectorCorrections(geometry, scratch)
         self.lost_to_flips = False  # Some slice is beyond repair, and scattered flips are why.
         self._geometry = geometry
@@ -99,12 +113,13 @@ class GroupRepairer:
         if self._has_tried_everything:
             return
         if not self._clues.has_parity:
-            # Nor is there a table. All that can be done is to read each chunk where its head is.
+            # The input ends before the tables too, so `_table` is an empty stand-in. All that can
+            # be done is to read each chunk where its head was found.
             self._has_tried_everything = True
             aligner = SectorAligner(self._payload, self._table, self._intact)
             aligner.update_placement(self._clues.chunk_shifts)
             return
-        bad = self._check_sectors(self._placements[run_number], sectors)
+        bad = self._correct_single_bits(self._placements[run_number], sectors)
         slices = {self._slice_of(sector) for sector in bad}
         if self._can_repair_alone(slices):
             for slice_number in slices - self._tried_slices:
@@ -151,7 +166,7 @@ class GroupRepairer:
 
     # The first way: single bits.
 
-    def _check_sectors(self, placement: Placement, sectors: range) -> list[int]:
+    def _correct_single_bits(self, placement: Placement, sectors: range) -> list[int]:
         """Correct those of these sectors that have one wrong bit. Returns those that have more."""
         start, end = placement.run.span(sectors)
         data = memoryview(bytearray(end - start))
@@ -159,7 +174,7 @@ class GroupRepairer:
         contents = cut_sectors(placement.run, start, data)
         bad = []
         for sector in self._table.failing(sectors.start, contents):
-            if self._intact[sector]:  # It was solved for, so it is its entry that is wrong.
+            if self._intact[sector]:  # The parity has confirmed it, so its hash is what is damaged.
                 continue
             if not self._correct_one_bit(sector, contents[sector - sectors.start]):
                 bad.append(sector)
@@ -203,7 +218,7 @@ class GroupRepairer:
     ) -> SliceSolver:
         """Solve a slice and record what was repaired. Returns the solver, which knows the rest."""
         sectors = {
-            sector: BadSector(rows, self._doubtful_bytes(sector)) for sector, rows in bad.items()
+            sector: BadSector(rows, self._missing_bytes(sector)) for sector, rows in bad.items()
         }
         solver = SliceSolver(self._geometry, self._table, syndrome, sectors, self._read_sector)
         for sector, repaired in solver.run().items():
@@ -213,16 +228,17 @@ class GroupRepairer:
             self._intact[sector] = True
         self._tried_slices.add(slice_number)
         self._uncounted_double_errors += solver.double_errors
-        if solver.bad and solver.is_plainly_flips:
+        if solver.bad and solver.has_pattern_of_flips:
             self.lost_to_flips = True
         return solver
 
-    def _doubtful_bytes(self, sector: int) -> list[Span]:
+    def _missing_bytes(self, sector: int) -> list[Span]:
         """The ranges of this sector that its source knows to be missing, as a recovery set does."""
         placement = self._placement_of(sector)
         doubtful = placement.source.doubtful
         if not doubtful.spans:
             return []
+        # A set puts each byte at its own place, so there is no shift to allow for.
         start, end = placement.run.sector_span(sector)
         place = placement.place + start
         spans = doubtful.within(place, placement.place + end)
@@ -240,9 +256,9 @@ class GroupRepairer:
         if not bad_by_slice:
             return
 
-        if sums is None and self._looks_hopeless(bad_by_slice):
+        if sums is None and self._is_beyond_erasures(bad_by_slice):
             # Only flips could still be corrected. One slice shows whether that is what this is,
-            # and if it is not, the second pass is saved.
+            # and if it is not, the second pass is saved. With no sums, even a pipe has every row.
             sample = next(iter(bad_by_slice))
             solver = self._repair_slice_alone(sample)
             del bad_by_slice[sample]
@@ -250,12 +266,13 @@ class GroupRepairer:
                 return
 
         sums = sums or ParitySum(geometry.code, geometry.slice_count, geometry.cell_size)
-        add_up(sums, self._placements, geometry.runs[SECOND_HALF].end_offset, self.read)
+        parity_end = geometry.runs[SECOND_HALF].end_offset
+        add_up(sums, self._placements, parity_end, self.read)
         for slice_number, bad in bad_by_slice.items():
             self._solve_slice(slice_number, sums.syndrome(slice_number), bad)
 
     def _survey(self) -> None:
-        """Find every sector that is intact, wherever it lies."""
+        """Mark the sectors that are intact in place. Search for the rest if they may have moved."""
         released_end = self._released_sums.position if self._released_sums else 0
         aligners = []
         for placement in self._placements:
@@ -265,7 +282,8 @@ class GroupRepairer:
             aligner.check_in_place()
             aligners.append(aligner)
 
-        # Data that repeats itself would be found anywhere, so light damage is taken as it lies.
+        # A search could match data that repeats itself, such as zeros, at a false shift. So there
+        # is none while no head shows a slip, and the parity is enough for all that is missing.
         missing_size = self._intact.missing_count() * self._geometry.sector_size
         if not self._has_slipped() and missing_size <= self._geometry.longest_hole:
             return
@@ -285,16 +303,17 @@ class GroupRepairer:
         """The sectors that the survey did not find, but for those that one flip puts right."""
         unchecked = placement.run.sectors
         while gap := self._intact.first_gap(unchecked, longest=BATCH_SECTORS):
-            bad = self._check_sectors(placement, gap)
+            bad = self._correct_single_bits(placement, gap)
             self._intact.mark(gap, but_for=bad)
             yield from bad
             unchecked = range(gap.stop, unchecked.stop)
 
-    def _looks_hopeless(self, bad_by_slice: dict[int, _RowsBySector]) -> bool:
+    def _is_beyond_erasures(self, bad_by_slice: dict[int, _RowsBySector]) -> bool:
         """Whether there are several slices, and none with damage can be solved as erasures."""
         geometry = self._geometry
         if geometry.slice_count == 1:
             return False
-        if self._payload.source.doubtful.spans:  # Strips may do what whole cells cannot.
+        # If it knows which bytes are missing, the solver erases only parts of cells, and does more.
+        if self._payload.source.doubtful.spans:
             return False
         return all(is_overloaded(geometry, len(bad)) for bad in bad_by_slice.values())

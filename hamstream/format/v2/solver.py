@@ -1,12 +1,17 @@
 """Repairs the bad sectors of one slice, given its syndrome.
 
-The table says which sectors are bad. These steps are tried in order, until none is left:
+A slice is one *cell* of each row of a group, and a *lane* is the same bit of all those cells. The
+rows are gathered into *frames*, each a Hamming codeword in every lane, and every slice has the same
+frames. The syndrome has a row of bits for each *check* of each frame, and a row's *column* is the
+checks that it takes part in. `__init__` has all the terms.
+
+The table of hashes says which sectors are bad. These steps are tried in order, until none is left:
 
 1. Solve for all the rows of the bad sectors, as erasures. That works if their columns are
    independent, and is all that a hole needs.
-2. *Narrow* the suspects, and solve again. If the source can say which bytes are missing, a row is
-   suspect only in those lanes. And if the table cannot say just which rows are bad, the syndrome
-   clears those that it can.
+2. *Narrow* the suspects, and solve again. If the source can say which bytes are *doubtful*, as a
+   recovery set can of a missing file, a row is suspect only in those lanes. And if the table cannot
+   say just which rows are bad, those that the syndrome shows to be intact are ruled out.
 3. If many lanes have no error at all, the damage may be flips: a few bits in each of very many
    sectors. They are corrected in rounds. After each, a sector with one wrong bit left is corrected
    by its CRC, and step 1 is tried on the rest, with step 2 if the round gained nothing.
@@ -42,13 +47,13 @@ _MAX_BAD_ROWS_PER_CHECK = 1.5
 _STRIPS_PER_CELL = 32
 _MIN_STRIP_BYTES = 8
 
-# Flips that spoil this share of a frame's lanes come to 0.9 in each lane, which is twice what
-# `model` says can be corrected. Bytes that were overwritten spoil nearly every lane.
+# Random flips spoil this share of a frame's lanes when there are -ln(1 - 0.6) = 0.9 to a lane. That
+# is twice what `v2/model` says can be corrected. Overwritten bytes spoil nearly every lane.
 _MAX_WRONG_LANE_SHARE = 0.6
 # Flips fall on all frames alike, so a couple are enough to show their pattern.
 _FRAMES_SAMPLED = 2
 
-# This only bounds the time. Trials at and just past the critical rate ended within 16 rounds.
+# This only bounds the time. Trials near the most flips that can be corrected took at most 16.
 _MAX_ROUNDS = 40
 # The first round that gains nothing brings in narrowing, so one more is allowed to build on that.
 _MAX_STALLED_ROUNDS = 2
@@ -60,10 +65,10 @@ def is_overloaded(geometry: Geometry, bad_rows: int) -> bool:
 
 
 class BadSector(NamedTuple):
-    """A sector that fails its hash."""
+    """A sector that fails its hash. If the table is damaged, it may be intact nonetheless."""
 
     rows: range
-    doubtful: list[Span]  # Which of its bytes are the wrong ones, if the source can say.
+    doubtful: list[Span]  # Offsets in it of the bytes that may be wrong. If empty, any may be.
 
 
 class WorkingSector:
@@ -96,10 +101,12 @@ class SliceSolver:
         read_sector: Callable[[int], bytes],
     ) -> None:
         self.bad = dict(bad)  # By number. A sector is taken out once it is right.
-        self.double_errors = 0
-        # These two are worked out only if solving for erasures is not enough.
-        self.may_be_flips = False
-        self.is_plainly_flips = False
+        # The next three are worked out only if solving for erasures is not enough.
+        self.double_errors = 0  # Codewords that the extended code flagged, for the report.
+        self.may_be_flips = False  # Enough lanes are right for step 3 to be worth trying.
+        # The errors are scattered as flips are, however many. If the slice is lost, that tells
+        # the caller that it was rot and not an edit.
+        self.has_pattern_of_flips = False
         self._geometry = geometry
         self._code = geometry.code
         self._table = table
@@ -109,7 +116,10 @@ class SliceSolver:
         self._loaded: dict[int, WorkingSector] = {}
 
     def run(self) -> dict[int, WorkingSector]:
-        """Repair what can be repaired. Returns the sectors that were worked on and are right."""
+        """Repair what can be repaired, and return the sectors that were changed and are right.
+
+        A sector that is neither returned nor left in `bad` was intact all along.
+        """
         self._solve_erasures()
         self._narrow_and_solve()
         if self.bad:
@@ -138,7 +148,11 @@ class SliceSolver:
             self._apply(erasures.solve(self._code, rows, self._syndrome))
 
     def _apply(self, solved: SolvedRows) -> None:
-        """Take all of a complete solution, and of any other the parts that the hashes confirm."""
+        """Take all of a complete solution, and of any other the parts that the hashes confirm.
+
+        A solution is *complete* if it is the only one, and explains the whole syndrome. It needs no
+        hashes, which is what lets a group with a damaged table be repaired.
+        """
         for number, bad in list(self.bad.items()):
             errors = {
                 row: solved.errors[row]
@@ -169,8 +183,9 @@ class SliceSolver:
         if self.bad and self._has_doubtful_bytes:
             self._solve_in_strips()
         # One wrong row fails a sector of several, and a damaged table fails intact sectors.
-        has_rows_in_sectors = self._geometry.cell_size < self._geometry.sector_size
-        if self.bad and (has_rows_in_sectors or not self._table.exact):
+        sector_has_several_rows = self._geometry.cell_size < self._geometry.sector_size
+        is_table_damaged = not self._table.exact
+        if self.bad and (sector_has_several_rows or is_table_damaged):
             rows = self._bad_rows()
             suspects = erasures.still_suspect(self._code, rows, self._syndrome)
             if len(suspects) < len(rows):
@@ -220,7 +235,7 @@ class SliceSolver:
         shares = sorted(lanes.count() / len(lanes) for lanes in wrong)
         # The median, since a few lost sectors among the flips spoil their own frames entirely.
         self.may_be_flips = shares[len(shares) // 2] < _MAX_WRONG_LANE_SHARE
-        self.is_plainly_flips = all(
+        self.has_pattern_of_flips = all(
             shows_scattered_flips(flips.checks_of(self._code, frame, self._syndrome))
             for frame in range(_FRAMES_SAMPLED)
         )
@@ -230,8 +245,11 @@ class SliceSolver:
         least_damage = None
         stalled_rounds = 0
         for round_number in range(_MAX_ROUNDS):
-            # Triple errors are commonest in the first round. Caution in every round corrects less.
+            # Three errors can pass for one, most often in the first round. So that round flips a
+            # bit only where both of its frames are wrong. Doing so always would correct less.
             self._correct_one_round(cautious=round_number == 0)
+            # A round *stalls* if its flips leave no less damage than the best round so far. What
+            # the erasures below gain counts towards the next round.
             damage = self._damage_left()
             if least_damage is None or damage < least_damage:
                 least_damage = damage
@@ -253,6 +271,7 @@ class SliceSolver:
         cells: dict[int, bitarray] = {}
         for sector in sectors.values():
             cells.update(sector.cells)
+        # This changes the cells, and so the sectors, and keeps the syndrome in step.
         flips.correct(self._code, self._syndrome, cells, cautious=cautious)
         for number, sector in sectors.items():
             is_right = self._table.hash_holds(number, sector.content)
@@ -260,7 +279,7 @@ class SliceSolver:
                 del self.bad[number]
 
     def _correct_one_bit(self, number: int, sector: WorkingSector) -> bool:
-        """Correct the sector by its CRC, if it has just one wrong bit. Says whether it had."""
+        """Flip the bit that the sector's CRC points to, if its hash then holds. Says if it did."""
         bit = self._table.correct_one_bit(number, sector.content)
         if bit is None:
             return False
