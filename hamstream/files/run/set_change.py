@@ -10,7 +10,7 @@ from hamstream.files.policy.update_plan import Action
 from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_review import SetReview
 from hamstream.files.sets.capacity import extent_size_for
-from hamstream.files.sets.layout import Change, OldGroup
+from hamstream.files.sets.layout import LayoutChange, OldGroup
 from hamstream.files.sets.manifest import (
     NEWEST_VERSION,
     Entry,
@@ -19,7 +19,7 @@ from hamstream.files.sets.manifest import (
     as_recorded,
     is_safe,
 )
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.revision import Revision, revise
 from hamstream.files.sets.survey import Survey
 
@@ -34,28 +34,28 @@ class ChangeBuilder:
         self._excludes = list(excludes)
         self._old = survey.manifest
         is_first = not self._old.generation and not self._old.groups
-        self._starts_anew = request.rebuild or is_first
-        self._version = NEWEST_VERSION if self._starts_anew else self._old.version
+        self._from_scratch = request.rebuild or is_first
+        self._version = NEWEST_VERSION if self._from_scratch else self._old.version
 
         self.redundancy = self._old.redundancy
         may_change_redundancy = request.update or request.rebuild or not self._old.groups
         if request.redundancy and may_change_redundancy:
             self.redundancy = as_recorded(request.redundancy)
         self._extent_size = self._old.extents.size
-        if self._starts_anew:
+        if self._from_scratch:
             tree_size = sum(found.size for found in survey.tree.files.values())
             self._extent_size = extent_size_for(tree_size, self.redundancy)
 
-        self._recut: dict[Member, bytes] = {}  # Digests with extents of the new size.
+        self._recut: dict[SetMember, bytes] = {}  # Digests with extents of the new size.
         self._left_out: set[str] = set()
         self.sources: dict[str, str] = {}  # The names of files that are not their entries'.
         self.newest_time_ns = 0  # Of any file that goes in as it now is.
 
-    def read_what_it_needs(self) -> None:
+    def read_needed_files(self) -> None:
         review = self._review
         members = self._survey.pairing.members
-        if self._starts_anew:
-            self._cut_anew(members)
+        if self._from_scratch:
+            self._recut_files(members)
             review.examine(members)
         review.read_what_may_have_changed()
         review.keep_needed_twins()
@@ -71,11 +71,11 @@ class ChangeBuilder:
         self._left_out.add(name)
         return True
 
-    def change(self) -> Change:
+    def change(self) -> LayoutChange:
         members = self._survey.pairing.members
         staying = list(map(self._entry_for, members))
         added = list(self._additions())
-        if self._starts_anew:
+        if self._from_scratch:
             self._refuse_to_rebuild_damage()
             added += filter(None, staying)
             staying = []
@@ -85,15 +85,15 @@ class ChangeBuilder:
             for extent, content in self._review.contents.items()
             if (number := revision.number_of(extent)) is not None
         }
-        return Change(
+        return LayoutChange(
             manifest=self._manifest_for(revision),
-            old_groups=[] if self._starts_anew else list(self._old_groups(revision)),
+            old_groups=[] if self._from_scratch else list(self._old_groups(revision)),
             new=revision.new,
             contents=contents,
             has_renames=any(state.renamed_from for state in self._review.states.values()),
         )
 
-    def _cut_anew(self, members: Sequence[Member]) -> None:
+    def _recut_files(self, members: Sequence[SetMember]) -> None:
         sizes = {self._extent_size, self._old.extents.size}
         if len(sizes) == 1:
             return
@@ -104,7 +104,9 @@ class ChangeBuilder:
 
     def _refuse_to_rebuild_damage(self) -> None:
         review = self._review
-        staying = [each for each in review.troubled if not review.action_for(each).gives_up_content]
+        staying = [
+            each for each in review.mismatched if not review.action_for(each).gives_up_content
+        ]
         if staying:
             path = review.state_of(staying[0]).path
             others = f", and so are {len(staying) - 1:,} more" if len(staying) > 1 else ""
@@ -113,7 +115,7 @@ class ChangeBuilder:
                 "verify` says how to put that right before a rebuild"
             )
 
-    def _entry_for(self, member: Member) -> Entry | None:
+    def _entry_for(self, member: SetMember) -> Entry | None:
         """None if its old content leaves the set."""
         if member not in self._review.states and member not in self._recut:
             return member.entry
@@ -135,7 +137,7 @@ class ChangeBuilder:
 
     def _accepted_names(self) -> set[str]:
         review = self._review
-        accepted = (each for each in review.troubled if review.action_for(each).accepts_a_change)
+        accepted = (each for each in review.mismatched if review.action_for(each).accepts_a_change)
         return set(map(review.name_of, accepted))
 
     def _additions(self) -> Iterator[Entry]:
@@ -153,9 +155,11 @@ class ChangeBuilder:
             remainder = revision.what_stays_of(group)
             has_shrunk = len(remainder.extents) < len(group.extents)
             was_read = number in self._review.groups_read
-            is_worn = was_read and (store.has_roster(group) or not store.has_parity(group))
-            is_spent = is_worn or self.redundancy != self._old.redundancy
-            yield OldGroup(remainder, has_shrunk=has_shrunk, is_spent=is_spent, was_read=was_read)
+            is_degraded = was_read and (store.has_roster(group) or not store.has_parity(group))
+            must_be_renewed = is_degraded or self.redundancy != self._old.redundancy
+            yield OldGroup(
+                remainder, has_shrunk=has_shrunk, must_be_renewed=must_be_renewed, was_read=was_read
+            )
 
     def _manifest_for(self, revision: Revision) -> Manifest:
         location = self._survey.tree.location
@@ -179,7 +183,7 @@ class ChangeBuilder:
             for name, found in survey.tree.folders.items()
         }
         for folder in self._old.folders:
-            place = survey.pairing.place_of_folder(folder.name)
+            place = survey.pairing.current_name_of_folder(folder.name)
             if not (self._request.update and survey.scope.has(place)):
                 folders.setdefault(place, folder._replace(name=place))
         for file in files:

@@ -21,9 +21,9 @@ from hamstream.files.report import Report, failure, noting
 from hamstream.files.run.repair import carry_out, finish_interrupted
 from hamstream.files.run.requests import RepairRequest, Request, VerifyRequest
 from hamstream.files.run.set_upkeep import SetUpkeep
-from hamstream.files.sets.checks import Checks, Damage, Portion
+from hamstream.files.sets.checks import CheckLog, KnownDamage, ScrubPortion
 from hamstream.files.sets.content import FileContent
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.restore import Restorer
 from hamstream.files.sets.survey import Survey
@@ -43,9 +43,9 @@ class SetCheck:
             run=repair.run if repair and repair.keeps_records else None,
             unmounted=() if repair and (repair.force or repair.output) else survey.unmounted,
         )
-        self._checks = Checks(survey.store.folder, survey.manifest)
-        self._still_damaged: list[Member] = []
-        self._portion: Portion | None = None  # All that is checked, if this is a scrub.
+        self._checks = CheckLog(survey.store.folder, survey.manifest)
+        self._still_damaged: list[SetMember] = []
+        self._portion: ScrubPortion | None = None  # All that is checked, if this is a scrub.
         if isinstance(request, VerifyRequest) and request.scrub:
             self._portion = self._checks.most_overdue(request.scrub)
 
@@ -55,24 +55,24 @@ class SetCheck:
         if self._repair and self._writes:
             restoring_in = self._repair.output or survey.store.folder
         with survey.recovery(self._is_asked_for, restoring_in=restoring_in) as recovery:
-            may_write = self._writes and not survey.tree.is_turned_to_copy
+            may_write = self._writes and not survey.tree.is_redirected
             upkeep = SetUpkeep(survey, recovery, writes=may_write)
             try:
                 yield from self._check_files(recovery, upkeep)
                 yield from self._check_empty_folders()
             finally:
                 self._restorer.finish()
-            yield from self._on_what_was_not_checked()
+            yield from self._report_unchecked()
             if survey.scope.has_root:
                 yield from upkeep.check_own_files(self._portion.parity if self._portion else None)
                 yield from self._note_progress(upkeep)
 
     def _check_files(self, recovery: Recovery, upkeep: SetUpkeep) -> Iterator[Result]:
         """Damage is looked into last, when it is known which files can stand in for others."""
-        troubled = []
+        mismatched = []
         for member in filter(self._is_asked_for, self._pairing.members):
             due = self._due_in_part(member)
-            if self._survey.tree.is_turned_to_copy and not self._survey.is_in_scope(member):
+            if self._survey.tree.is_redirected and not self._survey.is_in_scope(member):
                 yield self._result_on_not_copied(member)
             elif due is not None and all(map(self._survey.donors.is_in_place, due)):
                 if due:
@@ -82,21 +82,21 @@ class SetCheck:
             elif member.name and (refusal := self._survey.tree.refusal(member.name)):
                 yield self._result(member, refusal)
             else:
-                troubled.append(member)
+                mismatched.append(member)
         # Otherwise the processes would hash files, and what they had learnt would end with them.
-        if troubled and self._may_fork and self._survey.scope.has_root and not self._portion:
+        if mismatched and self._may_fork and self._survey.scope.has_root and not self._portion:
             with suppress(HamstreamError, OSError):  # Each file then meets the error for itself.
-                recovery.decode_ahead(troubled)
-        for member in troubled:
-            result = self._result(member, self._report_on_troubled(member, recovery))
+                recovery.decode_ahead(mismatched)
+        for member in mismatched:
+            result = self._result(member, self._report_on_mismatched(member, recovery))
             exposes_others = upkeep.note(member, result.report.status)
             yield result._replace(exposes_others=exposes_others)
             if result.report.status not in ("clean", "repaired"):
                 self._still_damaged.append(member)
             if member.name and result.report.written_bytes:
-                self._survey.tree.look_again(member.name)
+                self._survey.tree.refresh(member.name)
 
-    def _due_in_part(self, member: Member) -> Sequence[int] | None:
+    def _due_in_part(self, member: SetMember) -> Sequence[int] | None:
         """The extents that a scrub is to check of this file. None if all of it is to be checked.
 
         That a file is gone or has changed costs nothing to see, and should not wait for its turn.
@@ -107,7 +107,7 @@ class SetCheck:
         due = list(filter(self._portion.extents.__contains__, extents))
         return None if len(due) == len(extents) else due
 
-    def _on_what_was_not_checked(self) -> Iterator[Outcome]:
+    def _report_unchecked(self) -> Iterator[Outcome]:
         survey = self._survey
         for name in survey.new_names():
             message = "it is new: `hamstream protect` adds it to the set"
@@ -128,16 +128,16 @@ class SetCheck:
             with suppress(FileError):
                 checks.note(None, self._damage(upkeep))
 
-    def _damage(self, upkeep: SetUpkeep) -> Damage:
+    def _damage(self, upkeep: SetUpkeep) -> KnownDamage:
         """One bad extent of a file is enough to have all of it looked at again."""
         survey = self._survey
         extents: set[int] = set()
         for member in self._still_damaged:
             of_file = survey.manifest.extents.of_file(member.number)
             extents.update(islice(filterfalse(survey.donors.is_in_place, of_file), 1))
-        return Damage(extents, upkeep.groups_with_damaged_parity)
+        return KnownDamage(extents, upkeep.groups_with_damaged_parity)
 
-    def _is_asked_for(self, member: Member) -> bool:
+    def _is_asked_for(self, member: SetMember) -> bool:
         """A file answers to its old name too, unless another has that now."""
         survey = self._survey
         if survey.is_in_scope(member):
@@ -145,36 +145,36 @@ class SetCheck:
         old_name = member.entry.name
         return survey.scope.has(old_name) and old_name not in survey.tree.files
 
-    def _result(self, member: Member, report: Report) -> Result:
+    def _result(self, member: SetMember, report: Report) -> Result:
         survey = self._survey
-        place = self._pairing.place_of(member)
+        place = self._pairing.current_name_of(member)
         # A copy of a part has no set, to which its old names could matter.
-        old_path = None if survey.tree.is_turned_to_copy else survey.old_path_of(member)
+        old_path = None if survey.tree.is_redirected else survey.old_path_of(member)
         return Result(
             with_rename(report, old_path),
             survey.protection_of(place),
             gone_folder=survey.gone_folder_of(member),
         )
 
-    def _result_on_not_copied(self, member: Member) -> Result:
+    def _result_on_not_copied(self, member: SetMember) -> Result:
         """It was asked for by its old name. Where it lies now, it must not be written to."""
         message = "it has moved out of what was named, and so was not copied: name it too"
         report = Report(self._survey.path_of(member), "error", message=message)
         return Result(report, self._survey.protection)
 
-    def _report_on_intact(self, member: Member) -> Report:
+    def _report_on_intact(self, member: SetMember) -> Report:
         path = self._survey.path_of(member)
         if self._writes and not self._pairing.looks_unchanged(member):
             finish_interrupted(path)
         return Report(path, "clean", size=member.entry.size)
 
-    def _report_on_part(self, member: Member) -> Report:
+    def _report_on_part(self, member: SetMember) -> Report:
         message = "only a part of it was due to be checked"
         return Report(
             self._survey.path_of(member), "clean", size=member.entry.size, message=message
         )
 
-    def _report_on_troubled(self, member: Member, recovery: Recovery) -> Report:
+    def _report_on_mismatched(self, member: SetMember, recovery: Recovery) -> Report:
         try:
             if member.name is None:
                 with closing(recovery.content_of(member)) as content:
@@ -183,13 +183,13 @@ class SetCheck:
         except (HamstreamError, OSError) as error:
             return failure(self._survey.path_of(member), error)
 
-    def _report_on_changed(self, member: Member, name: str, recovery: Recovery) -> Report:
+    def _report_on_changed(self, member: SetMember, name: str, recovery: Recovery) -> Report:
         repair = self._repair
         path = self._survey.path_of(member)
         with recovery.compared(member, path, with_change=bool(repair)) as (evidence, target):
             verdict = classify(evidence)
             if verdict is Verdict.INTACT:
-                return self._report_on_healed(member, target.status)
+                return self._report_on_now_intact(member, target.status)
             if repair is None or not may_repair(verdict, force=repair.force):
                 protection = self._survey.protection_of(name)
                 report = describe(path, evidence.findings, verdict, protection)
@@ -201,17 +201,17 @@ class SetCheck:
                 return noting(report, step.reason)
             return carry_out(report, [(target, step)], repair)
 
-    def _report_on_healed(self, member: Member, status: os.stat_result | None) -> Report:
+    def _report_on_now_intact(self, member: SetMember, status: os.stat_result | None) -> Report:
         """For a file that was wrong when it was first read, and is right now."""
         report = Report(self._survey.path_of(member), "clean", size=member.entry.size)
         if self._writes and status and status.st_nlink > 1:
             return report._replace(status="repaired", message="through another of its hard links")
         return report
 
-    def _report_on_missing(self, member: Member, content: FileContent) -> Report:
+    def _report_on_missing(self, member: SetMember, content: FileContent) -> Report:
         entry = member.entry
         digest = content.confirm() if self._writes and not content.lost else b""
-        place = self._pairing.place_of(member)
+        place = self._pairing.current_name_of(member)
         report = describe_missing(
             self._survey.path_of(member),
             size=entry.size,

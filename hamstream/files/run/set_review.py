@@ -22,9 +22,9 @@ from hamstream.files.policy.update_plan import (
 )
 from hamstream.files.policy.verdict import classify
 from hamstream.files.report import Report, failure
-from hamstream.files.sets.layout import Content
+from hamstream.files.sets.layout import ContentState
 from hamstream.files.sets.manifest import Group, is_safe
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.survey import Survey
 
 
@@ -35,31 +35,31 @@ class SetReview(ExitStack):
         self._pairing = survey.pairing
         self._consent = consent
         self.states = {
-            member: self._at_a_glance(member)
+            member: self._state_from_metadata(member)
             for member in self._pairing.members
             if not self._is_as_recorded(member)
         }
         """Of the members of which there is anything to say. In a large tree they are few."""
-        self.troubled: dict[Member, None] = {}  # Those that were read, and are not intact.
-        self.contents: dict[int, Content] = {}  # Of their extents that are not intact.
+        self.mismatched: dict[SetMember, None] = {}  # Those that were read, and are not intact.
+        self.contents: dict[int, ContentState] = {}  # Of their extents that are not intact.
         self.groups_read: set[int] = set()
         self._groups_decoded: set[int] = set()
-        self._held_names: dict[Member, str] = {}
+        self._held_names: dict[SetMember, str] = {}
         held = self._hold_back_names()
         self.new_files = {name: self._obstacle_to(name, held) for name in survey.new_names()}
         """Each with the reason why it cannot be added, if there is one."""
         self.recovery = self.enter_context(survey.recovery(self._is_still_wanted))
 
-    def name_of(self, member: Member) -> str:
+    def name_of(self, member: SetMember) -> str:
         """What it is to be called. Two entries cannot have the same name."""
-        return self._held_names.get(member) or self._pairing.place_of(member)
+        return self._held_names.get(member) or self._pairing.current_name_of(member)
 
-    def action_for(self, member: Member) -> Action:
+    def action_for(self, member: SetMember) -> Action:
         state = self.states.get(member)
         return action_for(state, self._consent) if state else Action.KEEP
 
-    def state_of(self, member: Member) -> FileState:
-        return self.states.get(member) or self._at_a_glance(member)
+    def state_of(self, member: SetMember) -> FileState:
+        return self.states.get(member) or self._state_from_metadata(member)
 
     def notable_states(self) -> Iterator[FileState]:
         """Of all files but the unchanged members."""
@@ -71,38 +71,40 @@ class SetReview(ExitStack):
             state = FileState(path, Condition.NEW, size, survey.protection_of(name))
             yield _failed(state, obstacle) if obstacle else state
 
-    def unchanged_members(self) -> Iterator[Member]:
+    def unchanged_members(self) -> Iterator[SetMember]:
         return (member for member in self._pairing.members if member not in self.states)
 
     def read_what_may_have_changed(self) -> None:
         survey = self._survey
-        self.examine(filter(self._needs_a_look, self._pairing.members))
+        self.examine(filter(self._needs_reading, self._pairing.members))
         for number, group in enumerate(survey.manifest.groups):
-            if self._is_worn(group) and any(map(self._is_in_scope, survey.members_in(group))):
+            if self._may_need_renewal(group) and any(
+                map(self._is_in_scope, survey.members_in(group))
+            ):
                 self.read_group(number)
 
     def read_group(self, number: int) -> None:
         self.examine(self._damaged_in(number))
 
-    def look_again(self, names: Container[str]) -> None:
+    def examine_again(self, names: Container[str]) -> None:
         """At the members with these names, which have not read as they should."""
         members = [member for member in self._pairing.members if member.name in names]
         for member in members:
-            self._survey.tree.look_again(member.name or "")
-            self.troubled.pop(member, None)
+            self._survey.tree.refresh(member.name or "")
+            self.mismatched.pop(member, None)
         self.examine(members)
 
-    def examine(self, members: Iterable[Member]) -> None:
+    def examine(self, members: Iterable[SetMember]) -> None:
         """These, and then any other damage that shows in the groups that had to be decoded."""
-        pending = deque(filter(self._is_troubled, members))
+        pending = deque(filter(self._is_mismatched, members))
         while pending:
             member = pending.popleft()
-            if member not in self.troubled:
+            if member not in self.mismatched:
                 self._examine(member)
             if len(self.recovery.groups) > len(self._groups_decoded):
                 for number in self.recovery.groups.keys() - self._groups_decoded:
                     self._groups_decoded.add(number)
-                    pending.extend(filter(self._is_troubled, self._damaged_in(number)))
+                    pending.extend(filter(self._is_mismatched, self._damaged_in(number)))
 
     def keep_needed_twins(self) -> None:
         """A file may not leave the set while a damaged twin that stays can be had only from it."""
@@ -118,7 +120,7 @@ class SetReview(ExitStack):
                 for member in filter(leaving.__contains__, twins):
                     self._mark_needed(member, self.state_of(dependent))
 
-    def _depends_on(self, twin: Member, leaving: Container[Member]) -> bool:
+    def _depends_on(self, twin: SetMember, leaving: Container[SetMember]) -> bool:
         if self.action_for(twin).gives_up_content or self._pairing.is_intact(twin):
             return False
         self.examine([twin])
@@ -129,16 +131,16 @@ class SetReview(ExitStack):
         with self._survey.recovery(lambda member: False, without=leaving) as recovery:
             return bool(recovery.lost_of(twin))
 
-    def _mark_needed(self, member: Member, dependent: FileState) -> None:
+    def _mark_needed(self, member: SetMember, dependent: FileState) -> None:
         state = self.state_of(member)
         report = describe_needed(state, dependent)
         self.states[member] = state._replace(condition=Condition.NEEDED, report=report)
         # It was taken to be leaving, and so may not have been read.
         if not self._pairing.is_intact(member):
-            self.troubled[member] = None
-            self._note_contents(member, if_lost=Content.LOST)
+            self.mismatched[member] = None
+            self._note_contents(member, if_lost=ContentState.LOST)
 
-    def _damaged_in(self, number: int) -> list[Member]:
+    def _damaged_in(self, number: int) -> list[SetMember]:
         """This reads all that stays of the group, but no more of its files than that."""
         survey = self._survey
         self.groups_read.add(number)
@@ -149,18 +151,18 @@ class SetReview(ExitStack):
         damaged = (each for each in staying if not survey.donors.is_in_place(each))
         return list(dict.fromkeys(map(survey.donors.member_with, damaged)))
 
-    def _is_in_scope(self, member: Member) -> bool:
+    def _is_in_scope(self, member: SetMember) -> bool:
         state = self.states.get(member)
         return state.in_scope if state else self._survey.is_in_scope(member)
 
-    def _is_still_wanted(self, member: Member) -> bool:
+    def _is_still_wanted(self, member: SetMember) -> bool:
         return self.action_for(member) is not Action.DROP
 
-    def _is_troubled(self, member: Member) -> bool:
+    def _is_mismatched(self, member: SetMember) -> bool:
         """This reads the file, unless it is to be dropped."""
         return self._is_still_wanted(member) and not self._pairing.is_intact(member)
 
-    def _is_as_recorded(self, member: Member) -> bool:
+    def _is_as_recorded(self, member: SetMember) -> bool:
         tree = self._survey.tree
         entry = member.entry
         if member.name != entry.name or tree.is_left_out(entry.name):
@@ -168,11 +170,11 @@ class SetReview(ExitStack):
         found = tree.files[entry.name]
         return (found.size, found.mtime_ns, found.mode) == (entry.size, entry.mtime_ns, entry.mode)
 
-    def _at_a_glance(self, member: Member) -> FileState:
+    def _state_from_metadata(self, member: SetMember) -> FileState:
         """By its name, size and time. One that looks changed is only OUTDATED until it is read."""
         survey = self._survey
         entry = member.entry
-        place = self._pairing.place_of(member)
+        place = self._pairing.current_name_of(member)
         found = survey.tree.files[member.name] if member.name else None
         if survey.tree.is_left_out(place):
             condition = Condition.EXCLUDED
@@ -203,7 +205,7 @@ class SetReview(ExitStack):
         held: set[str] = set()
         old_names = {member.entry.name for member in members} if missing else set()
         for member in missing:
-            place = self._pairing.place_of(member)
+            place = self._pairing.current_name_of(member)
             if place in old_names or place in held or place in tree.files:
                 self._held_names[member] = member.entry.name
             held.add(self.name_of(member))
@@ -233,7 +235,7 @@ class SetReview(ExitStack):
                 return refusal.message
         return None
 
-    def _needs_a_look(self, member: Member) -> bool:
+    def _needs_reading(self, member: SetMember) -> bool:
         survey = self._survey
         state = self.states.get(member)
         if not self._is_in_scope(member) or (state and state.condition is Condition.EXCLUDED):
@@ -242,24 +244,24 @@ class SetReview(ExitStack):
             member.name is not None
             and self._pairing.looks_unchanged(member)
             and self._consent is not Consent.FORCE
-            and not survey.scope.names_itself(member.name)
+            and not survey.scope.is_named(member.name)
             and not survey.tree.has_been_read(member.name)
             and survey.tree.seems_readable(member.name)
         )
         return not is_taken_on_trust
 
-    def _is_worn(self, group: Group) -> bool:
+    def _may_need_renewal(self, group: Group) -> bool:
         store = self._survey.store
         return group.is_aside or store.has_roster(group) or not store.has_parity(group)
 
-    def _examine(self, member: Member) -> None:
-        self.troubled[member] = None
-        self._note_contents(member, if_lost=Content.LOST)
+    def _examine(self, member: SetMember) -> None:
+        self.mismatched[member] = None
+        self._note_contents(member, if_lost=ContentState.LOST)
         state = self.state_of(member)
         if state.condition is not Condition.EXCLUDED:
-            self.states[member] = self._state_of_troubled(member, state)
+            self.states[member] = self._state_of_mismatched(member, state)
 
-    def _state_of_troubled(self, member: Member, state: FileState) -> FileState:
+    def _state_of_mismatched(self, member: SetMember, state: FileState) -> FileState:
         if member.name is None:
             content = self.recovery.content_of(member)
             size = member.entry.size
@@ -270,7 +272,7 @@ class SetReview(ExitStack):
         try:
             evidence = self.recovery.evidence_on(member, state.path)
         except OSError as error:
-            self._note_contents(member, if_lost=Content.UNREAD)
+            self._note_contents(member, if_lost=ContentState.UNREAD)
             cause = failure(state.path, error).message
             return _failed(state, f"{cause}; it stays protected as it was")
         if evidence.is_intact:  # It may have read differently the first time.
@@ -279,12 +281,12 @@ class SetReview(ExitStack):
         report = describe(state.path, evidence.findings, verdict, state.protection)
         return state._replace(condition=condition_of(evidence, verdict), report=report)
 
-    def _note_contents(self, member: Member, *, if_lost: Content) -> None:
+    def _note_contents(self, member: SetMember, *, if_lost: ContentState) -> None:
         survey = self._survey
         for extent in survey.manifest.extents.of_file(member.number):
             if not survey.donors.is_in_place(extent):
                 is_lost = bool(self.recovery.lost_of_extent(extent))
-                self.contents[extent] = if_lost if is_lost else Content.RECOVERABLE
+                self.contents[extent] = if_lost if is_lost else ContentState.RECOVERABLE
 
 
 def _failed(state: FileState, reason: str) -> FileState:

@@ -23,7 +23,7 @@ from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.owner import require_own_tree
 from hamstream.files.sets.store import SetStore
 from hamstream.files.sets.survey import Survey
-from hamstream.files.sets.tree import Scope, Tree, normal
+from hamstream.files.sets.tree import Scope, Tree, normalised
 
 
 def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Outcome]:
@@ -33,7 +33,7 @@ def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[
     is_repairing = isinstance(request, RepairRequest) and set_run.copy_of_paths is None
     writes = (is_updating or is_repairing) and not request.dry_run
     if not request.wants_set and not has_manifest(location.folder):
-        raise SetFinder().absent(location)
+        raise SetFinder().missing_set_error(location)
     if os.path.basename(location.folder) == SET_FOLDER and os.path.islink(location.folder):
         raise FileError(f"{location.folder} is a link: use --parity to keep a set elsewhere")
     if writes:
@@ -41,14 +41,14 @@ def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[
     with store.locked(exclusive=writes):
         manifest = store.load() if has_manifest(location.folder) else Manifest()
         if set_run.copy is None:  # A tree may be filled from another copy, however little it has.
-            yield from _on_its_owner(request, manifest, location)
+            yield from _check_owner(request, manifest, location)
         if isinstance(request, ProtectRequest):
             yield from _update_set(request, set_run, store, manifest, workers)
         else:
             yield from _check_set(request, set_run, store, manifest, workers)
 
 
-def _on_its_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
+def _check_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
     is_updating = isinstance(request, ProtectRequest)
     if owner := require_own_tree(manifest, location, is_updating=is_updating):
         text = f"the set in {location.folder} follows {owner}, of which this seems to be a copy"
@@ -96,9 +96,9 @@ def _check_set(
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity, copy=copy)
     if set_run.copy_of_paths:
         survey.list_whole_tree()
-        tree.turn_to_copy(set_run.copy_of_paths)
+        tree.redirect_to_copy(set_run.copy_of_paths)
     else:
-        survey.list_scope_if_all_is_well()
+        survey.list_scope_or_whole_tree()
     check = SetCheck(survey, request, may_fork=workers.may_fork)
     return chain(_unknown_paths(survey, set_run), check.outcomes())
 
@@ -110,7 +110,7 @@ def _unknown_paths(survey: Survey, set_run: SetRun) -> list[Result]:
     return [
         Result(Report(path, "error", message="No such file or directory"), survey.protection)
         for path in absent
-        if normal(set_run.location.name_of(path)) not in known
+        if normalised(set_run.location.name_of(path)) not in known
     ]
 
 

@@ -37,7 +37,7 @@ from hamstream.files.run.requests import ProtectRequest
 from hamstream.files.run.set_change import ChangeBuilder
 from hamstream.files.run.set_review import SetReview
 from hamstream.files.run.workers import Workers
-from hamstream.files.sets.layout import Change, Layout, lay_out
+from hamstream.files.sets.layout import Layout, LayoutChange, lay_out
 from hamstream.files.sets.location import SetFinder
 from hamstream.files.sets.manifest import NEWEST_VERSION, Group, Manifest, as_recorded
 from hamstream.files.sets.strength import strength_of
@@ -85,13 +85,13 @@ class SetUpdate:
         may_stop_early = self._request.limits.max_changed is None
         if may_stop_early and (stop := self._guard(paths)):
             return stop
-        self._builder.read_what_it_needs()
+        self._builder.read_needed_files()
         for _ in range(_MAX_TRIES):
-            if (self._review.troubled or not may_stop_early) and (stop := self._guard(paths)):
+            if (self._review.mismatched or not may_stop_early) and (stop := self._guard(paths)):
                 return stop
             change = self._builder.change()
             if self._request.dry_run:
-                self._rehearse(change)
+                self._dry_run(change)
                 return None
             if self._write(change):
                 return None
@@ -117,7 +117,7 @@ class SetUpdate:
         protection = survey.protection_of(survey.scope.names[0])
         return stopped(stop, plan, consent=request.consent, paths=paths, protection=protection)
 
-    def _rehearse(self, change: Change) -> None:
+    def _dry_run(self, change: LayoutChange) -> None:
         """Read what would be read in writing, so that the same damage is met."""
         layout = lay_out(change)
         self._refuse_uneven_redundancy(change, layout)
@@ -126,7 +126,7 @@ class SetUpdate:
             if group.id not in kept:
                 self._review.read_group(number)
 
-    def _refuse_uneven_redundancy(self, change: Change, layout: Layout) -> None:
+    def _refuse_uneven_redundancy(self, change: LayoutChange, layout: Layout) -> None:
         """All of a set's groups have one redundancy, and less might not repair a stand-in."""
         redundancy = change.manifest.redundancy
         old_ids = {group.id for group in self._old.groups}
@@ -135,7 +135,7 @@ class SetUpdate:
         if redundancy != self._old.redundancy and (keeps_old or is_weakened):
             raise FileError("its redundancy cannot change while files are damaged: see `verify`")
 
-    def _write(self, change: Change) -> bool:
+    def _write(self, change: LayoutChange) -> bool:
         """Says whether every file read as expected. Otherwise the old set still stands."""
         survey = self._survey
         sources = self._builder.sources
@@ -153,12 +153,12 @@ class SetUpdate:
 
         fresh = self._write_fresh(writer, layout.fresh)
         if writer.failures:
-            self._go_round(writer.failures)
+            self._skip_or_examine(writer.failures)
             return False
         stand_ins = []
         for group in layout.stand_ins:
             with self._review.recovery.decoder.decode(old_groups[group.id]) as decoded:
-                stand_ins.append(writer.write_stand_in(group, decoded.right))
+                stand_ins.append(writer.write_stand_in(group, decoded.repaired))
         for group_id in layout.rosters:
             survey.store.keep_roster(survey.roster_for(old_groups[group_id]))
         writer.fill_in_digests()
@@ -171,10 +171,10 @@ class SetUpdate:
         except OSError as error:
             # The drafts would leave the set that stands no room for the smallest update.
             if error.errno in (errno.ENOSPC, errno.EDQUOT) and self._old.groups:
-                self._survey.store.sweep(self._old)
+                self._survey.store.delete_unused(self._old)
             raise
 
-    def _go_round(self, failures: dict[str, OSError]) -> None:
+    def _skip_or_examine(self, failures: dict[str, OSError]) -> None:
         """A file that was to go in is left out. One that is protected stays so, and is examined."""
         protected = set()
         for name, error in failures.items():
@@ -183,7 +183,7 @@ class SetUpdate:
                 self._failures[path] = noting(failure(path, error), "it is left unprotected")
             else:
                 protected.add(name)
-        self._review.look_again(protected)
+        self._review.examine_again(protected)
 
     def _save(self, manifest: Manifest) -> None:
         store = self._survey.store
@@ -193,7 +193,7 @@ class SetUpdate:
             manifest = manifest._replace(set_id=set_id, updated_ns=time.time_ns())
         if is_changed or store.damaged_copies or store.is_behind:
             store.save(manifest)
-        store.sweep(manifest)
+        store.delete_unused(manifest)
 
     def _choose_owner(self) -> None:
         """Root makes a set for the tree's owner, unless that would give away others' files."""

@@ -12,7 +12,7 @@ from hamstream.files.policy.outcomes import Outcome, Result, Strength
 from hamstream.files.report import Report, Status
 from hamstream.files.sets.decoding import DecodedGroup
 from hamstream.files.sets.manifest import Group
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.strength import strength_of
 from hamstream.files.sets.survey import Survey
@@ -26,7 +26,7 @@ class SetUpkeep:
         self._recovery = recovery
         self._writes = writes
         self._groups = list(survey.manifest.groups)  # Some may be replaced.
-        self._lost: set[Member] = set()
+        self._lost: set[SetMember] = set()
         self._unrepaired: set[int] = set()  # Groups that still have damaged extents.
         self._repaired: set[int] = set()  # Groups in which some were put right.
         self._with_losses: dict[int, bool] = {}  # Whether each has intact extents too.
@@ -35,8 +35,8 @@ class SetUpkeep:
         self._damaged_groups = 0
         self._groups_past_repair = 0
 
-    def note(self, member: Member, status: Status) -> bool:
-        """How a troubled file has fared. Says whether its loss has used up others' margin."""
+    def note(self, member: SetMember, status: Status) -> bool:
+        """How a mismatched file has fared. Says whether its loss has used up others' margin."""
         recovery = self._recovery
         states = recovery.rebuilt_from(member)
         is_right = status in ("repaired", "clean")
@@ -98,7 +98,7 @@ class SetUpkeep:
         # Its dead bytes have gone with its parity, so the same stream cannot be had again.
         if decoded.lost and group.gaps(manifest.extents):
             group = group._replace(id=new_file_id(), digest=b"")
-        stream = (window for _, window in windows(decoded.right, 0, group.size))
+        stream = (window for _, window in windows(decoded.repaired, 0, group.size))
         self._groups[number] = self._store.write_group(group, manifest.redundancy, stream)
         self._written += os.path.getsize(self._store.path_of(group))
         self._repaired.add(number)
@@ -129,8 +129,8 @@ class SetUpkeep:
         if self._lost.issuperset(survey.members_in(self._groups[number])):
             return None
         state = self._recovery.state_of(number)
-        is_put_right = number in self._repaired and number not in self._unrepaired
-        if is_put_right and not (state.has_loss and self._groups[number].is_aside):
+        is_repaired = number in self._repaired and number not in self._unrepaired
+        if is_repaired and not (state.has_loss and self._groups[number].is_aside):
             return 1.0
         return state.margin
 

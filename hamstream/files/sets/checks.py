@@ -42,12 +42,12 @@ class Stretch(NamedTuple):
     end: int
 
 
-class Damage(NamedTuple):
+class KnownDamage(NamedTuple):
     extents: set[int]
     parity: set[int]  # The numbers of groups.
 
 
-class Portion(NamedTuple):
+class ScrubPortion(NamedTuple):
     """What one scrub is to check."""
 
     stretches: Sequence[Stretch]
@@ -56,13 +56,13 @@ class Portion(NamedTuple):
     share: float  # Of the tree's bytes.
 
 
-class Checks:
+class CheckLog:
     def __init__(self, set_folder: str, manifest: Manifest) -> None:
         # Disks that take turns at one mount point have one path, and copies of a set have one id.
         key = xxh3_128_hexdigest(os.fsencode(os.path.realpath(set_folder)), seed=manifest.set_id)
         self._path = os.path.join(state_folder(), "checks", key)
         self._manifest = manifest
-        self._damage = Damage(set(), set())
+        self._damage = KnownDamage(set(), set())
         self._stretches = list(self._read())
 
     @property
@@ -74,7 +74,7 @@ class Checks:
         """None if that is not known, as in a set of version 1 until all of it has been scrubbed."""
         return min((stretch.checked_ns for stretch in self._stretches), default=0) or None
 
-    def most_overdue(self, share: float) -> Portion:
+    def most_overdue(self, share: float) -> ScrubPortion:
         """Whole extents, until they make up at least this share of the tree; and known damage."""
         manifest = self._manifest
         size = sum(manifest.extents.lengths)
@@ -87,7 +87,7 @@ class Checks:
         # A group's parity has its turn with the start of its stream.
         parity = {stretch.group for stretch in stretches if stretch.start == 0}
         checked_share = manifest.extents.total(extents) / size if size else 1.0
-        return Portion(stretches, extents, parity | self._damage.parity, checked_share)
+        return ScrubPortion(stretches, extents, parity | self._damage.parity, checked_share)
 
     def _oldest_stretches(self, size: int) -> Iterator[Stretch]:
         lengths = self._manifest.extents.lengths
@@ -100,7 +100,7 @@ class Checks:
                 size -= lengths[extent]
             yield stretch
 
-    def note(self, portion: Portion | None, damage: Damage) -> None:
+    def note(self, portion: ScrubPortion | None, damage: KnownDamage) -> None:
         """None stands for the whole set."""
         self._damage = damage
         # A clock that has gone back must not make these the oldest again.
@@ -113,7 +113,7 @@ class Checks:
             reached = ends.get((stretch.group, stretch.start), stretch.start)
             stretches.append(stretch._replace(checked_ns=now, end=reached))
             stretches.append(stretch._replace(start=reached))
-        self._stretches = _joined([each for each in stretches if each.start < each.end])
+        self._stretches = _merge_neighbours([each for each in stretches if each.start < each.end])
         self._write()
 
     def _places_in(self, stretch: Stretch) -> Iterator[tuple[int, int]]:
@@ -170,7 +170,7 @@ class Checks:
             ) from None
 
 
-def _joined(stretches: Sequence[Stretch]) -> list[Stretch]:
+def _merge_neighbours(stretches: Sequence[Stretch]) -> list[Stretch]:
     """Neighbours that were checked at one time become one."""
     result: list[Stretch] = []
     for stretch in stretches:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from xxhash import xxh3_128
 
-from hamstream.files.sets.codec.roster import Listed
+from hamstream.files.sets.codec.roster import ListedExtent
 from hamstream.files.sets.stream import JoinedParts, Part
 from hamstream.ranges import Ranges, Span
 from hamstream.source import Source
 from hamstream.storage.change import Patches, windows
 
 
-class Rebuilt(NamedTuple):
+class RebuiltExtent(NamedTuple):
     """An extent that was intact nowhere."""
 
     start: int  # In its file, as the ranges in `lost` are.
@@ -33,9 +33,9 @@ class FileContent(Source):
 
     def __init__(
         self,
-        listed: Sequence[Listed],
+        listed: Sequence[ListedExtent],
         parts: Sequence[Part],
-        rebuilt: Sequence[Rebuilt],
+        rebuilt: Sequence[RebuiltExtent],
     ) -> None:
         super().__init__(listed[0].file_size)
         self._listed = listed
@@ -78,15 +78,15 @@ class FileContent(Source):
             low = max(position, extent.start)
             high = min(end, extent.end)
             piece = into[low - position : high - position]
-            self._turn_to(extent.patches)
+            self._switch_patches(extent.patches)
             extent.patches.apply(extent.offset + low - extent.start, piece)
         return end - position
 
     def close(self) -> None:
         self._found.close()
-        self._turn_to(None)
+        self._switch_patches(None)
 
-    def _turn_to(self, patches: Patches | None) -> None:
+    def _switch_patches(self, patches: Patches | None) -> None:
         if self._patches_in_use and self._patches_in_use is not patches:
             self._patches_in_use.release_memory()
         self._patches_in_use = patches

@@ -12,8 +12,8 @@ from hamstream.buffers import MIB
 from hamstream.errors import DamageError
 from hamstream.files.container.merge import Sources, merge
 from hamstream.files.policy.findings import MARGIN_DIGITS
-from hamstream.files.sets.codec.roster import Listed
-from hamstream.files.sets.donors import Donors, Place
+from hamstream.files.sets.codec.roster import ListedExtent
+from hamstream.files.sets.donors import Donors, FilePlace
 from hamstream.files.sets.location import Location
 from hamstream.files.sets.manifest import Group, Manifest
 from hamstream.files.sets.store import SetStore, identity_of
@@ -29,19 +29,19 @@ from hamstream.storage.reading import Target
 _MAX_LOSS_TO_HASH = 64 * MIB
 
 
-class Material(NamedTuple):
+class GroupCopy(NamedTuple):
     """One copy of a group: the path of its sidecar, and the parts for its stream."""
 
     parity: str | None
     parts: Sequence[Part]
 
 
-class _Supply(NamedTuple):
+class _ExtentPlaces(NamedTuple):
     """Where a stretch of a stream can be read, the best place first."""
 
     offset: int
     length: int
-    places: Sequence[Place]
+    places: Sequence[FilePlace]
     is_intact: bool
 
     def part(self, choice: int) -> Part:
@@ -63,39 +63,41 @@ class GroupDecoder:
         """This reads all of the group's extents. The caller closes the result."""
         best = []
         next_best = []
-        for supply in self._supplies(group):
+        for supply in self._places_of_extents(group):
             if supply.length and supply.places:
                 best.append(supply.part(0))
                 next_best.append(supply.part(1) if len(supply.places) > 1 else best[-1])
         second = None
         if self._copy:
             their_store = SetStore(Location.inside(self._copy).folder)
-            second = Material(their_store.path_of(group), next_best)
+            second = GroupCopy(their_store.path_of(group), next_best)
         elif next_best != best:
-            second = Material(None, next_best)
+            second = GroupCopy(None, next_best)
         identity = identity_of(group, self.manifest.redundancy)
-        return DecodedGroup(identity, Material(self._store.path_of(group), best), second)
+        return DecodedGroup(identity, GroupCopy(self._store.path_of(group), best), second)
 
-    def _supplies(self, group: Group) -> Iterator[_Supply]:
+    def _places_of_extents(self, group: Group) -> Iterator[_ExtentPlaces]:
         donors = self.donors
         lengths = self.manifest.extents.lengths
         for extent, offset in group.places():
             intact = donors.intact_place(extent)
             places = [intact] if intact else donors.damaged_places(extent)
-            yield _Supply(offset, lengths[extent], places, is_intact=bool(intact))
+            yield _ExtentPlaces(offset, lengths[extent], places, is_intact=bool(intact))
         if roster := self._store.roster_of(group):
             taken = {offset for extent, offset in group.places() if lengths[extent]}
             for former in roster:
                 if former.offset not in taken:
                     intact = donors.intact_place_of_former(former)
                     places = [intact] if intact else donors.damaged_places_of_former(former)
-                    yield _Supply(former.offset, former.length, places, is_intact=bool(intact))
+                    yield _ExtentPlaces(
+                        former.offset, former.length, places, is_intact=bool(intact)
+                    )
 
 
 class DecodedGroup(ExitStack):
-    """`right` is the group's stream as it was protected, but for the ranges in `lost`."""
+    """`repaired` is the group's stream as it was protected, but for the ranges in `lost`."""
 
-    def __init__(self, identity: Identity, first: Material, second: Material | None) -> None:
+    def __init__(self, identity: Identity, first: GroupCopy, second: GroupCopy | None) -> None:
         """`second` is used for whatever the first leaves lost."""
         super().__init__()
         self._identity = identity
@@ -104,7 +106,7 @@ class DecodedGroup(ExitStack):
         self.was_lost_to_flips = False
         self.margin = 0.0
         stream = self._open_stream(first)
-        self.right: Source = stream
+        self.repaired: Source = stream
         try:
             parity = self._open_parity(first)
             with suppress(DamageError):
@@ -120,7 +122,7 @@ class DecodedGroup(ExitStack):
     def lost(self) -> Sequence[Span]:
         return self._lost.spans
 
-    def lost_of(self, extent: Listed) -> list[Span]:
+    def lost_of(self, extent: ListedExtent) -> list[Span]:
         """As ranges of its file. The extent's own digest has the last word, both ways.
 
         A sector may be lost for a neighbour's sake, or be right and have no parity to say so.
@@ -131,18 +133,18 @@ class DecodedGroup(ExitStack):
         if total(lost) > _MAX_LOSS_TO_HASH:
             return lost
         digest = xxh3_128()
-        for _, window in windows(self.right, extent.offset, end):
+        for _, window in windows(self.repaired, extent.offset, end):
             digest.update(window)
         if digest.digest() == extent.digest:
             return []
         return lost or [(extent.start, extent.start + extent.length)]
 
-    def _open_stream(self, material: Material) -> JoinedParts:
+    def _open_stream(self, material: GroupCopy) -> JoinedParts:
         stream = JoinedParts(self._size, material.parts)
         self.callback(stream.close)
         return stream
 
-    def _open_parity(self, material: Material) -> Source | None:
+    def _open_parity(self, material: GroupCopy) -> Source | None:
         if material.parity is None:
             return None
         try:
@@ -150,7 +152,7 @@ class DecodedGroup(ExitStack):
         except FileNotFoundError:
             return None
 
-    def _decode_with(self, second: Material, parity: Source | None, stream: Source) -> None:
+    def _decode_with(self, second: GroupCopy, parity: Source | None, stream: Source) -> None:
         second_parity = self._open_parity(second)
         any_parity = parity or second_parity
         if any_parity:
@@ -180,6 +182,6 @@ class DecodedGroup(ExitStack):
         comparison.skip_to(self._size, next_shift=0)
         change = comparison.change()
         self.callback(change.patches.close)
-        self.right = change.applied_to(stream)
+        self.repaired = change.applied_to(stream)
         self._lost = lost
         self.margin = round(margin, MARGIN_DIGITS)

@@ -18,12 +18,12 @@ from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
-from hamstream.files.sets.codec.roster import Listed
+from hamstream.files.sets.codec.roster import ListedExtent
 from hamstream.files.sets.digests import digest_of_range
 from hamstream.files.sets.extents import count_extents, digest_at
 from hamstream.files.sets.location import path_in
 from hamstream.files.sets.manifest import Manifest
-from hamstream.files.sets.pairing import Member, Pairing
+from hamstream.files.sets.pairing import Pairing, SetMember
 from hamstream.files.sets.tree import Tree
 
 # Of the twins of one file, this many are tried. Rot does not take them all, and there may be many.
@@ -32,7 +32,7 @@ _HALF_WORD_BITS = 32
 _HALF_WORD = (1 << _HALF_WORD_BITS) - 1
 
 
-class Place(NamedTuple):
+class FilePlace(NamedTuple):
     path: str
     start: int
 
@@ -45,21 +45,21 @@ class Donors:
         self._tree = tree
         self._pairing = pairing
         self._copy = copy
-        self._barred: Container[Member] = ()
-        self._in_new_files: dict[bytes, Place] = {}  # By digest.
+        self._unusable: Container[SetMember] = ()
+        self._in_new_files: dict[bytes, FilePlace] = {}  # By digest.
 
-    def without(self, members: Container[Member]) -> Donors:
+    def without(self, members: Container[SetMember]) -> Donors:
         """The same, but that none of these serves as a twin."""
         others = copying.copy(self)
-        others._barred = members
+        others._unusable = members
         return others
 
-    def member_with(self, extent: int) -> Member:
+    def member_with(self, extent: int) -> SetMember:
         return self._members[self._extents.files[extent]]
 
-    def listing_of(self, extent: int, offset: int = 0) -> Listed:
+    def listing_of(self, extent: int, offset: int = 0) -> ListedExtent:
         entry = self.member_with(extent).entry
-        return Listed(
+        return ListedExtent(
             name=entry.name,
             file_size=entry.size,
             ctime_ns=0,
@@ -73,36 +73,38 @@ class Donors:
         """Whether its own file has it where it belongs. This reads it, but only once."""
         return self._has(self.member_with(extent).name, self.listing_of(extent))
 
-    def own_place(self, extent: int) -> Place | None:
+    def own_place(self, extent: int) -> FilePlace | None:
         """Where it belongs, unless its file is missing."""
         name = self.member_with(extent).name
-        return Place(self._tree.path_of(name), self._extents.start_of(extent)) if name else None
+        return FilePlace(self._tree.path_of(name), self._extents.start_of(extent)) if name else None
 
-    def intact_place(self, extent: int) -> Place | None:
+    def intact_place(self, extent: int) -> FilePlace | None:
         member = self.member_with(extent)
         wanted = self.listing_of(extent)
         if place := self._found_in(member.name, wanted):
             return place
-        for twin in self._twins_at_hand(member):
+        for twin in self._available_twins(member):
             if place := self._found_in(twin.name, wanted):
                 return place
         return self._found_outside_the_set(
             wanted, self._paths_in_copy(member.entry.name, member.name)
         )
 
-    def damaged_places(self, extent: int) -> list[Place]:
+    def damaged_places(self, extent: int) -> list[FilePlace]:
         """For one that is intact nowhere. Each may be damaged elsewhere than the others."""
         member = self.member_with(extent)
         wanted = self.listing_of(extent)
         own = [self._tree.path_of(member.name)] if member.name else []
-        twins = [self._tree.path_of(twin.name) for twin in self._twins_at_hand(member) if twin.name]
+        twins = [
+            self._tree.path_of(twin.name) for twin in self._available_twins(member) if twin.name
+        ]
         paths = [*own, *self._paths_in_copy(member.entry.name, member.name), *twins]
-        places = [Place(path, wanted.start) for path in paths]
+        places = [FilePlace(path, wanted.start) for path in paths]
         if member.name:
-            places.append(Place(own[0], self._start_from_the_end(member.name, wanted)))
+            places.append(FilePlace(own[0], self._start_from_the_end(member.name, wanted)))
         return list(dict.fromkeys(places))
 
-    def intact_place_of_former(self, wanted: Listed) -> Place | None:
+    def intact_place_of_former(self, wanted: ListedExtent) -> FilePlace | None:
         """For an extent that has left its group. It may be in another by now, under any name."""
         if place := self._found_in(
             wanted.name if wanted.name in self._tree.files else None, wanted
@@ -110,51 +112,55 @@ class Donors:
             return place
         for extent in islice(self._extents_by_digest.find(wanted.digest), _MAX_TWINS):
             is_same = self.listing_of(extent).digest == wanted.digest
-            is_barred = self.member_with(extent) in self._barred
-            if is_same and not is_barred and self.is_in_place(extent):
+            is_unusable = self.member_with(extent) in self._unusable
+            if is_same and not is_unusable and self.is_in_place(extent):
                 return self.own_place(extent)
         return self._found_outside_the_set(wanted, self._paths_in_copy(wanted.name))
 
-    def damaged_places_of_former(self, wanted: Listed) -> list[Place]:
+    def damaged_places_of_former(self, wanted: ListedExtent) -> list[FilePlace]:
         """What has its name now may be an edited version."""
         own = [self._tree.path_of(wanted.name)] if wanted.name in self._tree.files else []
-        return [Place(path, wanted.start) for path in [*own, *self._paths_in_copy(wanted.name)]]
+        return [FilePlace(path, wanted.start) for path in [*own, *self._paths_in_copy(wanted.name)]]
 
-    def twins_of(self, member: Member) -> Iterator[Member]:
+    def twins_of(self, member: SetMember) -> Iterator[SetMember]:
         """All the members with its content, whether they are there or not. It is among them."""
         alike = map(self._members.__getitem__, self._files_by_digest.find(member.entry.digest))
         return (each for each in alike if each.entry.digest == member.entry.digest)
 
-    def _has(self, name: str | None, wanted: Listed) -> bool:
+    def _has(self, name: str | None, wanted: ListedExtent) -> bool:
         if name is None:
             return False
         return self._tree.digest_of_range(name, wanted.start, wanted.length) == wanted.digest
 
-    def _found_in(self, name: str | None, wanted: Listed) -> Place | None:
+    def _found_in(self, name: str | None, wanted: ListedExtent) -> FilePlace | None:
         """After an insertion or a deletion, the rest of a file lies against its end."""
         if name is None:
             return None
         if self._has(name, wanted):
-            return Place(self._tree.path_of(name), wanted.start)
+            return FilePlace(self._tree.path_of(name), wanted.start)
         slipped = wanted._replace(start=self._start_from_the_end(name, wanted))
-        return Place(self._tree.path_of(name), slipped.start) if self._has(name, slipped) else None
+        return (
+            FilePlace(self._tree.path_of(name), slipped.start) if self._has(name, slipped) else None
+        )
 
-    def _start_from_the_end(self, name: str, wanted: Listed) -> int:
+    def _start_from_the_end(self, name: str, wanted: ListedExtent) -> int:
         return wanted.start + self._tree.files[name].size - wanted.file_size
 
-    def _found_outside_the_set(self, wanted: Listed, in_copy: Iterable[str]) -> Place | None:
+    def _found_outside_the_set(
+        self, wanted: ListedExtent, in_copy: Iterable[str]
+    ) -> FilePlace | None:
         self._read_new_files(wanted.file_size)
         if place := self._in_new_files.get(wanted.digest):
             return place
         for path in in_copy:
             with suppress(PermissionError):
                 if digest_of_range(path, wanted.start, wanted.length) == wanted.digest:
-                    return Place(path, wanted.start)
+                    return FilePlace(path, wanted.start)
         return None
 
-    def _twins_at_hand(self, member: Member) -> Iterator[Member]:
+    def _available_twins(self, member: SetMember) -> Iterator[SetMember]:
         present = (each for each in self.twins_of(member) if each.name and each is not member)
-        return islice((each for each in present if each not in self._barred), _MAX_TWINS)
+        return islice((each for each in present if each not in self._unusable), _MAX_TWINS)
 
     def _paths_in_copy(self, *names: str | None) -> list[str]:
         """There a file may have its old name or its new."""
@@ -169,7 +175,7 @@ class Donors:
         for name in self._unread_new_files.pop(size, []):
             digest = self._tree.digest(name)
             for index in range(count_extents(size, extent_size)):
-                place = Place(self._tree.path_of(name), index * extent_size)
+                place = FilePlace(self._tree.path_of(name), index * extent_size)
                 self._in_new_files[digest_at(digest, index)] = place
 
     @cached_property

@@ -9,22 +9,22 @@ from hamstream.buffers import MIB, ceiling
 from hamstream.files.sets import capacity
 from hamstream.files.sets.extents import Extents
 from hamstream.files.sets.manifest import Group
-from hamstream.files.sets.spread import Deal, Task
+from hamstream.files.sets.spread import Assignment, PlacementTask
 
 # A smaller group brings back little, so it is merged with whatever is written next.
 SMALL_GROUP = 32 * MIB
 
 
-def place_in_order(task: Task, extents: Extents) -> Deal:
+def place_in_order(task: PlacementTask, extents: Extents) -> Assignment:
     def movable(number: int) -> list[int]:
         return [extent for extent in task.groups[number].extents if extent not in task.damaged]
 
     renewed = set(task.due)
-    if task.loose or any(map(movable, renewed)):
+    if task.unplaced or any(map(movable, renewed)):
         small = (number for number, group in enumerate(task.groups) if group.size < SMALL_GROUP)
         renewed.update(filter(movable, small))
-    pool = sorted([*task.loose, *(extent for number in renewed for extent in movable(number))])
-    return Deal(renewed, [Group.unwritten(each, extents) for each in _divide(pool, extents)])
+    pool = sorted([*task.unplaced, *(extent for number in renewed for extent in movable(number))])
+    return Assignment(renewed, [Group.unwritten(each, extents) for each in _divide(pool, extents)])
 
 
 def _divide(pool: Sequence[int], extents: Extents) -> Iterator[Sequence[int]]:

@@ -9,7 +9,7 @@ from hamstream.errors import FileError
 from hamstream.files.names import SUFFIX, has_manifest, subject_of
 from hamstream.files.policy.commands import Protection
 from hamstream.files.policy.outcomes import FileInfo, SetInfo
-from hamstream.files.sets.checks import Checks
+from hamstream.files.sets.checks import CheckLog
 from hamstream.files.sets.location import SetFinder, locate_tree, path_in
 from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.store import SetStore
@@ -28,7 +28,7 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
     if location is None:
         return None
     if not has_manifest(location.folder):
-        raise finder.absent(location)
+        raise finder.missing_set_error(location)
     store = SetStore(location.folder)
     manifest = store.load()
     scope = Scope([location.name_of(path)])
@@ -47,7 +47,7 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
         redundancy=manifest.redundancy,
         excludes=list(manifest.excludes),
         updated_ns=manifest.updated_ns or store.saved_ns,
-        oldest_check_ns=Checks(location.folder, manifest).oldest_ns,
+        oldest_check_ns=CheckLog(location.folder, manifest).oldest_ns,
         strength=strength_of(manifest, protection, dict.fromkeys(_stand_ins(manifest, store), 1.0)),
         files=(
             FileInfo(path_in(location.root, entry.name), entry.size, entry.mtime_ns)

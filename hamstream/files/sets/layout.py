@@ -28,10 +28,10 @@ from typing import NamedTuple
 from hamstream.files.sets.in_order import place_in_order
 from hamstream.files.sets.load import Outline
 from hamstream.files.sets.manifest import Group, Manifest
-from hamstream.files.sets.spread import Deal, Task, spread
+from hamstream.files.sets.spread import Assignment, PlacementTask, spread
 
 
-class Content(Enum):
+class ContentState(Enum):
     INTACT = auto()
     RECOVERABLE = auto()
     LOST = auto()
@@ -41,17 +41,17 @@ class Content(Enum):
 class OldGroup(NamedTuple):
     group: Group  # It lists the extents that stay in the set, by their new numbers.
     has_shrunk: bool = False  # Others leave it in this update.
-    is_spent: bool = False  # It has a roster, or its parity is gone or of another strength.
+    must_be_renewed: bool = False  # It has a roster, or its parity is gone or of another strength.
     was_read: bool = False  # All of it was. Otherwise it is not renewed if it is aside.
 
 
-class Change(NamedTuple):
+class LayoutChange(NamedTuple):
     """What an update asks of the layout."""
 
     manifest: Manifest  # As it is to be, but for its groups.
     old_groups: Sequence[OldGroup]
     new: Sequence[int]  # Extents that are in none of those.
-    contents: Mapping[int, Content]  # Of the extents that are known not to be intact.
+    contents: Mapping[int, ContentState]  # Of the extents that are known not to be intact.
     has_renames: bool = False
 
 
@@ -63,52 +63,54 @@ class Layout:
     fresh: list[Group] = field(default_factory=list)
 
 
-def lay_out(change: Change, drafts: Iterable[Group] = ()) -> Layout:
+def lay_out(change: LayoutChange, drafts: Iterable[Group] = ()) -> Layout:
     """`drafts` were written by an update that did not finish. They are used as far as they fit."""
     return _Planner(change).plan(drafts)
 
 
 class _Planner:
-    def __init__(self, change: Change) -> None:
+    def __init__(self, change: LayoutChange) -> None:
         self._change = change
         self._extents = change.manifest.extents
         self._layout = Layout()
 
     def plan(self, drafts: Iterable[Group]) -> Layout:
         change = self._change
-        loose = array("I", change.new)
+        unplaced = array("I", change.new)
         ordinary = []
         for old in change.old_groups:
             if not old.group.is_aside:
                 ordinary.append(old)
-            elif old.was_read and self._has_served(old):
-                loose.extend(self._only(old.group, Content.INTACT).extents)
+            elif old.was_read and self._is_aside_group_due(old):
+                unplaced.extend(self._only(old.group, ContentState.INTACT).extents)
                 self._set_aside_damage(old.group)
             else:
                 self._layout.kept.append(old.group)
 
         groups = [old.group for old in ordinary]
         due = self._due(ordinary)
-        if loose or due or change.has_renames:
-            groups, fresh = self._place(Task(groups, due, loose, change.contents))
+        if unplaced or due or change.has_renames:
+            groups, fresh = self._place(PlacementTask(groups, due, unplaced, change.contents))
             adopted, rest = self._adopt(drafts, fresh)
             if adopted:
-                groups, fresh = self._place(Task(groups + adopted, (), rest, change.contents))
+                groups, fresh = self._place(
+                    PlacementTask(groups + adopted, (), rest, change.contents)
+                )
             self._layout.fresh = fresh
         self._layout.kept += groups
         return self._layout
 
-    def _has_served(self, aside: OldGroup) -> bool:
-        movable = self._only(aside.group, Content.INTACT).extents
-        return aside.has_shrunk or bool(movable) or self._must_go(aside)
+    def _is_aside_group_due(self, aside: OldGroup) -> bool:
+        movable = self._only(aside.group, ContentState.INTACT).extents
+        return aside.has_shrunk or bool(movable) or self._is_due(aside)
 
-    def _must_go(self, old: OldGroup) -> bool:
-        if old.is_spent or not old.group.extents:
+    def _is_due(self, old: OldGroup) -> bool:
+        if old.must_be_renewed or not old.group.extents:
             return True
-        return bool(self._change.contents and self._only(old.group, Content.LOST).extents)
+        return bool(self._change.contents and self._only(old.group, ContentState.LOST).extents)
 
     def _due(self, ordinary: Sequence[OldGroup]) -> list[int]:
-        due = [number for number, old in enumerate(ordinary) if self._must_go(old)]
+        due = [number for number, old in enumerate(ordinary) if self._is_due(old)]
         shrunk = [number for number, old in enumerate(ordinary) if old.has_shrunk]
         if self._change.manifest.version == 1:  # Its readers know nothing of dead bytes.
             return due + shrunk
@@ -120,15 +122,17 @@ class _Planner:
     def _dead_share(self, group: Group) -> float:
         return 1 - self._extents.total(group.extents) / max(1, group.size)
 
-    def _place(self, task: Task) -> tuple[list[Group], list[Group]]:
+    def _place(self, task: PlacementTask) -> tuple[list[Group], list[Group]]:
         """Returns the task's groups that stay, and the fresh ones."""
-        deal = self._deal(task)
-        for number in sorted(deal.renewed):
+        assignment = self._assign(task)
+        for number in sorted(assignment.renewed):
             self._set_aside_damage(task.groups[number])
-        staying = [each for number, each in enumerate(task.groups) if number not in deal.renewed]
-        return staying, deal.fresh
+        staying = [
+            each for number, each in enumerate(task.groups) if number not in assignment.renewed
+        ]
+        return staying, assignment.fresh
 
-    def _deal(self, task: Task) -> Deal:
+    def _assign(self, task: PlacementTask) -> Assignment:
         manifest = self._change.manifest
         if manifest.version == 1:
             return place_in_order(task, self._extents)
@@ -161,18 +165,18 @@ class _Planner:
     def _set_aside_damage(self, group: Group) -> None:
         if not self._change.contents:
             return
-        recoverable = self._only(group, Content.RECOVERABLE)
+        recoverable = self._only(group, ContentState.RECOVERABLE)
         if recoverable.extents:
             self._layout.stand_ins.append(recoverable._replace(is_aside=True))
-        left_behind = self._only(group, Content.LOST, Content.UNREAD)
+        left_behind = self._only(group, ContentState.LOST, ContentState.UNREAD)
         if left_behind.extents:
             self._layout.kept.append(left_behind._replace(is_aside=True))
             self._layout.rosters.add(group.id)
 
-    def _only(self, group: Group, *wanted: Content) -> Group:
+    def _only(self, group: Group, *wanted: ContentState) -> Group:
         contents = self._change.contents
         return group.holding(
             (extent, offset)
             for extent, offset in group.places()
-            if contents.get(extent, Content.INTACT) in wanted
+            if contents.get(extent, ContentState.INTACT) in wanted
         )

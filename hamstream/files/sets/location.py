@@ -93,7 +93,7 @@ class SetFinder:
                 note.write([os.fsencode(os.path.realpath(location.folder))])
                 note.commit(0o600)
 
-    def absent(self, location: Location) -> FileError:
+    def missing_set_error(self, location: Location) -> FileError:
         known = self.at(location.root)
         if known and has_manifest(known.folder):
             return FileError(f"there is no set in {location.folder}: its set is in {known.folder}")

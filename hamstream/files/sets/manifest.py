@@ -127,7 +127,7 @@ def suits_processes(groups: Iterable[Group]) -> bool:
     return all(group.size >= LONG_EXTENT * len(group.extents) for group in groups)
 
 
-def too_large() -> FormatError:
+def too_large_error() -> FormatError:
     return FormatError(
         f"a set holds at most {MAX_FILES:,} files, in {MAX_EXTENTS:,} extents: make one for each "
         "subfolder"
@@ -145,7 +145,7 @@ def places_of(manifest: Manifest) -> tuple[array[int], array[int]]:
     return numbers, offsets
 
 
-def filled(
+def fill_groups(
     groups: Sequence[Group], numbers: Iterable[int], offsets: Sequence[int], extents: Extents
 ) -> list[Group]:
     """The opposite of `places_of`. Raises IndexError for a group that is not there."""

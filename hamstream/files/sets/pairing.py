@@ -18,7 +18,7 @@ from hamstream.files.policy.same_file import Label, Match
 from hamstream.files.policy.times import is_same_time
 from hamstream.files.sets.extents import digest_at
 from hamstream.files.sets.manifest import Entry, Manifest
-from hamstream.files.sets.tree import Tree, normal
+from hamstream.files.sets.tree import Tree, normalised
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -34,7 +34,7 @@ _CLUES: tuple[Callable[[Label], Hashable], ...] = (
 
 
 @dataclass(slots=True, eq=False)
-class Member:
+class SetMember:
     """An entry of the manifest, and the file that is taken to be it."""
 
     number: int
@@ -45,7 +45,7 @@ class Member:
 
     @property
     def is_renamed(self) -> bool:
-        return self.name is not None and normal(self.name) != normal(self.entry.name)
+        return self.name is not None and normalised(self.name) != normalised(self.entry.name)
 
     @property
     def label(self) -> Label:
@@ -54,20 +54,20 @@ class Member:
 
 class Pairing:
     def __init__(self, manifest: Manifest, tree: Tree) -> None:
-        self.members = [Member(number, entry) for number, entry in enumerate(manifest.files)]
+        self.members = [SetMember(number, entry) for number, entry in enumerate(manifest.files)]
         self.new = dict.fromkeys(tree.files)  # The files that no member has, in order.
         self._tree = tree
-        self._old_folders = {normal(folder.name) for folder in manifest.folders}
+        self._old_folders = {normalised(folder.name) for folder in manifest.folders}
         self._old_name_of_folder: dict[str, str] = {}
         self._new_name_of_folder = {
-            normal(name): name for name in tree.folders if not name.isascii()
+            normalised(name): name for name in tree.folders if not name.isascii()
         }
         self._by_name()
         self.new = dict(self.new.items())  # A dict keeps the room of all that it has ever held.
 
     def follow_renames(self, since_ns: int) -> None:
         """The whole tree must have been listed. `since_ns` is when the manifest was written."""
-        self._among_lookalikes(since_ns)
+        self._by_content_within_stamp(since_ns)
         self._by_stamp()
         if self.new and self._missing():
             self._with_moved_folders(since_ns)
@@ -76,51 +76,51 @@ class Pairing:
             self._by_content(only_if_unique=False)
             self._by_clues()
 
-    def propose(self, member: Member, name: str) -> None:
+    def propose(self, member: SetMember, name: str) -> None:
         self._pair(member, name, tentative=True)
 
-    def reject(self, members: Iterable[Member]) -> None:
+    def reject(self, members: Iterable[SetMember]) -> None:
         """Undo tentative pairs. Their files go back to the entries that have their names."""
         for member in members:
             self._unpair(member)
         self._by_name()
 
-    def is_intact(self, member: Member) -> bool:
+    def is_intact(self, member: SetMember) -> bool:
         """This reads the file, unless that has been done."""
         if member.name is None or self._tree.files[member.name].size != member.entry.size:
             return False
         return self._tree.digest(member.name) == member.entry.digest
 
-    def looks_unchanged(self, member: Member) -> bool:
+    def looks_unchanged(self, member: SetMember) -> bool:
         if member.name is None:
             return False
         found = self._tree.files[member.name]
         entry = member.entry
         return found.size == entry.size and is_same_time(found.mtime_ns, entry.mtime_ns)
 
-    def match(self, member: Member, name: str) -> Match:
+    def match(self, member: SetMember, name: str) -> Match:
         return Match(member.label, self._label_of(name), member.namesake)
 
-    def place_of(self, member: Member) -> str:
+    def current_name_of(self, member: SetMember) -> str:
         """Its name, or if it is missing, where it belongs now that folders may have other names."""
         return member.name or _translated(member.entry.name, self._new_name_of_folder)
 
-    def place_of_folder(self, name: str) -> str:
+    def current_name_of_folder(self, name: str) -> str:
         return _translated(f"{name}/", self._new_name_of_folder).removesuffix("/")
 
-    def _missing(self) -> list[Member]:
+    def _missing(self) -> list[SetMember]:
         return [member for member in self.members if member.name is None]
 
     def _label_of(self, name: str) -> Label:
         found = self._tree.files[name]
         return Label(basename(name), found.size, found.mtime_ns)
 
-    def _pair(self, member: Member, name: str, *, tentative: bool = False) -> None:
+    def _pair(self, member: SetMember, name: str, *, tentative: bool = False) -> None:
         member.name = name
         member.is_tentative = tentative
         del self.new[name]
 
-    def _unpair(self, member: Member) -> None:
+    def _unpair(self, member: SetMember) -> None:
         if member.name is not None:
             self.new[member.name] = None
         member.name = None
@@ -131,10 +131,10 @@ class Pairing:
         for member in self._missing():
             if member.entry.name in self.new:
                 self._pair(member, member.entry.name)
-        accented = {normal(name): name for name in self.new if not name.isascii()}
+        accented = {normalised(name): name for name in self.new if not name.isascii()}
         for member in self._missing():
             name = member.entry.name
-            if respelled := accented.pop(normal(name), None):
+            if respelled := accented.pop(normalised(name), None):
                 self._pair(member, respelled)
             elif self._is_left_out_but_there(name):
                 member.name = name
@@ -144,7 +144,7 @@ class Pairing:
         tree = self._tree
         return name not in tree.files and tree.is_left_out(name) and tree.look_up(name)
 
-    def _among_lookalikes(self, since_ns: int) -> None:
+    def _by_content_within_stamp(self, since_ns: int) -> None:
         """Files of one size and time can change names unseen, but for the ctime that that sets."""
         files = self._tree.files
         touched = [
@@ -155,16 +155,16 @@ class Pairing:
         if not touched:
             return
         stamps = Counter((member.entry.size, member.entry.mtime_ns) for member in self.members)
-        misfits = [
+        mismatched = [
             member
             for member in touched
             if stamps[member.entry.size, member.entry.mtime_ns] > 1
             and self.looks_unchanged(member)
             and not self.is_intact(member)
         ]
-        wanted = _index((member.entry.digest, member) for member in [*misfits, *self._missing()])
+        wanted = _index((member.entry.digest, member) for member in [*mismatched, *self._missing()])
         moves = []
-        for holder in misfits:
+        for holder in mismatched:
             assert holder.name
             if owners := wanted.get(self._tree.digest(holder.name)):
                 moves.append((owners.pop(), holder, holder.name))
@@ -206,7 +206,7 @@ class Pairing:
         untouched = [name for name in self.new if tree.files[name].ctime_ns <= since_ns]
         if not untouched:
             return
-        missing = {normal(member.entry.name): member for member in self._missing()}
+        missing = {normalised(member.entry.name): member for member in self._missing()}
         by_label = _index((member.label, member) for member in missing.values())
         labels = Counter(map(self._label_of, untouched))
         for name in untouched:
@@ -219,7 +219,7 @@ class Pairing:
                 if first == digest_at(entry.digest, 0):
                     self._learn_folders(entry.name, name)
         for name in untouched:
-            member = missing.get(normal(_translated(name, self._old_name_of_folder)))
+            member = missing.get(normalised(_translated(name, self._old_name_of_folder)))
             if member and member.name is None and member.label == self._label_of(name):
                 self._pair(member, name)
 
@@ -235,7 +235,7 @@ class Pairing:
             if is_unique or not only_if_unique:
                 self._pair_equals(members, names)
 
-    def _pair_equals(self, members: list[Member], names: list[str]) -> None:
+    def _pair_equals(self, members: list[SetMember], names: list[str]) -> None:
         """All have the same content. Those that have kept their own names go first."""
         by_basename = _index((basename(member.entry.name), member) for member in members)
         for name in names:
@@ -254,16 +254,21 @@ class Pairing:
         while basename(old) == basename(new):
             old = dirname(old)
             new = dirname(new)
-            if not old or not new or old in self._tree.folders or normal(new) in self._old_folders:
+            if (
+                not old
+                or not new
+                or old in self._tree.folders
+                or normalised(new) in self._old_folders
+            ):
                 return
-            self._old_name_of_folder.setdefault(normal(new), old)
-            self._new_name_of_folder.setdefault(normal(old), new)
+            self._old_name_of_folder.setdefault(normalised(new), old)
+            self._new_name_of_folder.setdefault(normalised(old), new)
 
     def _by_folder(self) -> None:
-        missing = {normal(member.entry.name): member for member in self._missing()}
+        missing = {normalised(member.entry.name): member for member in self._missing()}
         for name in list(self.new):
             old_name = _translated(name, self._old_name_of_folder)
-            if old_name != name and (member := missing.pop(normal(old_name), None)):
+            if old_name != name and (member := missing.pop(normalised(old_name), None)):
                 self._pair(member, name)
 
     def _by_clues(self) -> None:
@@ -288,7 +293,7 @@ def _translated(name: str, folders: dict[str, str]) -> str:
     """`name`, with the longest of its folders that is in `folders` replaced."""
     folder = dirname(name) if folders else ""
     while folder:
-        if normal(folder) in folders:
-            return folders[normal(folder)] + name[len(folder) :]
+        if normalised(folder) in folders:
+            return folders[normalised(folder)] + name[len(folder) :]
         folder = dirname(folder)
     return name

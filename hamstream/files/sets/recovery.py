@@ -18,12 +18,12 @@ from typing import BinaryIO, NamedTuple
 from hamstream.buffers import MIB
 from hamstream.files.container.watch import Watch
 from hamstream.files.policy.findings import Evidence, Findings
-from hamstream.files.sets.codec.roster import Listed
-from hamstream.files.sets.content import FileContent, Rebuilt
+from hamstream.files.sets.codec.roster import ListedExtent
+from hamstream.files.sets.content import FileContent, RebuiltExtent
 from hamstream.files.sets.decoding import DecodedGroup, GroupDecoder
-from hamstream.files.sets.donors import Place
+from hamstream.files.sets.donors import FilePlace
 from hamstream.files.sets.manifest import places_of, suits_processes
-from hamstream.files.sets.pairing import Member
+from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.stream import JoinedParts, Part
 from hamstream.format import Stamp
 from hamstream.ranges import Ranges, Span, outside, total
@@ -47,7 +47,7 @@ class GroupState(NamedTuple):
     was_lost_to_flips: bool
 
 
-class _Decoding(NamedTuple):
+class _GroupResult(NamedTuple):
     """All that is kept of a group, but for its patches."""
 
     state: GroupState
@@ -56,7 +56,11 @@ class _Decoding(NamedTuple):
 
 class Recovery(ExitStack):
     def __init__(
-        self, decoder: GroupDecoder, wanted: Callable[[Member], bool], *, restoring_in: str | None
+        self,
+        decoder: GroupDecoder,
+        wanted: Callable[[SetMember], bool],
+        *,
+        restoring_in: str | None,
     ) -> None:
         """A member that is not `wanted` may be asked for, but its groups are then decoded again.
 
@@ -74,9 +78,9 @@ class Recovery(ExitStack):
         self.callback(self._spool.close)
         # On a full disk, each of thousands of files would otherwise try its groups again.
         self._errors: dict[int, OSError] = {}
-        self._rebuilt: dict[int, Rebuilt] = {}
+        self._rebuilt: dict[int, RebuiltExtent] = {}
 
-    def decode_ahead(self, members: Iterable[Member]) -> None:
+    def decode_ahead(self, members: Iterable[SetMember]) -> None:
         """Share the groups that these need among processes, if there are enough of both."""
         extents = self._manifest.extents
         damaged = (x for member in members for x in extents.of_file(member.number))
@@ -88,13 +92,13 @@ class Recovery(ExitStack):
 
         def decode(turn: int) -> int:
             with closing(Patches()) as patches:
-                decoding = self._work_out(numbers[turn], patches)
-                return _hand_over(decoding, patches, files[turn % workers])
+                decoding = self._decode_to_patches(numbers[turn], patches)
+                return _write_result(decoding, patches, files[turn % workers])
 
         with WorkerPool() as pool:
             positions = list(pool.run(decode, len(numbers), workers))
         for turn, position in enumerate(positions):
-            self._keep(numbers[turn], *_take_over(files[turn % workers], position))
+            self._keep(numbers[turn], *_read_result(files[turn % workers], position))
 
     def state_of(self, group: int) -> GroupState:
         if group not in self.groups:
@@ -109,7 +113,7 @@ class Recovery(ExitStack):
             )
             yield decoded
 
-    def rebuilt_from(self, member: Member) -> dict[int, bool]:
+    def rebuilt_from(self, member: SetMember) -> dict[int, bool]:
         """The groups that were decoded for this file, and whether any of it is lost in each."""
         groups: dict[int, bool] = {}
         for extent in self._manifest.extents.of_file(member.number):
@@ -121,11 +125,11 @@ class Recovery(ExitStack):
     def lost_of_extent(self, extent: int) -> Sequence[Span]:
         return [] if self._intact_place(extent) else self._rebuild(extent).lost
 
-    def lost_of(self, member: Member) -> list[Span]:
+    def lost_of(self, member: SetMember) -> list[Span]:
         extents = self._manifest.extents.of_file(member.number)
         return [span for extent in extents for span in self.lost_of_extent(extent)]
 
-    def content_of(self, member: Member) -> FileContent:
+    def content_of(self, member: SetMember) -> FileContent:
         """If the caller reads it, the caller closes it."""
         extents = self._manifest.extents
         parts = []
@@ -144,7 +148,7 @@ class Recovery(ExitStack):
 
     @contextmanager
     def compared(
-        self, member: Member, path: str, *, with_change: bool = False
+        self, member: SetMember, path: str, *, with_change: bool = False
     ) -> Iterator[tuple[Evidence, Target]]:
         """The evidence on the file at `path`, which stays open until the context ends."""
         entry = member.entry
@@ -169,30 +173,32 @@ class Recovery(ExitStack):
             interrupted = unfinished_repair(path, target.source) is not None
             yield Evidence(findings, difference, interrupted), target
 
-    def evidence_on(self, member: Member, path: str) -> Evidence:
+    def evidence_on(self, member: SetMember, path: str) -> Evidence:
         with self.compared(member, path) as (evidence, _):
             return evidence
 
-    def _intact_place(self, extent: int) -> Place | None:
+    def _intact_place(self, extent: int) -> FilePlace | None:
         return None if extent in self._rebuilt else self._donors.intact_place(extent)
 
-    def _rebuild(self, extent: int) -> Rebuilt:
+    def _rebuild(self, extent: int) -> RebuiltExtent:
         if extent not in self._rebuilt:
             self._decode(self._group_numbers[extent], also_for=self._donors.member_with(extent))
         return self._rebuilt[extent]
 
-    def _decode(self, number: int, also_for: Member | None = None) -> None:
+    def _decode(self, number: int, also_for: SetMember | None = None) -> None:
         patches = Patches(self._spool, span=(self._spool.length, self._spool.length))
         if number in self._errors:
             raise self._errors[number].with_traceback(None)
         try:
-            decoding = self._work_out(number, patches, also_for)
+            decoding = self._decode_to_patches(number, patches, also_for)
         except OSError as error:
             self._errors[number] = error
             raise
         self._keep(number, decoding, patches)
 
-    def _work_out(self, number: int, patches: Patches, also_for: Member | None = None) -> _Decoding:
+    def _decode_to_patches(
+        self, number: int, patches: Patches, also_for: SetMember | None = None
+    ) -> _GroupResult:
         losses = {}
         with self.decoded(number) as decoded:
             for extent, offset in self._manifest.groups[number].places():
@@ -204,17 +210,17 @@ class Recovery(ExitStack):
                     losses[extent] = decoded.lost_of(listed)
                     place = self._donors.own_place(extent)
                     if place or (self._restoring_in and not losses[extent]):
-                        _add_patches(patches, listed, place, decoded.right)
-        return _Decoding(self.groups[number], losses)
+                        _add_patches(patches, listed, place, decoded.repaired)
+        return _GroupResult(self.groups[number], losses)
 
-    def _keep(self, number: int, decoding: _Decoding, patches: Patches) -> None:
+    def _keep(self, number: int, decoding: _GroupResult, patches: Patches) -> None:
         state = decoding.state
         extents = self._manifest.extents
         self.groups[number] = state
         for extent, offset in self._manifest.groups[number].places():
             if (lost := decoding.losses.get(extent)) is not None:
                 start = extents.start_of(extent)
-                self._rebuilt[extent] = Rebuilt(
+                self._rebuilt[extent] = RebuiltExtent(
                     start=start,
                     end=start + extents.lengths[extent],
                     lost=lost,
@@ -229,7 +235,9 @@ class Recovery(ExitStack):
         return places_of(self._manifest)[0]
 
 
-def _add_patches(patches: Patches, extent: Listed, place: Place | None, right: Source) -> None:
+def _add_patches(
+    patches: Patches, extent: ListedExtent, place: FilePlace | None, right: Source
+) -> None:
     """From what its own file has at `place`, or from zeros if that is missing."""
     own = [Part(0, extent.length, place.path, place.start, is_intact=False)] if place else []
     with closing(JoinedParts(extent.length, own)) as found:
@@ -239,7 +247,7 @@ def _add_patches(patches: Patches, extent: Listed, place: Place | None, right: S
                 patches.add(extent.offset + at, window, wanted)
 
 
-def _hand_over(decoding: _Decoding, patches: Patches, file: BinaryIO) -> int:
+def _write_result(decoding: _GroupResult, patches: Patches, file: BinaryIO) -> int:
     """From one process to another. Returns where in the file it starts."""
     position = file.seek(0, os.SEEK_END)
     line = json.dumps([decoding.state, list(decoding.losses.items()), patches.size]) + "\n"
@@ -248,13 +256,13 @@ def _hand_over(decoding: _Decoding, patches: Patches, file: BinaryIO) -> int:
     return position
 
 
-def _take_over(file: BinaryIO, position: int) -> tuple[_Decoding, Patches]:
+def _read_result(file: BinaryIO, position: int) -> tuple[_GroupResult, Patches]:
     with open(file.fileno(), "rb", closefd=False) as buffered:
         buffered.seek(position)
         line = buffered.readline()
     state, lists, size = json.loads(line)
     losses = {extent: [(start, end) for start, end in spans] for extent, spans in lists}
-    decoding = _Decoding(GroupState(*state), losses)
+    decoding = _GroupResult(GroupState(*state), losses)
     start = position + len(line)
     file.seek(0)
     return decoding, Patches(FileSource(file, strict=True), span=(start, start + size))

@@ -102,8 +102,8 @@ class Restorer:
     @cached_property
     def _recorded_folders(self) -> dict[str, FolderEntry]:
         """By the names that they should have now."""
-        place_of = self._survey.pairing.place_of_folder
-        return {place_of(folder.name): folder for folder in self._survey.manifest.folders}
+        current_name_of = self._survey.pairing.current_name_of_folder
+        return {current_name_of(folder.name): folder for folder in self._survey.manifest.folders}
 
     def _make_folders(self, names: Iterable[str]) -> None:
         for name in names:

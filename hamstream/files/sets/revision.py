@@ -13,7 +13,7 @@ from hamstream.files.sets.manifest import (
     Entry,
     Group,
     Manifest,
-    too_large,
+    too_large_error,
 )
 
 _GONE = -1
@@ -46,7 +46,7 @@ def revise(
     files = list(filter(None, map(entries.__getitem__, by_name)))
     extent_count = sum(count_extents(file.size, extent_size) for file in files)
     if len(files) > MAX_FILES or extent_count > MAX_EXTENTS:
-        raise too_large()
+        raise too_large_error()
 
     extents = Extents.cut((file.size for file in files), extent_size)
     new = array("I")

@@ -38,22 +38,22 @@ _CROWDING = 1.4
 _MIN_FULLNESS = 1 / 4
 
 
-class Task(NamedTuple):
+class PlacementTask(NamedTuple):
     """What is to be placed, and where it may go."""
 
     groups: Sequence[Group]  # Any of these may be renewed.
     due: Sequence[int]  # The numbers of those that must be.
-    loose: Sequence[int]  # Extents that are in no group.
+    unplaced: Sequence[int]  # Extents that are in no group.
     damaged: Container[int] = ()  # Extents that cannot leave their groups for fresh ones.
 
 
-class Deal(NamedTuple):
+class Assignment(NamedTuple):
     renewed: set[int]  # Numbers of the task's groups.
     fresh: list[Group]  # These take their place, and are yet to be written.
 
 
-def spread(task: Task, outline: Outline, redundancy: float) -> Deal:
-    return _Dealer(task, outline, redundancy).deal()
+def spread(task: PlacementTask, outline: Outline, redundancy: float) -> Assignment:
+    return _Assigner(task, outline, redundancy).assign()
 
 
 def overloading_part(load: Load, outline: Outline, redundancy: float) -> range | None:
@@ -66,8 +66,8 @@ def overloading_part(load: Load, outline: Outline, redundancy: float) -> range |
     return None
 
 
-class _Dealer:
-    def __init__(self, task: Task, outline: Outline, redundancy: float) -> None:
+class _Assigner:
+    def __init__(self, task: PlacementTask, outline: Outline, redundancy: float) -> None:
         self._task = task
         self._outline = outline
         self._extents = outline.extents
@@ -77,25 +77,27 @@ class _Dealer:
         self._untouched = {number: self._load_of(each) for number, each in enumerate(task.groups)}
         self._is_pooled = bytearray(len(self._extents))
         self._pool_size = 0
-        self._add(task.loose)
+        self._pool_extents(task.unplaced)
 
-    def deal(self) -> Deal:
+    def assign(self) -> Assignment:
         overloaded = [number for number, load in self._untouched.items() if self._overload(load)]
         for number in {*self._task.due, *overloaded}:
-            self._take_in(number)
+            self._pool_group(number)
         # A group that is only being tidied may stay as it was, and so needs no partners.
-        must_be_fair = bool(self._task.loose or overloaded)
+        must_be_fair = bool(self._task.unplaced or overloaded)
         while True:
             pool = array("I", compress(range(len(self._extents)), self._is_pooled))
             if pool and self._untouched and self._find_partners(pool, must_be_fair=must_be_fair):
                 continue
-            fresh = deal_evenly(pool, self._extents, self._max_size)
+            fresh = assign_evenly(pool, self._extents, self._max_size)
             # Extents are whole, so a fair pool can still give one group an extent too many.
             unlucky = (self._overload(self._load_of(group)) for group in fresh)
             part = next(filter(None, unlucky), None) if self._untouched else None
             if part is None:
-                return Deal(set(range(len(self._task.groups))) - self._untouched.keys(), fresh)
-            self._take_in(next(self._roomiest_first(part)))
+                return Assignment(
+                    set(range(len(self._task.groups))) - self._untouched.keys(), fresh
+                )
+            self._pool_group(next(self._roomiest_first(part)))
 
     def _find_partners(self, pool: Sequence[int], *, must_be_fair: bool) -> bool:
         """Says whether the pool needed any."""
@@ -103,7 +105,7 @@ class _Dealer:
             self._dilute(*crowding)
             return True
         if self._pool_size < self._max_size * _MIN_FULLNESS:
-            self._take_in(min(self._untouched, key=lambda group: self._untouched[group].total))
+            self._pool_group(min(self._untouched, key=lambda group: self._untouched[group].total))
             return True
         return False
 
@@ -121,7 +123,7 @@ class _Dealer:
         fair_share = self._fair_share(part)
         for number in self._roomiest_first(part):
             size_in_pool += self._untouched[number].of(part)
-            self._take_in(number)
+            self._pool_group(number)
             if size_in_pool <= fair_share * self._pool_size:
                 return
 
@@ -148,12 +150,14 @@ class _Dealer:
 
         return iter(sorted(self._untouched, key=rank))
 
-    def _take_in(self, number: int) -> None:
+    def _pool_group(self, number: int) -> None:
         del self._untouched[number]
         damaged = self._task.damaged
-        self._add([extent for extent in self._task.groups[number].extents if extent not in damaged])
+        self._pool_extents(
+            [extent for extent in self._task.groups[number].extents if extent not in damaged]
+        )
 
-    def _add(self, extents: Sequence[int]) -> None:
+    def _pool_extents(self, extents: Sequence[int]) -> None:
         for extent in extents:
             self._is_pooled[extent] = True
         self._pool_size += self._extents.total(extents)
@@ -165,7 +169,7 @@ class _Dealer:
         return overloading_part(load, self._outline, self._redundancy)
 
 
-def deal_evenly(pool: Sequence[int], extents: Extents, max_size: int) -> list[Group]:
+def assign_evenly(pool: Sequence[int], extents: Extents, max_size: int) -> list[Group]:
     """Each pack goes to the emptiest group, so that any range of the pool is evenly divided."""
     size = extents.total(pool)
     # A group can end up to one pack above the mean.

@@ -26,7 +26,7 @@ from hamstream.files.container.reading import reader_for
 from hamstream.files.names import MANIFESTS, SET_FILE, SET_FOLDER
 from hamstream.files.sets import codec
 from hamstream.files.sets.codec import roster as rosters
-from hamstream.files.sets.codec.roster import Listed, Roster
+from hamstream.files.sets.codec.roster import ListedExtent, Roster
 from hamstream.files.sets.digests import digest_of
 from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest, RefusedManifestError
 from hamstream.format import Identity, Stamp, choose_settings, encoder_for, feed
@@ -171,7 +171,7 @@ class SetStore:
     def has_roster(self, group: Group) -> bool:
         return os.path.exists(os.path.join(self.folder, _roster_name(group)))
 
-    def roster_of(self, group: Group) -> Iterable[Listed]:
+    def roster_of(self, group: Group) -> Iterable[ListedExtent]:
         """Empty if there is none that can be read: it is a help, and nothing depends on it."""
         roster = self._read_roster(_roster_name(group))
         return roster.extents if roster and roster.group.digest == group.digest else []
@@ -195,7 +195,7 @@ class SetStore:
             if draft := self._read_roster(name):
                 yield draft
 
-    def sweep(self, manifest: Manifest) -> None:
+    def delete_unused(self, manifest: Manifest) -> None:
         """Delete what belongs to no group of this manifest."""
         wanted = {*map(_group_name, manifest.groups), *map(_roster_name, manifest.groups)}
         for name in os.listdir(self.folder):

@@ -14,11 +14,11 @@ from hamstream.files.sets.decoding import GroupDecoder
 from hamstream.files.sets.donors import Donors
 from hamstream.files.sets.location import Location
 from hamstream.files.sets.manifest import Group, Manifest
-from hamstream.files.sets.pairing import Member, Pairing
+from hamstream.files.sets.pairing import Pairing, SetMember
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.samples import has_any, samples_of
 from hamstream.files.sets.store import SetStore
-from hamstream.files.sets.tree import Scope, Tree, folders_above, normal
+from hamstream.files.sets.tree import Scope, Tree, folders_above, normalised
 from hamstream.storage.mounts import MountPoints
 
 # Each missing file is tried against each new one of its size. This many tries take a few seconds.
@@ -45,7 +45,7 @@ class Survey:
         self.mounts = MountPoints()
         self._copy = copy
 
-    def list_scope_if_all_is_well(self) -> None:
+    def list_scope_or_whole_tree(self) -> None:
         """A part that is intact needs no more. A damaged one needs the rest of the tree."""
         if not self.scope.has_root:
             for name in self.scope.names:
@@ -65,13 +65,13 @@ class Survey:
         self._propose_by_samples()
         self._settle_tentative_pairs()
 
-    def is_in_scope(self, member: Member) -> bool:
-        return self.scope.has(self.pairing.place_of(member))
+    def is_in_scope(self, member: SetMember) -> bool:
+        return self.scope.has(self.pairing.current_name_of(member))
 
-    def path_of(self, member: Member) -> str:
-        return self.tree.path_of(self.pairing.place_of(member))
+    def path_of(self, member: SetMember) -> str:
+        return self.tree.path_of(self.pairing.current_name_of(member))
 
-    def old_path_of(self, member: Member) -> str | None:
+    def old_path_of(self, member: SetMember) -> str | None:
         return self.tree.path_of(member.entry.name) if member.is_renamed else None
 
     def protection_of(self, name: str) -> Protection:
@@ -81,11 +81,11 @@ class Survey:
             return self.protection._replace(parity=self.store.folder)
         return self.protection
 
-    def gone_folder_of(self, member: Member) -> str | None:
+    def gone_folder_of(self, member: SetMember) -> str | None:
         """The path of the highest folder that had gone with a missing file, when it was listed."""
         if member.name is not None:
             return None
-        place = self.pairing.place_of(member)
+        place = self.pairing.current_name_of(member)
         if self.tree.is_left_out(place):  # Its folders were not listed, and may well be there.
             return None
         gone = (folder for folder in folders_above(place) if folder not in self.tree.folders)
@@ -94,11 +94,13 @@ class Survey:
     def known_names(self) -> set[str]:
         """Of all that the set holds, as it was called and as it would be now."""
         names = set(self.manifest.names)
-        names.update(map(self.pairing.place_of, self.pairing.members))
-        names.update(self.pairing.place_of_folder(each.name) for each in self.manifest.folders)
-        return {normal(each) for name in names for each in (name, *folders_above(name))}
+        names.update(map(self.pairing.current_name_of, self.pairing.members))
+        names.update(
+            self.pairing.current_name_of_folder(each.name) for each in self.manifest.folders
+        )
+        return {normalised(each) for name in names for each in (name, *folders_above(name))}
 
-    def members_in(self, group: Group) -> list[Member]:
+    def members_in(self, group: Group) -> list[SetMember]:
         return list(dict.fromkeys(map(self.donors.member_with, group.extents)))
 
     def roster_for(self, group: Group) -> Roster:
@@ -110,7 +112,7 @@ class Survey:
         """Folders where a disk was mounted and is not now, and most of whose files are gone."""
         names = []
         for folder in self.manifest.folders:
-            place = self.pairing.place_of_folder(folder.name) if folder.is_mount else None
+            place = self.pairing.current_name_of_folder(folder.name) if folder.is_mount else None
             if place and not self.mounts.has(self.tree.path_of(place)):
                 prefix = f"{folder.name}/"
                 inside = [x for x in self.pairing.members if x.entry.name.startswith(prefix)]
@@ -135,10 +137,10 @@ class Survey:
 
     def recovery(
         self,
-        wanted: Callable[[Member], bool],
+        wanted: Callable[[SetMember], bool],
         *,
         restoring_in: str | None = None,
-        without: Container[Member] = (),
+        without: Container[SetMember] = (),
     ) -> Recovery:
         """No member in `without` serves as a twin. `Recovery` explains the rest."""
         donors = self.donors.without(without) if without else self.donors
@@ -185,16 +187,16 @@ class Survey:
             self.pairing.reject(rejected)
             self.donors = Donors(self.manifest, self.tree, self.pairing, self._copy)
 
-    def _is_doubtful(self, member: Member) -> bool:
+    def _is_doubtful(self, member: SetMember) -> bool:
         if not member.is_tentative:
             return False
         return self._has_occupant(member) or not self.pairing.is_intact(member)
 
-    def _has_occupant(self, member: Member) -> bool:
+    def _has_occupant(self, member: SetMember) -> bool:
         """Whether a file that no other member claims has this one's old name."""
         return member.entry.name in self.pairing.new
 
-    def _holds(self, member: Member, recovery: Recovery) -> bool:
+    def _holds(self, member: SetMember, recovery: Recovery) -> bool:
         assert member.name
         entry = member.entry
         try:

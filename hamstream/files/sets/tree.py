@@ -24,7 +24,7 @@ from hamstream.files.walk import Folder, Unreadable, walk
 from hamstream.ranges import Span
 
 
-class Found(NamedTuple):
+class FoundFile(NamedTuple):
     size: int
     mtime_ns: int
     mode: int
@@ -33,24 +33,24 @@ class Found(NamedTuple):
     inode: tuple[int, int] | None  # Its device and number, if it has other hard links.
 
     @classmethod
-    def of(cls, status: os.stat_result, like: Entry | None = None) -> Found:
+    def of(cls, status: os.stat_result, like: Entry | None = None) -> FoundFile:
         """Equal values are shared, and not copied: that saves 200 MB in a million files."""
         size = status.st_size
         mtime_ns = time_of(status)
         if like and like.size == size and like.mtime_ns == mtime_ns:
             size = like.size
             mtime_ns = like.mtime_ns
-        mode = _shared(status.st_mode & 0o777)
+        mode = _interned(status.st_mode & 0o777)
         inode = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
-        return cls(size, mtime_ns, mode, _shared(status.st_uid), status.st_ctime_ns, inode)
+        return cls(size, mtime_ns, mode, _interned(status.st_uid), status.st_ctime_ns, inode)
 
 
 @lru_cache(maxsize=1024)
-def _shared(number: int) -> int:
+def _interned(number: int) -> int:
     return number
 
 
-def normal(name: str) -> str:
+def normalised(name: str) -> str:
     """Copies between systems compose and decompose accented letters."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
@@ -66,31 +66,31 @@ class Scope:
 
     def __init__(self, names: Sequence[str], excludes: Sequence[str] = ()) -> None:
         self.names = names
-        self._tops = {normal(name) for name in names}
+        self._tops = {normalised(name) for name in names}
         self._excludes = Excludes(excludes)
         self._hidden: set[str] = set()
         self.has_root = "" in self._tops
         self._has_everything = self.has_root and not excludes
 
     def widen(self, names: Iterable[str]) -> None:
-        self._tops.update(map(normal, names))
+        self._tops.update(map(normalised, names))
 
     def hide(self, name: str) -> None:
         """Leave out a folder that cannot be read: its files are not known to be gone."""
-        self._hidden.add(normal(name))
+        self._hidden.add(normalised(name))
         self._has_everything = False
 
-    def names_itself(self, name: str) -> bool:
-        return normal(name) in self._tops
+    def is_named(self, name: str) -> bool:
+        return normalised(name) in self._tops
 
-    def lies_in(self, folder: str) -> bool:
+    def reaches_below(self, folder: str) -> bool:
         """Whether anything that was named lies below this folder."""
         return any(top.startswith(f"{folder}/") for top in self.names)
 
     def has(self, name: str) -> bool:
         if self._has_everything:
             return True
-        lineage = {"", *folders_above(normal(name)), normal(name)}
+        lineage = {"", *folders_above(normalised(name)), normalised(name)}
         if lineage.isdisjoint(self._tops) or not lineage.isdisjoint(self._hidden):
             return False
         return not self._excludes.match(name)
@@ -108,8 +108,8 @@ class Tree:
         self.location = location
         self.extent_size = manifest.extents.size
         self.excludes = Excludes(excludes)
-        self.files: dict[str, Found] = {}
-        self.folders: dict[str, Found] = {}
+        self.files: dict[str, FoundFile] = {}
+        self.folders: dict[str, FoundFile] = {}
         self.inner_sets: set[str] = set()  # Folders that have a set of their own.
         # These two hold only what is within the scope.
         self.skipped: dict[str, Skipped] = {}
@@ -128,18 +128,18 @@ class Tree:
 
     def path_of(self, name: str) -> str:
         """As `location.path_in`, whose joining would take a tenth of the time for small files."""
-        if self._copy_of_scope and (self._scope.has(name) or self._scope.lies_in(name)):
+        if self._copy_of_scope and (self._scope.has(name) or self._scope.reaches_below(name)):
             return path_in(self._copy_of_scope, name)
         return self._prefix + name.replace("/", os.sep) if name else self.location.root
 
-    def turn_to_copy(self, root: str) -> None:
+    def redirect_to_copy(self, root: str) -> None:
         """The scope has been copied to the same places under this root. Use those from now on."""
         self._copy_of_scope = root
         for name in list(filter(self._scope.has, self.files)):
-            self.look_again(name)
+            self.refresh(name)
 
     @property
-    def is_turned_to_copy(self) -> bool:
+    def is_redirected(self) -> bool:
         return self._copy_of_scope is not None
 
     def add_listing(self, top: str = "") -> None:
@@ -164,7 +164,7 @@ class Tree:
                 self._add_skipped(name, item.reason)
             elif isinstance(item, Folder):
                 if name:
-                    self.folders[name] = Found.of(os.lstat(item.path))
+                    self.folders[name] = FoundFile.of(os.lstat(item.path))
                 if name and finder.at(item.path):
                     self.inner_sets.add(name)
                 for path, _ in item.files:
@@ -234,7 +234,7 @@ class Tree:
                 known[span] = self._note_refusal(name, error)
         return known[span]
 
-    def look_again(self, name: str) -> None:
+    def refresh(self, name: str) -> None:
         """Forget what is known of a file that may have changed."""
         self._digests.pop(name, None)
         self._digests_of_ranges.pop(name, None)
@@ -269,7 +269,7 @@ class Tree:
             return
         if stat.S_ISREG(status.st_mode):
             entry = self._entry_named(name)
-            self.files[entry.name if entry else name] = Found.of(status, like=entry)
+            self.files[entry.name if entry else name] = FoundFile.of(status, like=entry)
 
     def _entry_named(self, name: str) -> Entry | None:
         """Files are mostly listed in the manifest's order, so the next entry is tried first."""
@@ -287,7 +287,7 @@ class Tree:
         is_this_set = reason is SkipReason.OWN_FOLDER and (
             os.path.realpath(path) == os.path.realpath(self.location.folder)
         )
-        if (self._scope.has(name) or self._scope.lies_in(name)) and not is_this_set:
+        if (self._scope.has(name) or self._scope.reaches_below(name)) and not is_this_set:
             self.skipped[name] = Skipped(path, reason)
 
     def _add_error(self, name: str, error: OSError) -> None:

@@ -22,11 +22,11 @@ from hamstream.buffers import MIB, Chunk
 from hamstream.errors import FileError
 from hamstream.files.container.encoding import new_file_id, time_of
 from hamstream.files.report import Progress, no_progress
-from hamstream.files.sets.codec.roster import Listed, Roster
+from hamstream.files.sets.codec.roster import ListedExtent, Roster
 from hamstream.files.sets.extents import DIGEST_SIZE, digest_at
 from hamstream.files.sets.manifest import LONG_EXTENT, Group, Manifest, suits_processes
 from hamstream.files.sets.store import SetStore
-from hamstream.files.sets.tree import Found, Tree
+from hamstream.files.sets.tree import FoundFile, Tree
 from hamstream.source import Source
 from hamstream.storage.access import changed, open_without_waiting, read_ahead, release_cache
 from hamstream.storage.change import windows
@@ -63,7 +63,7 @@ class GroupWriter:
         """What unfinished updates have written, listing the extents that are still as they were."""
         for draft in self._store.drafts():
             if draft.redundancy == self._manifest.redundancy and self._store.is_intact(draft.group):
-                yield self._taken_up(draft)
+                yield self._group_from_draft(draft)
 
     def write_fresh(self, groups: Sequence[Group], *, may_fork: bool) -> list[Group]:
         """Each result lacks any extent that could not be read as it should."""
@@ -97,7 +97,7 @@ class GroupWriter:
 
         with WorkerPool() as pool:
             for group, group_id in zip(groups, pool.run(write, len(groups), workers), strict=True):
-                written = self._taken_up(self._store.draft_of(group_id))
+                written = self._group_from_draft(self._store.draft_of(group_id))
                 self._note_failures(sorted({*group.extents} - {*written.extents}))
                 self._progress(group.size)
                 yield written
@@ -121,7 +121,7 @@ class GroupWriter:
             self._store.keep_draft(Roster(group, self._manifest.redundancy, listing))
         return group
 
-    def _taken_up(self, draft: Roster) -> Group:
+    def _group_from_draft(self, draft: Roster) -> Group:
         places = []
         for listed in draft.extents:
             if (extent := self._extent_like(listed)) is not None:
@@ -211,7 +211,7 @@ class GroupWriter:
                 raise FileError(f"{self._tree.path_of(self._source_of(extent))}: {changed()}")
         yield from _zeros(group.size - position)
 
-    def _extent_like(self, listed: Listed) -> int | None:
+    def _extent_like(self, listed: ListedExtent) -> int | None:
         """The extent that a draft means, if its content is known to be the same still."""
         file = bisect_left(self._files, listed.name, key=attrgetter("name"))
         if file == len(self._files) or self._files[file].name != listed.name:
@@ -224,9 +224,9 @@ class GroupWriter:
             now = now._replace(digest=listed.digest)
         return extent if now == listed else None
 
-    def _listing_of(self, extent: int, offset: int) -> Listed:
+    def _listing_of(self, extent: int, offset: int) -> ListedExtent:
         entry = self._files[self._extents.files[extent]]
-        return Listed(
+        return ListedExtent(
             name=entry.name,
             file_size=entry.size,
             ctime_ns=0 if entry.digest else self._found(extent).ctime_ns,
@@ -248,7 +248,7 @@ class GroupWriter:
         name = self._files[self._extents.files[extent]].name
         return self._sources.get(name, name)
 
-    def _found(self, extent: int) -> Found:
+    def _found(self, extent: int) -> FoundFile:
         return self._tree.files[self._source_of(extent)]
 
 
@@ -258,7 +258,7 @@ def _counted(stream: Iterable[Chunk], progress: Progress) -> Iterator[Chunk]:
         yield chunk
 
 
-def _is_as_listed(status: os.stat_result, found: Found) -> bool:
+def _is_as_listed(status: os.stat_result, found: FoundFile) -> bool:
     # A program can put the modification time back, but not the ctime.
     now = (status.st_size, time_of(status), status.st_ctime_ns)
     return now == (found.size, found.mtime_ns, found.ctime_ns)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 
 from hamstream.files.sets.capacity import extent_size_for
-from hamstream.files.sets.layout import Change, OldGroup, lay_out
+from hamstream.files.sets.layout import LayoutChange, OldGroup, lay_out
 from hamstream.files.sets.load import Survival
 from hamstream.files.sets.manifest import Entry, Manifest
 from hamstream.files.sets.revision import revise
@@ -55,7 +55,9 @@ class SimulatedSet:
             for group, remainder in zip(old.groups, remainders, strict=True)
         ]
         manifest = old._replace(files=revision.files, extents=revision.extents)
-        layout = lay_out(Change(manifest, old_groups, revision.new, {}, has_renames=bool(moved)))
+        layout = lay_out(
+            LayoutChange(manifest, old_groups, revision.new, {}, has_renames=bool(moved))
+        )
         self.manifest = manifest._replace(groups=[*layout.kept, *map(self._write, layout.fresh)])
         return sum(group.size for group in layout.fresh)
 

@@ -61,17 +61,17 @@ def test_groups_that_processes_decoded_repair_files(monkeypatch, workers_die):
     zero("t/a04/1.jpg", 30_000)
     flip("t/a05/1.jpg")
     parent = os.getpid()
-    hand_over = recovery._hand_over
+    write_result = recovery._write_result
     in_parent = []
 
     def counted(*arguments):
-        position = hand_over(*arguments)
+        position = write_result(*arguments)
         if workers_die and os.getpid() != parent:
             os._exit(1)
         in_parent.append(position)
         return position
 
-    monkeypatch.setattr(recovery, "_hand_over", counted)
+    monkeypatch.setattr(recovery, "_write_result", counted)
     assert (as_the_command_does(RepairRequest()).status, contents()) == ("repaired", right)
     assert len(in_parent) == (10 if workers_die else 0)
 

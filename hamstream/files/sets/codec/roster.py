@@ -10,9 +10,9 @@ from typing import NamedTuple
 from hamstream.errors import FormatError
 from hamstream.files.sets.codec.tables import (
     TableReader,
+    decode_names,
     deflate_names,
     inflate,
-    read_names,
 )
 from hamstream.files.sets.manifest import MAX_FILES, REDUNDANCY_UNITS, Group
 
@@ -21,7 +21,7 @@ _FRONT = struct.Struct("<8sHQQ16sqI")
 _LISTED = struct.Struct("<QqQQQ16s")
 
 
-class Listed(NamedTuple):
+class ListedExtent(NamedTuple):
     """One extent."""
 
     name: str
@@ -36,7 +36,7 @@ class Listed(NamedTuple):
 class Roster(NamedTuple):
     group: Group  # It lists no extents, since their numbers mean nothing without a manifest.
     redundancy: float
-    extents: Iterable[Listed]  # In the order of the stream.
+    extents: Iterable[ListedExtent]  # In the order of the stream.
 
 
 def encode(roster: Roster) -> bytes:
@@ -68,8 +68,8 @@ def decode(raw: bytes) -> Roster:
 def _parse(tables: TableReader) -> Roster:
     mark, redundancy, group_id, size, digest, written_ns, count = tables.row(_FRONT)
     rows = tables.rows(_LISTED, count, most=MAX_FILES)
-    names = read_names(inflate(tables.rest), count)
-    extents = [Listed(name, *row) for name, row in zip(names, rows, strict=True)]
+    names = decode_names(inflate(tables.rest), count)
+    extents = [ListedExtent(name, *row) for name, row in zip(names, rows, strict=True)]
     reached = 0
     for extent in extents:
         if extent.offset < reached:

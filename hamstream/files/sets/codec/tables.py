@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from hamstream.buffers import MIB, Chunk
-from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME, too_large
+from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME, too_large_error
 
 # A higher level takes several times as long, and saves a few bytes for each file.
 COMPRESSION_LEVEL = 3
@@ -40,7 +40,7 @@ class TableReader:
         return shape.iter_unpack(self.take(count * shape.size))
 
 
-def spell(names: Iterable[str]) -> bytes:
+def encode_names(names: Iterable[str]) -> bytes:
     return "".join(f"{name}\0" for name in names).encode(errors="surrogateescape")
 
 
@@ -50,11 +50,11 @@ def deflate_names(names: Iterable[str]) -> bytes:
     compressed = []
     size = 0
     remaining = iter(names)
-    while text := spell(islice(remaining, _NAMES_AT_A_TIME)):
+    while text := encode_names(islice(remaining, _NAMES_AT_A_TIME)):
         size += len(text)
         compressed.append(deflater.compress(text))
     if size > MAX_BODY:
-        raise too_large()
+        raise too_large_error()
     return b"".join([*compressed, deflater.flush()])
 
 
@@ -74,8 +74,8 @@ def inflate(compressed: Chunk) -> Iterator[bytes]:
         raise ValueError("it is cut short")
 
 
-def read_names(pieces: Iterable[Chunk], count: int) -> list[str]:
-    """The opposite of `spell`, for just this many names."""
+def decode_names(pieces: Iterable[Chunk], count: int) -> list[str]:
+    """The opposite of `encode_names`, for just this many names."""
     names: list[str] = []
     unfinished = b""
     for piece in pieces:

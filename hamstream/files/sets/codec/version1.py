@@ -10,9 +10,9 @@ from hamstream.buffers import MIB, split
 from hamstream.files.sets.codec.tables import (
     COMPRESSION_LEVEL,
     TableReader,
+    decode_names,
+    encode_names,
     inflate,
-    read_names,
-    spell,
 )
 from hamstream.files.sets.extents import UNCUT, Extents
 from hamstream.files.sets.manifest import (
@@ -23,8 +23,8 @@ from hamstream.files.sets.manifest import (
     FolderEntry,
     Group,
     Manifest,
-    filled,
-    too_large,
+    fill_groups,
+    too_large_error,
 )
 from hamstream.format import MAX_SIZE
 
@@ -54,9 +54,9 @@ def encode(manifest: Manifest) -> bytes:
             file = manifest.files[extent]
             body += _FILE.pack(file.size, file.mtime_ns, file.mode, file.digest, number, offset)
             names.append(file.name)
-    body += spell(names)
+    body += encode_names(names)
     if len(manifest.files) > MAX_FILES or len(body) > MAX_BODY:
-        raise too_large()
+        raise too_large_error()
     return zlib.compress(body, COMPRESSION_LEVEL)
 
 
@@ -71,7 +71,7 @@ def decode(compressed: memoryview) -> Manifest:
     file_rows = tables.rows(_FILE, file_count, most=MAX_FILES)
     if exclude_count > MAX_FILES:
         raise ValueError("it has too many patterns")
-    names = iter(read_names(split(tables.rest, MIB), exclude_count + folder_count + file_count))
+    names = iter(decode_names(split(tables.rest, MIB), exclude_count + folder_count + file_count))
 
     excludes = [next(names) for _ in range(exclude_count)]
     folders = [FolderEntry(next(names), *row) for row in folder_rows]
@@ -86,7 +86,7 @@ def decode(compressed: memoryview) -> Manifest:
     by_name = sorted(range(file_count), key=lambda file: files[file].name)
     files = [files[file] for file in by_name]
     extents = Extents.cut((file.size for file in files), UNCUT)
-    groups = filled(
+    groups = fill_groups(
         [Group(*row) for row in group_rows],
         numbers=map(numbers.__getitem__, by_name),
         offsets=array("Q", map(offsets.__getitem__, by_name)),

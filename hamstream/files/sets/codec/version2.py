@@ -14,10 +14,10 @@ from hamstream.errors import FormatError
 from hamstream.files.sets.capacity import MIN_EXTENT
 from hamstream.files.sets.codec.tables import (
     TableReader,
+    decode_names,
     deflate_names,
+    encode_names,
     inflate,
-    read_names,
-    spell,
 )
 from hamstream.files.sets.extents import DIGEST_SIZE, Extents, count_extents
 from hamstream.files.sets.manifest import (
@@ -29,9 +29,9 @@ from hamstream.files.sets.manifest import (
     FolderEntry,
     Group,
     Manifest,
-    filled,
+    fill_groups,
     places_of,
-    too_large,
+    too_large_error,
 )
 
 _FRONT = struct.Struct("<QqHI5I")
@@ -85,7 +85,7 @@ def encode(manifest: Manifest) -> bytes:
     _require_same_names(manifest)
     body += deflate_names([manifest.root, *manifest.excludes, *manifest.names])
     if not _is_within_limits(front) or len(body) + _HEADER_ROOM > MAX_BODY:
-        raise too_large()
+        raise too_large_error()
     return bytes(body)
 
 
@@ -100,7 +100,7 @@ def decode(body: memoryview) -> Manifest:
     digests = TableReader(tables.take(DIGEST_SIZE * front.extents))
     place_rows = tables.rows(_PLACE, front.extents, most=MAX_EXTENTS)
     name_count = 1 + front.excludes + front.folders + front.files
-    names = iter(read_names(inflate(tables.rest), name_count))
+    names = iter(decode_names(inflate(tables.rest), name_count))
 
     root = next(names)
     excludes = [next(names) for _ in range(front.excludes)]
@@ -125,7 +125,7 @@ def decode(body: memoryview) -> Manifest:
         Group(group_id, size, digest, written_ns=written_ns, is_aside=is_aside)
         for group_id, size, digest, written_ns, is_aside in group_rows
     ]
-    groups = filled(empty_groups, numbers, offsets, extents)
+    groups = fill_groups(empty_groups, numbers, offsets, extents)
     if not all(group.extents and group.size <= _MAX_GROUP_SIZE for group in groups):
         raise ValueError("a group is empty, or too large")
     return Manifest(
@@ -145,7 +145,7 @@ def decode(body: memoryview) -> Manifest:
 def _require_same_names(manifest: Manifest) -> None:
     """Names that came back otherwise would be out of order, and no reader would take them."""
     for file in manifest.files:
-        if not file.name.isascii() and read_names([spell([file.name])], 1) != [file.name]:
+        if not file.name.isascii() and decode_names([encode_names([file.name])], 1) != [file.name]:
             raise FormatError(
                 f"the name {file.name!r} needs a UTF-8 locale, so nothing was changed"
             )
