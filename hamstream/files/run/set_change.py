@@ -25,6 +25,8 @@ from hamstream.files.sets.survey import Survey
 
 
 class ChangeBuilder:
+    """Builds the `LayoutChange` for an update, again after each attempt that fails."""
+
     def __init__(
         self, survey: Survey, review: SetReview, request: ProtectRequest, excludes: Sequence[str]
     ) -> None:
@@ -48,10 +50,11 @@ class ChangeBuilder:
 
         self._recut: dict[SetMember, bytes] = {}  # Digests with extents of the new size.
         self._left_out: set[str] = set()
-        self.sources: dict[str, str] = {}  # The names of files that are not their entries'.
+        self.sources: dict[str, str] = {}  # An entry's name, and its file's if that differs.
         self.newest_time_ns = 0  # Of any file that goes in as it now is.
 
     def read_needed_files(self) -> None:
+        """Read the files whose content the update must know before it plans."""
         review = self._review
         members = self._survey.pairing.members
         if self._from_scratch:
@@ -65,7 +68,7 @@ class ChangeBuilder:
             review.groups_read.update(range(len(self._old.groups)))
 
     def leave_out(self, name: str) -> bool:
-        """Says whether this is a file that was to go in as it now is. Only those can be."""
+        """Leave out a file that was to go in as it now is. Returns False for any other file."""
         if name not in self._review.new_files and name not in self._accepted_names():
             return False
         self._left_out.add(name)
@@ -80,11 +83,11 @@ class ChangeBuilder:
             added += filter(None, staying)
             staying = []
         revision = revise(self._old, staying, added, self._extent_size)
-        contents = {
-            number: content
-            for extent, content in self._review.contents.items()
-            if (number := revision.number_of(extent)) is not None
-        }
+        contents = {}
+        for old_extent, content in self._review.contents.items():
+            extent = revision.number_of(old_extent)
+            if extent is not None:
+                contents[extent] = content
         return LayoutChange(
             manifest=self._manifest_for(revision),
             old_groups=[] if self._from_scratch else list(self._old_groups(revision)),
@@ -94,6 +97,7 @@ class ChangeBuilder:
         )
 
     def _recut_files(self, members: Sequence[SetMember]) -> None:
+        """Hash again the files that a new extent size cuts differently."""
         sizes = {self._extent_size, self._old.extents.size}
         if len(sizes) == 1:
             return
@@ -105,18 +109,19 @@ class ChangeBuilder:
     def _refuse_to_rebuild_damage(self) -> None:
         review = self._review
         staying = [
-            each for each in review.mismatched if not review.action_for(each).gives_up_content
+            member for member in review.mismatched if not review.action_for(member).gives_up_content
         ]
         if staying:
             path = review.state_of(staying[0]).path
-            others = f", and so are {len(staying) - 1:,} more" if len(staying) > 1 else ""
+            other_count = len(staying) - 1
+            others = f", and so are {other_count:,} more" if other_count else ""
             raise FileError(
                 f"nothing was changed, since {path} is not as it was protected{others}: `hamstream "
                 "verify` says how to put that right before a rebuild"
             )
 
     def _entry_for(self, member: SetMember) -> Entry | None:
-        """None if its old content leaves the set."""
+        """The member's entry in the new manifest, or None if its old content leaves the set."""
         if member not in self._review.states and member not in self._recut:
             return member.entry
         action = self._review.action_for(member)
@@ -136,6 +141,7 @@ class ChangeBuilder:
         return entry
 
     def _accepted_names(self) -> set[str]:
+        """The names of the files whose changed content is to replace the old."""
         review = self._review
         accepted = (each for each in review.mismatched if review.action_for(each).accepts_a_change)
         return set(map(review.name_of, accepted))
@@ -176,16 +182,17 @@ class ChangeBuilder:
         )
 
     def _folders(self, files: Sequence[Entry]) -> list[FolderEntry]:
-        """Those that there are, and those that are missing and have not been given up."""
+        """The folders that exist, and those that are missing but have not been given up."""
         survey = self._survey
         folders = {
-            name: FolderEntry(name, found.mtime_ns, found.mode, self._is_mount(name))
+            name: FolderEntry(name, found.mtime_ns, found.mode, is_mount=self._is_mount(name))
             for name, found in survey.tree.folders.items()
         }
         for folder in self._old.folders:
-            place = survey.pairing.current_name_of_folder(folder.name)
-            if not (self._request.update and survey.scope.has(place)):
-                folders.setdefault(place, folder._replace(name=place))
+            name = survey.pairing.current_name_of_folder(folder.name)
+            may_be_given_up = self._request.update and survey.scope.has(name)
+            if not may_be_given_up:
+                folders.setdefault(name, folder._replace(name=name))
         for file in files:
             folders.pop(file.name, None)
         return [folders[name] for name in sorted(folders) if is_safe(name)]

@@ -1,4 +1,4 @@
-"""`verify` and `repair` of a tree that has a set."""
+"""Carries out `verify` and `repair` on a tree that has a set."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ from hamstream.files.sets.survey import Survey
 
 
 class SetCheck:
+    """One run of `verify` or `repair` over the scope of a survey."""
+
     def __init__(self, survey: Survey, request: Request, *, may_fork: bool) -> None:
         repair = request if isinstance(request, RepairRequest) else None
         self._survey = survey
@@ -38,16 +40,17 @@ class SetCheck:
         self._may_fork = may_fork
         self._repair = repair
         self._writes = repair is not None and not repair.dry_run
+        may_ignore_mounts = repair and (repair.force or repair.output)
         self._restorer = Restorer(
             survey,
             run=repair.run if repair and repair.keeps_records else None,
-            unmounted=() if repair and (repair.force or repair.output) else survey.unmounted,
+            unmounted=() if may_ignore_mounts else survey.unmounted,
         )
-        self._checks = CheckLog(survey.store.folder, survey.manifest)
+        self._check_log = CheckLog(survey.store.folder, survey.manifest)
         self._still_damaged: list[SetMember] = []
         self._portion: ScrubPortion | None = None  # All that is checked, if this is a scrub.
         if isinstance(request, VerifyRequest) and request.scrub:
-            self._portion = self._checks.most_overdue(request.scrub)
+            self._portion = self._check_log.most_overdue(request.scrub)
 
     def outcomes(self) -> Iterator[Outcome]:
         survey = self._survey
@@ -64,37 +67,47 @@ class SetCheck:
                 self._restorer.finish()
             yield from self._report_unchecked()
             if survey.scope.has_root:
-                yield from upkeep.check_own_files(self._portion.parity if self._portion else None)
+                due_parity = self._portion.parity if self._portion else None
+                yield from upkeep.check_own_files(due_parity)
                 yield from self._note_progress(upkeep)
 
     def _check_files(self, recovery: Recovery, upkeep: SetUpkeep) -> Iterator[Result]:
         """Damage is looked into last, when it is known which files can stand in for others."""
-        mismatched = []
-        for member in filter(self._is_asked_for, self._pairing.members):
-            due = self._due_in_part(member)
-            if self._survey.tree.is_redirected and not self._survey.is_in_scope(member):
-                yield self._result_on_not_copied(member)
-            elif due is not None and all(map(self._survey.donors.is_in_place, due)):
-                if due:
-                    yield self._result(member, self._report_on_part(member))
-            elif self._pairing.is_intact(member):
-                yield self._result(member, self._report_on_intact(member))
-            elif member.name and (refusal := self._survey.tree.refusal(member.name)):
-                yield self._result(member, refusal)
-            else:
-                mismatched.append(member)
-        # Otherwise the processes would hash files, and what they had learnt would end with them.
-        if mismatched and self._may_fork and self._survey.scope.has_root and not self._portion:
+        mismatched: list[SetMember] = []
+        yield from self._check_digests(mismatched)
+        # Unless every file has been hashed, workers would hash some, and their digests be lost.
+        all_were_hashed = self._survey.scope.has_root and not self._portion
+        if mismatched and self._may_fork and all_were_hashed:
             with suppress(HamstreamError, OSError):  # Each file then meets the error for itself.
                 recovery.decode_ahead(mismatched)
         for member in mismatched:
             result = self._result(member, self._report_on_mismatched(member, recovery))
-            exposes_others = upkeep.note(member, result.report.status)
+            exposes_others = upkeep.record_status(member, result.report.status)
             yield result._replace(exposes_others=exposes_others)
             if result.report.status not in ("clean", "repaired"):
                 self._still_damaged.append(member)
             if member.name and result.report.written_bytes:
                 self._survey.tree.refresh(member.name)
+
+    def _check_digests(self, mismatched: list[SetMember]) -> Iterator[Result]:
+        """Yield the results that need no parity, and add the other members to `mismatched`."""
+        survey = self._survey
+        for member in filter(self._is_asked_for, self._pairing.members):
+            due = self._due_in_part(member)
+            if survey.tree.is_redirected and not survey.is_in_scope(member):
+                yield self._result_on_not_copied(member)
+            elif due is not None and all(map(survey.donors.is_in_place, due)):
+                if due:
+                    yield self._result(member, self._report_on_part(member))
+            elif self._pairing.is_intact(member):
+                yield self._result(member, self._report_on_intact(member))
+            elif refusal := self._refusal_of(member):
+                yield self._result(member, refusal)
+            else:
+                mismatched.append(member)
+
+    def _refusal_of(self, member: SetMember) -> Report | None:
+        return self._survey.tree.refusal(member.name) if member.name else None
 
     def _due_in_part(self, member: SetMember) -> Sequence[int] | None:
         """The extents that a scrub is to check of this file. None if all of it is to be checked.
@@ -119,26 +132,27 @@ class SetCheck:
             yield Remark(survey.tree.location.root, describe_unmounted(folders))
 
     def _note_progress(self, upkeep: SetUpkeep) -> Iterator[Scrubbed]:
-        checks = self._checks
+        log = self._check_log
         if self._portion:
-            checks.note(self._portion, self._damage(upkeep))
-            yield Scrubbed(self._survey.tree.location.root, self._portion.share, checks.oldest_ns)
-        elif checks.has_note and not self._request.exclude and not self._request.dry_run:
-            # Until a set has been scrubbed, to verify it writes nothing anywhere.
+            log.record(self._portion, self._damage(upkeep))
+            yield Scrubbed(self._survey.tree.location.root, self._portion.share, log.oldest_ns)
+        elif log.has_note and not self._request.exclude and not self._request.dry_run:
+            # Until a set has been scrubbed, verifying it writes nothing anywhere.
             with suppress(FileError):
-                checks.note(None, self._damage(upkeep))
+                log.record(portion=None, damage=self._damage(upkeep))
 
     def _damage(self, upkeep: SetUpkeep) -> KnownDamage:
-        """One bad extent of a file is enough to have all of it looked at again."""
+        """The damage that is left. One bad extent of a file has all of it looked at again."""
         survey = self._survey
         extents: set[int] = set()
         for member in self._still_damaged:
             of_file = survey.manifest.extents.of_file(member.number)
-            extents.update(islice(filterfalse(survey.donors.is_in_place, of_file), 1))
+            damaged = filterfalse(survey.donors.is_in_place, of_file)
+            extents.update(islice(damaged, 1))
         return KnownDamage(extents, upkeep.groups_with_damaged_parity)
 
     def _is_asked_for(self, member: SetMember) -> bool:
-        """A file answers to its old name too, unless another has that now."""
+        """Whether the request names this file. Its old name counts, unless another has that."""
         survey = self._survey
         if survey.is_in_scope(member):
             return True
@@ -147,17 +161,17 @@ class SetCheck:
 
     def _result(self, member: SetMember, report: Report) -> Result:
         survey = self._survey
-        place = self._pairing.current_name_of(member)
+        name = self._pairing.current_name_of(member)
         # A copy of a part has no set, to which its old names could matter.
         old_path = None if survey.tree.is_redirected else survey.old_path_of(member)
         return Result(
             with_rename(report, old_path),
-            survey.protection_of(place),
+            survey.protection_of(name),
             gone_folder=survey.gone_folder_of(member),
         )
 
     def _result_on_not_copied(self, member: SetMember) -> Result:
-        """It was asked for by its old name. Where it lies now, it must not be written to."""
+        """For a file that was named by its old name. Its new place must not be written to."""
         message = "it has moved out of what was named, and so was not copied: name it too"
         report = Report(self._survey.path_of(member), "error", message=message)
         return Result(report, self._survey.protection)
@@ -211,7 +225,7 @@ class SetCheck:
     def _report_on_missing(self, member: SetMember, content: FileContent) -> Report:
         entry = member.entry
         digest = content.confirm() if self._writes and not content.lost else b""
-        place = self._pairing.current_name_of(member)
+        name = self._pairing.current_name_of(member)
         report = describe_missing(
             self._survey.path_of(member),
             size=entry.size,
@@ -220,7 +234,7 @@ class SetCheck:
         )
         if report.status == "lost":
             return report
-        if obstacle := self._restorer.obstacle(place):
+        if obstacle := self._restorer.obstacle(name):
             message = f"it is missing, and cannot be brought back while {obstacle}"
             if not self._survey.unmounted:
                 message += ", or give this up with `protect --update`"
@@ -229,7 +243,7 @@ class SetCheck:
             return report
         if not self._writes:
             return report._replace(message="it is missing, and would be brought back")
-        applied = self._restorer.restore_file(place, entry, content, digest)
+        applied = self._restorer.restore_file(name, entry, content, digest)
         report = report._replace(
             status="repaired", written_bytes=applied.written, message="it was missing, and is back"
         )

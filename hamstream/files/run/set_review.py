@@ -23,12 +23,15 @@ from hamstream.files.policy.update_plan import (
 from hamstream.files.policy.verdict import classify
 from hamstream.files.report import Report, failure
 from hamstream.files.sets.layout import ContentState
-from hamstream.files.sets.manifest import Group, is_safe
+from hamstream.files.sets.manifest import Entry, Group, is_safe
 from hamstream.files.sets.pairing import SetMember
 from hamstream.files.sets.survey import Survey
+from hamstream.files.sets.tree import FoundFile
 
 
 class SetReview(ExitStack):
+    """The state of each file of a set in one update. It learns more as files are read."""
+
     def __init__(self, survey: Survey, consent: Consent) -> None:
         super().__init__()
         self._survey = survey
@@ -39,7 +42,7 @@ class SetReview(ExitStack):
             for member in self._pairing.members
             if not self._is_as_recorded(member)
         }
-        """Of the members of which there is anything to say. In a large tree they are few."""
+        """The states of the members that are not as recorded. In a large tree they are few."""
         self.mismatched: dict[SetMember, None] = {}  # Those that were read, and are not intact.
         self.contents: dict[int, ContentState] = {}  # Of their extents that are not intact.
         self.groups_read: set[int] = set()
@@ -47,11 +50,11 @@ class SetReview(ExitStack):
         self._held_names: dict[SetMember, str] = {}
         held = self._hold_back_names()
         self.new_files = {name: self._obstacle_to(name, held) for name in survey.new_names()}
-        """Each with the reason why it cannot be added, if there is one."""
+        """The new files, each with the reason why it cannot be added, if there is one."""
         self.recovery = self.enter_context(survey.recovery(self._is_still_wanted))
 
     def name_of(self, member: SetMember) -> str:
-        """What it is to be called. Two entries cannot have the same name."""
+        """The member's name in the new manifest, where no two entries can have the same."""
         return self._held_names.get(member) or self._pairing.current_name_of(member)
 
     def action_for(self, member: SetMember) -> Action:
@@ -62,7 +65,7 @@ class SetReview(ExitStack):
         return self.states.get(member) or self._state_from_metadata(member)
 
     def notable_states(self) -> Iterator[FileState]:
-        """Of all files but the unchanged members."""
+        """The states of all files but the members that are just as they were recorded."""
         yield from self.states.values()
         survey = self._survey
         for name, obstacle in self.new_files.items():
@@ -75,19 +78,20 @@ class SetReview(ExitStack):
         return (member for member in self._pairing.members if member not in self.states)
 
     def read_what_may_have_changed(self) -> None:
+        """Examine the files that cannot be taken on trust, and the groups that may be renewed."""
         survey = self._survey
         self.examine(filter(self._needs_reading, self._pairing.members))
         for number, group in enumerate(survey.manifest.groups):
-            if self._may_need_renewal(group) and any(
-                map(self._is_in_scope, survey.members_in(group))
-            ):
+            if not self._may_need_renewal(group):
+                continue
+            if any(map(self._is_in_scope, survey.members_in(group))):
                 self.read_group(number)
 
     def read_group(self, number: int) -> None:
         self.examine(self._damaged_in(number))
 
     def examine_again(self, names: Container[str]) -> None:
-        """At the members with these names, which have not read as they should."""
+        """Examine afresh the members with these names, which have not read as they should."""
         members = [member for member in self._pairing.members if member.name in names]
         for member in members:
             self._survey.tree.refresh(member.name or "")
@@ -95,7 +99,7 @@ class SetReview(ExitStack):
         self.examine(members)
 
     def examine(self, members: Iterable[SetMember]) -> None:
-        """These, and then any other damage that shows in the groups that had to be decoded."""
+        """Read these members, and then any others that are damaged in the groups decoded."""
         pending = deque(filter(self._is_mismatched, members))
         while pending:
             member = pending.popleft()
@@ -113,14 +117,16 @@ class SetReview(ExitStack):
             for member in self.states
             if member.name and member.entry.size and self.action_for(member).gives_up_content
         }
-        for first in {member.entry.digest: member for member in leaving}.values():
-            twins = list(self._survey.donors.twins_of(first))
+        one_for_each_content = {member.entry.digest: member for member in leaving}
+        for example in one_for_each_content.values():
+            twins = list(self._survey.donors.twins_of(example))
             dependent = next((each for each in twins if self._depends_on(each, leaving)), None)
             if dependent:
                 for member in filter(leaving.__contains__, twins):
                     self._mark_needed(member, self.state_of(dependent))
 
     def _depends_on(self, twin: SetMember, leaving: Container[SetMember]) -> bool:
+        """Whether `twin` stays in the set, and can be repaired only from one of `leaving`."""
         if self.action_for(twin).gives_up_content or self._pairing.is_intact(twin):
             return False
         self.examine([twin])
@@ -141,15 +147,15 @@ class SetReview(ExitStack):
             self._note_contents(member, if_lost=ContentState.LOST)
 
     def _damaged_in(self, number: int) -> list[SetMember]:
-        """This reads all that stays of the group, but no more of its files than that."""
+        """The members with damage in this group. Only their extents in it are read."""
         survey = self._survey
         self.groups_read.add(number)
-        extents = survey.manifest.groups[number].extents
-        staying = (
-            each for each in extents if self._is_still_wanted(survey.donors.member_with(each))
-        )
-        damaged = (each for each in staying if not survey.donors.is_in_place(each))
-        return list(dict.fromkeys(map(survey.donors.member_with, damaged)))
+        damaged: dict[SetMember, None] = {}
+        for extent in survey.manifest.groups[number].extents:
+            member = survey.donors.member_with(extent)
+            if self._is_still_wanted(member) and not survey.donors.is_in_place(extent):
+                damaged[member] = None
+        return list(damaged)
 
     def _is_in_scope(self, member: SetMember) -> bool:
         state = self.states.get(member)
@@ -159,7 +165,7 @@ class SetReview(ExitStack):
         return self.action_for(member) is not Action.DROP
 
     def _is_mismatched(self, member: SetMember) -> bool:
-        """This reads the file, unless it is to be dropped."""
+        """Whether a member that stays differs from its entry. This reads its file."""
         return self._is_still_wanted(member) and not self._pairing.is_intact(member)
 
     def _is_as_recorded(self, member: SetMember) -> bool:
@@ -167,29 +173,31 @@ class SetReview(ExitStack):
         entry = member.entry
         if member.name != entry.name or tree.is_left_out(entry.name):
             return False
-        found = tree.files[entry.name]
-        return (found.size, found.mtime_ns, found.mode) == (entry.size, entry.mtime_ns, entry.mode)
+        return _has_same_metadata(tree.files[entry.name], entry)
 
     def _state_from_metadata(self, member: SetMember) -> FileState:
-        """By its name, size and time. One that looks changed is only OUTDATED until it is read."""
+        """A member's state by its name, size, time and mode.
+
+        One that looks changed is only OUTDATED until it has been read.
+        """
         survey = self._survey
         entry = member.entry
-        place = self._pairing.current_name_of(member)
+        name = self._pairing.current_name_of(member)
         found = survey.tree.files[member.name] if member.name else None
-        if survey.tree.is_left_out(place):
+        if survey.tree.is_left_out(name):
             condition = Condition.EXCLUDED
         elif found is None:
             condition = Condition.MISSING
-        elif (found.size, found.mtime_ns, found.mode) == (entry.size, entry.mtime_ns, entry.mode):
+        elif _has_same_metadata(found, entry):
             condition = Condition.INTACT
         else:
             condition = Condition.OUTDATED
         return FileState(
-            survey.tree.path_of(place),
+            survey.tree.path_of(name),
             condition,
             found.size if found else entry.size,
-            survey.protection_of(place),
-            in_scope=survey.scope.has(place),
+            survey.protection_of(name),
+            in_scope=survey.scope.has(name),
             renamed_from=survey.old_path_of(member),
             gone_folder=survey.gone_folder_of(member),
         )
@@ -205,12 +213,14 @@ class SetReview(ExitStack):
         held: set[str] = set()
         old_names = {member.entry.name for member in members} if missing else set()
         for member in missing:
-            place = self._pairing.current_name_of(member)
-            if place in old_names or place in held or place in tree.files:
+            name = self._pairing.current_name_of(member)
+            if name in old_names or name in held or name in tree.files:
                 self._held_names[member] = member.entry.name
             held.add(self.name_of(member))
 
-        by_name = {member.name: member for member in members if held and member.is_renamed}
+        if not held:
+            return held
+        by_name = {member.name: member for member in members if member.is_renamed}
         pending = list(held)
         while pending:
             if renamed := by_name.get(pending.pop()):
@@ -223,6 +233,7 @@ class SetReview(ExitStack):
         return held
 
     def _obstacle_to(self, new_name: str, held: set[str]) -> str | None:
+        """Why a new file cannot be added, or None if it can."""
         tree = self._survey.tree
         if not is_safe(new_name):
             return "a set cannot hold this name"
@@ -282,11 +293,18 @@ class SetReview(ExitStack):
         return state._replace(condition=condition_of(evidence, verdict), report=report)
 
     def _note_contents(self, member: SetMember, *, if_lost: ContentState) -> None:
+        """Record whether the parity rebuilds each of the member's damaged extents."""
         survey = self._survey
         for extent in survey.manifest.extents.of_file(member.number):
             if not survey.donors.is_in_place(extent):
                 is_lost = bool(self.recovery.lost_of_extent(extent))
                 self.contents[extent] = if_lost if is_lost else ContentState.RECOVERABLE
+
+
+def _has_same_metadata(found: FoundFile, entry: Entry) -> bool:
+    return (
+        found.size == entry.size and found.mtime_ns == entry.mtime_ns and found.mode == entry.mode
+    )
 
 
 def _failed(state: FileState, reason: str) -> FileState:

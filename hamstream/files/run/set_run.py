@@ -10,10 +10,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from hamstream.errors import FileError
-from hamstream.files.names import (
-    SET_FOLDER,
-    has_manifest,
-)
+from hamstream.files.names import SET_FOLDER, has_manifest
 from hamstream.files.policy.outcomes import Outcome, Remark, Result
 from hamstream.files.report import Report, no_progress
 from hamstream.files.run.requests import ProtectRequest, RepairRequest, Request
@@ -27,6 +24,7 @@ from hamstream.files.sets.tree import Scope, Tree, normalised
 
 
 def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[Outcome]:
+    """Carry out a request on the paths that one set covers, with that set locked."""
     location = set_run.location
     store = SetStore(location.folder)
     is_updating = isinstance(request, ProtectRequest)
@@ -49,6 +47,7 @@ def run_on_set(request: Request, set_run: SetRun, workers: Workers) -> Iterator[
 
 
 def _check_owner(request: Request, manifest: Manifest, location: Location) -> Iterator[Remark]:
+    """Refuse a set that belongs to another tree, and remark on one that is a copy's."""
     is_updating = isinstance(request, ProtectRequest)
     if owner := require_own_tree(manifest, location, is_updating=is_updating):
         text = f"the set in {location.folder} follows {owner}, of which this seems to be a copy"
@@ -71,9 +70,9 @@ def _update_set(
     # The last pattern to match decides, so one that is given again moves to the end.
     excludes = [each for each in manifest.excludes if each not in request.exclude]
     excludes += request.exclude
-    # Otherwise most of the reading is for groups that are then written, and counted.
-    reading = workers.progress if request.force or request.rebuild else no_progress
-    tree = Tree(location, excludes, scope, reading, manifest)
+    # A usual update reads mostly for groups that it then writes, and the writer counts those.
+    progress = workers.progress if request.force or request.rebuild else no_progress
+    tree = Tree(location, excludes, scope, progress, manifest)
     survey = Survey(store, manifest, tree, scope, parity_flag=request.parity)
     survey.list_whole_tree()
     # A change accepted under one name only would be "repaired" through the others.
@@ -115,7 +114,10 @@ def _unknown_paths(survey: Survey, set_run: SetRun) -> list[Result]:
 
 
 def _root_of_copy(copy: str, name: str) -> str:
-    """The other tree. For the file or subfolder `name`, its own copy may have been named."""
+    """The root of the tree that --from means.
+
+    Where the request is about the file or subfolder `name`, --from may name the copy of just that.
+    """
     suffix = os.sep + os.path.normpath(name)
     if name and os.path.abspath(copy).endswith(suffix):
         return os.path.abspath(copy).removesuffix(suffix) or os.sep

@@ -1,4 +1,4 @@
-"""`protect` of a tree with a set: makes the set, or brings it up to date.
+"""Carries out `protect` on a tree with a set: makes the set, or brings it up to date.
 
 There are four steps, and only the last writes:
 
@@ -45,11 +45,13 @@ from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.writer import GroupWriter
 from hamstream.storage.access import foreign_owner, wait_for_next_tick
 
-# Each try goes round the files that failed in the last. More failures mean a tree in heavy use.
+# Each try does without the files that failed in the last. More failures mean a tree in heavy use.
 _MAX_TRIES = 5
 
 
 class SetUpdate:
+    """One run of `protect` over the scope of a survey."""
+
     def __init__(
         self, survey: Survey, request: ProtectRequest, excludes: Sequence[str], workers: Workers
     ) -> None:
@@ -70,7 +72,7 @@ class SetUpdate:
         plan = self._plan()
         yield from self._results(plan)
         for outcome in self._survey.left_out():
-            # The plan says what becomes of those.
+            # The plan already says what becomes of an excluded file that the set still holds.
             if not (isinstance(outcome, Skipped) and outcome.reason is SkipReason.STILL_HELD):
                 yield outcome
         if self._failures:
@@ -83,11 +85,14 @@ class SetUpdate:
     def _update(self, paths: Sequence[str]) -> Stopped | None:
         # Names alone show a disk that is not mounted. But a stop must name every guard at once.
         may_stop_early = self._request.limits.max_changed is None
-        if may_stop_early and (stop := self._guard(paths)):
+        stop = self._guard(paths) if may_stop_early else None
+        if stop:
             return stop
         self._builder.read_needed_files()
         for _ in range(_MAX_TRIES):
-            if (self._review.mismatched or not may_stop_early) and (stop := self._guard(paths)):
+            needs_guard = self._review.mismatched or not may_stop_early
+            stop = self._guard(paths) if needs_guard else None
+            if stop:
                 return stop
             change = self._builder.change()
             if self._request.dry_run:
@@ -108,7 +113,7 @@ class SetUpdate:
         plan = self._plan()
         unmounted = list(map(survey.tree.path_of, survey.unmounted))
         sizes = [member.entry.size for member in self._review.unchanged_members()]
-        unchanged = Unchanged(len(sizes), sum(sizes))
+        unchanged = Unchanged(file_count=len(sizes), size=sum(sizes))
         stop = check_guards(
             plan, request.limits, request.consent, unchanged=unchanged, unmounted=unmounted
         )
@@ -136,7 +141,7 @@ class SetUpdate:
             raise FileError("its redundancy cannot change while files are damaged: see `verify`")
 
     def _write(self, change: LayoutChange) -> bool:
-        """Says whether every file read as expected. Otherwise the old set still stands."""
+        """Write the new set. Returns False, and leaves the old one, if a file read wrongly."""
         survey = self._survey
         sources = self._builder.sources
         writer = GroupWriter(
@@ -219,7 +224,7 @@ class SetUpdate:
                 yield result
 
     def _strength_of_old_version(self) -> Strength:
-        """It goes with a word on what a rebuild would gain."""
+        """The strength of a set of version 1, which comes with what a rebuild would gain."""
         manifest = self._survey.store.load()
         aside = [number for number, group in enumerate(manifest.groups) if group.is_aside]
         return strength_of(manifest, self._survey.protection, measured=dict.fromkeys(aside))
@@ -227,7 +232,8 @@ class SetUpdate:
     def _remark(self) -> Remark:
         survey = self._survey
         is_only_planned = self._request.dry_run and not self._old.groups
-        text = f"its set {'would be' if is_only_planned else 'is'} in {survey.store.folder}"
+        verb = "would be" if is_only_planned else "is"
+        text = f"its set {verb} in {survey.store.folder}"
         if self._request.rebuild and self._old.groups:
             text += ", and would be rebuilt" if self._request.dry_run else ", and was rebuilt"
         if self._old.groups and self._builder.redundancy != self._old.redundancy:

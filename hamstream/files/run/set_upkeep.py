@@ -1,4 +1,4 @@
-"""What `verify` and `repair` do about a set's own files, and the margin that is left."""
+"""Verifies and repairs a set's own files, and works out the margin that the set has left."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from hamstream.storage.change import windows
 
 
 class SetUpkeep:
+    """Is told how each damaged file has fared, and then looks after the set's own files."""
+
     def __init__(self, survey: Survey, recovery: Recovery, *, writes: bool) -> None:
         self._survey = survey
         self._store = survey.store
@@ -28,29 +30,32 @@ class SetUpkeep:
         self._groups = list(survey.manifest.groups)  # Some may be replaced.
         self._lost: set[SetMember] = set()
         self._unrepaired: set[int] = set()  # Groups that still have damaged extents.
-        self._repaired: set[int] = set()  # Groups in which some were put right.
-        self._with_losses: dict[int, bool] = {}  # Whether each has intact extents too.
-        self.groups_with_damaged_parity: set[int] = set()  # Those that have not been put right.
+        self._repaired: set[int] = set()  # Groups in which some were repaired.
+        self._with_losses: dict[int, bool] = {}  # For groups with a loss: see `_exposes_others`.
+        self.groups_with_damaged_parity: set[int] = set()  # Those that have not been repaired.
         self._written = 0
         self._damaged_groups = 0
         self._groups_past_repair = 0
 
-    def note(self, member: SetMember, status: Status) -> bool:
-        """How a mismatched file has fared. Says whether its loss has used up others' margin."""
+    def record_status(self, member: SetMember, status: Status) -> bool:
+        """Note how a mismatched file has fared. Returns whether its loss uses others' margin."""
         recovery = self._recovery
-        states = recovery.rebuilt_from(member)
-        is_right = status in ("repaired", "clean")
-        (self._repaired if is_right else self._unrepaired).update(states)
+        has_loss_in = recovery.rebuilt_from(member)
+        if status in ("repaired", "clean"):
+            self._repaired.update(has_loss_in)
+        else:
+            self._unrepaired.update(has_loss_in)
         if status != "lost":
             return False
         self._lost.add(member)
         if self._survey.unmounted:  # The margin comes back with the disk, and needs no renewal.
             return False
-        exposing = [self._exposes_others(number) for number, is_lost in states.items() if is_lost]
+        # This is a list, since each of the groups must get its roster.
+        exposing = [self._exposes_others(number) for number, lost in has_loss_in.items() if lost]
         return any(exposing)
 
     def check_own_files(self, groups: Container[int] | None) -> Iterator[Outcome]:
-        """`groups` are those whose parity is to be checked, if not all."""
+        """Check the manifests, and the parity of these groups or, with None, of all."""
         for number, group in enumerate(self._groups):
             is_due = groups is None or number in groups or not self._store.has_parity(group)
             if is_due and not self._store.is_intact(group):
@@ -63,14 +68,13 @@ class SetUpkeep:
         yield strength
 
     def _exposes_others(self, number: int) -> bool:
+        """Whether a group with a loss also holds intact files, which then have no margin."""
         if number not in self._with_losses:
             survey = self._survey
             group = self._groups[number]
             intact = filter(survey.donors.is_in_place, group.extents)
-            others = (
-                each for each in map(survey.donors.member_with, intact) if each not in self._lost
-            )
-            self._with_losses[number] = any(others)
+            members = map(survey.donors.member_with, intact)
+            self._with_losses[number] = any(member not in self._lost for member in members)
             if self._with_losses[number] and self._writes:
                 # An update reads only what looks changed. This tells it where else to look.
                 with suppress(OSError):
@@ -90,7 +94,8 @@ class SetUpkeep:
 
     def _has_lost_extents(self, group: Group, decoded: DecodedGroup) -> bool:
         donors = self._survey.donors
-        return any(decoded.lost_of(donors.listing_of(*place)) for place in group.places())
+        listed = (donors.listing_of(extent, offset) for extent, offset in group.places())
+        return any(map(decoded.lost_of, listed))
 
     def _write_parity(self, number: int, decoded: DecodedGroup) -> None:
         manifest = self._survey.manifest
@@ -124,7 +129,7 @@ class SetUpkeep:
         return strength_of(self._survey.manifest, self._survey.protection, measured)
 
     def _margin_of(self, number: int) -> float | None:
-        """None for a group that has nothing but lost files."""
+        """The margin that a group has after this run, or None if it holds only lost files."""
         survey = self._survey
         if self._lost.issuperset(survey.members_in(self._groups[number])):
             return None

@@ -1,4 +1,4 @@
-"""How large groups and extents are, and how much loss a group rebuilds. Arithmetic only."""
+"""Works out how large groups and extents are, and how much loss a group rebuilds. No I/O."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from hamstream.ranges import MAX_RANGES
 
 # A repair reads a whole group, and so does an update that adds anything to it.
 MAX_GROUP = 1024 * MIB
-MIN_EXTENT = KIB
+MIN_EXTENT = KIB  # The format allows no less.
 
 # A set with 7% of parity promises 4%. The rest is for uneven placement, dead bytes and rot.
 _PROMISED_PER_PARITY = 4 / 7
@@ -16,7 +16,7 @@ _PROMISED_PER_PARITY = 4 / 7
 _EXTENTS_PER_PARITY = 32
 # Past this many extents, the manifest and a spinning disk's seeks are worth coarser ones.
 _MANY_EXTENTS = 1 << 20
-_MAX_COARSENING = 4
+_MAX_COARSENING = 4  # An extent is then still only an eighth of its group's parity.
 
 # Lost rows can be solved for until they are nearly as many as the parity rows. In trials of eleven
 # shapes of group, with losses from single rows to one long hole, all but 1 in 400 came this near.
@@ -32,28 +32,44 @@ _MAX_STRIP = 128
 
 
 def promised_share(redundancy: float) -> float:
-    """Any one file or folder comes back that is no more than this much of its tree."""
+    """The share of its tree up to which any one file or folder is promised to come back."""
     return redundancy * _PROMISED_PER_PARITY
 
 
 def max_group_size(redundancy: float) -> int:
-    """Past its own limit the format would divide a group's parity, and no part helps another."""
+    """The longest stream that a group may have at this redundancy.
+
+    The format would divide a longer one into stretches with separate parity, none of which could
+    help another.
+    """
     unsized = choose_settings(redundancy=redundancy).identity(0, size=None, stamp=None)
     return min(MAX_GROUP, unsized.summary(None).stripe_length)
 
 
 def extent_size_for(tree_size: int, redundancy: float) -> int:
-    """A power of two: 2 MiB at the default redundancy, and up to 8 MiB in a tree of many TB."""
+    """The extent size for a new set, which is a power of two.
+
+    It is 2 MiB at the default redundancy, and up to 8 MiB in a tree of many TB.
+    """
     wanted = int(max_group_size(redundancy) * redundancy / _EXTENTS_PER_PARITY)
-    finest = 1 << (max(MIN_EXTENT, wanted).bit_length() - 1)
+    finest = _power_of_two_at_most(max(MIN_EXTENT, wanted))
     size = finest
     while tree_size > size * _MANY_EXTENTS and size < finest * _MAX_COARSENING:
         size *= 2
     return size
 
 
+def _power_of_two_at_most(number: int) -> int:
+    return 1 << (number.bit_length() - 1)
+
+
 class Capacity:
-    """A group rebuilds any holes whose *weights* add up to no more than `total`."""
+    """How much loss a group of a given size rebuilds.
+
+    A *hole* is a run of lost bytes. Its *weight* is its length, plus what its ends and its uneven
+    fall on the rows cost the decoder. A group rebuilds any holes whose weights add up to no more
+    than `total`.
+    """
 
     def __init__(self, group_size: int, redundancy: float) -> None:
         settings = choose_settings(redundancy=redundancy)
@@ -61,10 +77,13 @@ class Capacity:
         shape = identity.summary(group_size)
         self.total = max(1, shape.parity_rows - _SPARE_ROWS) * shape.row_size
         strip = min(_MAX_STRIP, max(_MIN_STRIP, shape.row_size // _STRIPS_PER_ROW))
+        for_both_ends = 2 * strip
         # The decoder keeps track of only so many holes, so each takes at least its part of those.
-        self._for_edges = max(2 * strip, self.total // MAX_RANGES)
-        self._most_for_unevenness = int(_UNEVEN_ROWS * shape.row_size)
+        self._weight_of_ends = max(for_both_ends, self.total // MAX_RANGES)
+        self._max_for_unevenness = int(_UNEVEN_ROWS * shape.row_size)
 
     def weight_of_hole(self, length: int) -> int:
-        for_unevenness = min(int(_UNEVEN_SHARE * length), self._most_for_unevenness)
-        return length + for_unevenness + self._for_edges if length else 0
+        if not length:
+            return 0
+        for_unevenness = min(int(_UNEVEN_SHARE * length), self._max_for_unevenness)
+        return length + for_unevenness + self._weight_of_ends

@@ -1,4 +1,4 @@
-"""A damaged file as it was protected: what can be read of it, and patches for the rest."""
+"""Reads a damaged file as it was protected: what is left of it, with patches for the rest."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from hamstream.storage.change import Patches, windows
 
 
 class RebuiltExtent(NamedTuple):
-    """An extent that was intact nowhere."""
+    """An extent that was intact nowhere, and what decoding its group has made of it."""
 
     start: int  # In its file, as the ranges in `lost` are.
     end: int
@@ -25,7 +25,7 @@ class RebuiltExtent(NamedTuple):
     margin: float  # Of its group.
     was_lost_to_flips: bool
     patches: Patches  # Of its whole group, by their offsets in that stream.
-    offset: int
+    offset: int  # In its group's stream.
 
 
 class FileContent(Source):
@@ -37,9 +37,10 @@ class FileContent(Source):
         parts: Sequence[Part],
         rebuilt: Sequence[RebuiltExtent],
     ) -> None:
-        super().__init__(listed[0].file_size)
+        file_size = listed[0].file_size
+        super().__init__(file_size)
         self._listed = listed
-        self._found = JoinedParts(listed[0].file_size, parts)
+        self._found = JoinedParts(file_size, parts)
         self._rebuilt = rebuilt
         self._patches_in_use: Patches | None = None
         self._lost = Ranges(span for each in rebuilt for span in each.lost)
@@ -87,6 +88,7 @@ class FileContent(Source):
         self._switch_patches(None)
 
     def _switch_patches(self, patches: Patches | None) -> None:
+        """Keep only one group's patches in memory, since a file may lie in every group."""
         if self._patches_in_use and self._patches_in_use is not patches:
             self._patches_in_use.release_memory()
         self._patches_in_use = patches

@@ -1,4 +1,4 @@
-"""Decodes a group that has something wrong in it, from the best material that there is."""
+"""Decodes a group that has something wrong in it, from the best copy of each of its extents."""
 
 from __future__ import annotations
 
@@ -30,26 +30,27 @@ _MAX_LOSS_TO_HASH = 64 * MIB
 
 
 class GroupCopy(NamedTuple):
-    """One copy of a group: the path of its sidecar, and the parts for its stream."""
+    """One copy of a group: the path of its sidecar, and the parts of its stream."""
 
     parity: str | None
     parts: Sequence[Part]
 
 
 class _ExtentPlaces(NamedTuple):
-    """Where a stretch of a stream can be read, the best place first."""
+    """Where one extent of a stream can be read, the best place first."""
 
     offset: int
     length: int
     places: Sequence[FilePlace]
     is_intact: bool
 
-    def part(self, choice: int) -> Part:
-        place = self.places[min(choice, len(self.places) - 1)]
-        return Part(self.offset, self.length, place.path, place.start, self.is_intact)
+    def part_at(self, place: FilePlace) -> Part:
+        return Part(self.offset, self.length, place.path, place.start, is_intact=self.is_intact)
 
 
 class GroupDecoder:
+    """Gathers the extents and the parity of a set's groups, and decodes them."""
+
     def __init__(
         self, store: SetStore, manifest: Manifest, donors: Donors, copy: str | None
     ) -> None:
@@ -60,23 +61,27 @@ class GroupDecoder:
         self._copy = copy
 
     def decode(self, group: Group) -> DecodedGroup:
-        """This reads all of the group's extents. The caller closes the result."""
+        """Read all of a group's extents, and decode it. The caller closes the result."""
         best = []
         next_best = []
-        for supply in self._places_of_extents(group):
-            if supply.length and supply.places:
-                best.append(supply.part(0))
-                next_best.append(supply.part(1) if len(supply.places) > 1 else best[-1])
+        for extent in self._places_of_extents(group):
+            if extent.length and extent.places:
+                part = extent.part_at(extent.places[0])
+                best.append(part)
+                has_other_place = len(extent.places) > 1
+                next_best.append(extent.part_at(extent.places[1]) if has_other_place else part)
         second = None
         if self._copy:
             their_store = SetStore(Location.inside(self._copy).folder)
             second = GroupCopy(their_store.path_of(group), next_best)
         elif next_best != best:
-            second = GroupCopy(None, next_best)
+            second = GroupCopy(parity=None, parts=next_best)
         identity = identity_of(group, self.manifest.redundancy)
-        return DecodedGroup(identity, GroupCopy(self._store.path_of(group), best), second)
+        first = GroupCopy(self._store.path_of(group), best)
+        return DecodedGroup(identity, first, second)
 
     def _places_of_extents(self, group: Group) -> Iterator[_ExtentPlaces]:
+        """For the group's extents, and then for the former ones that its roster lists."""
         donors = self.donors
         lengths = self.manifest.extents.lengths
         for extent, offset in group.places():
@@ -95,7 +100,10 @@ class GroupDecoder:
 
 
 class DecodedGroup(ExitStack):
-    """`repaired` is the group's stream as it was protected, but for the ranges in `lost`."""
+    """The result of decoding a group. Closing it closes the files that it reads.
+
+    `repaired` is the group's stream as it was protected, but for the ranges in `lost`.
+    """
 
     def __init__(self, identity: Identity, first: GroupCopy, second: GroupCopy | None) -> None:
         """`second` is used for whatever the first leaves lost."""
@@ -123,9 +131,10 @@ class DecodedGroup(ExitStack):
         return self._lost.spans
 
     def lost_of(self, extent: ListedExtent) -> list[Span]:
-        """As ranges of its file. The extent's own digest has the last word, both ways.
+        """What is lost of an extent, as ranges of its file.
 
-        A sector may be lost for a neighbour's sake, or be right and have no parity to say so.
+        The extent's own digest overrules the decoder, whichever way they disagree. A sector may be
+        lost only in a neighbour's bytes, or be right and have no parity to say so.
         """
         end = extent.offset + extent.length
         shift = extent.start - extent.offset
@@ -139,16 +148,16 @@ class DecodedGroup(ExitStack):
             return []
         return lost or [(extent.start, extent.start + extent.length)]
 
-    def _open_stream(self, material: GroupCopy) -> JoinedParts:
-        stream = JoinedParts(self._size, material.parts)
+    def _open_stream(self, copy: GroupCopy) -> JoinedParts:
+        stream = JoinedParts(self._size, copy.parts)
         self.callback(stream.close)
         return stream
 
-    def _open_parity(self, material: GroupCopy) -> Source | None:
-        if material.parity is None:
+    def _open_parity(self, copy: GroupCopy) -> Source | None:
+        if copy.parity is None:
             return None
         try:
-            return self.enter_context(Target(material.parity)).source
+            return self.enter_context(Target(copy.parity)).source
         except FileNotFoundError:
             return None
 

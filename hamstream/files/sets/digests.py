@@ -20,11 +20,12 @@ _RELEASE_SIZE = 16 * MIB
 
 
 def digest_of(path: str, extent_size: int = UNCUT, progress: Progress = no_progress) -> bytes:
+    """The digests of a file's extents, end to end. By default the file is one extent."""
     return digests_of(path, [extent_size], progress)[0]
 
 
 def digests_of(path: str, extent_sizes: Sequence[int], progress: Progress) -> list[bytes]:
-    """One for each size of extent, all from one reading."""
+    """The file's digest for each size of extent, all from one reading."""
     hashers = list(map(FileHasher, extent_sizes))
     try:
         with open_regular(path) as file:
@@ -57,7 +58,7 @@ def digest_of_range(path: str, start: int, length: int, progress: Progress = no_
 
 
 def _chunks_of(file: BinaryIO) -> Iterator[bytes]:
-    """What has been read leaves the cache again: a large tree would only sweep all else from it."""
+    """Read a file, and drop it from the cache, where a large tree would push out all else."""
     position = 0
     released = 0
     while chunk := file.read(_READ_SIZE):

@@ -7,7 +7,7 @@ that has left a group can still fill its old place there, if it turns up.
 
 from __future__ import annotations
 
-import copy as copying
+import copy
 import os
 from array import array
 from bisect import bisect_left
@@ -28,29 +28,36 @@ from hamstream.files.sets.tree import Tree
 
 # Of the twins of one file, this many are tried. Rot does not take them all, and there may be many.
 _MAX_TWINS = 8
+# A word of `_DigestIndex` has 64 bits. Half of them hold any position that a set can have.
 _HALF_WORD_BITS = 32
-_HALF_WORD = (1 << _HALF_WORD_BITS) - 1
+_HALF_WORD_MASK = (1 << _HALF_WORD_BITS) - 1
 
 
 class FilePlace(NamedTuple):
+    """Where on the disk an extent can be read."""
+
     path: str
     start: int
 
 
 class Donors:
-    def __init__(self, manifest: Manifest, tree: Tree, pairing: Pairing, copy: str | None) -> None:
-        """`copy` is the root of a second copy of the tree."""
+    """Knows where each extent of a set can be had, intact or damaged."""
+
+    def __init__(
+        self, manifest: Manifest, tree: Tree, pairing: Pairing, copy_root: str | None
+    ) -> None:
+        """`copy_root` is the root of a second copy of the tree."""
         self._members = pairing.members
         self._extents = manifest.extents
         self._tree = tree
         self._pairing = pairing
-        self._copy = copy
+        self._copy_root = copy_root
         self._unusable: Container[SetMember] = ()
         self._in_new_files: dict[bytes, FilePlace] = {}  # By digest.
 
     def without(self, members: Container[SetMember]) -> Donors:
-        """The same, but that none of these serves as a twin."""
-        others = copying.copy(self)
+        """A view of the same tree, in which none of these members serves as a twin."""
+        others = copy.copy(self)
         others._unusable = members
         return others
 
@@ -70,15 +77,18 @@ class Donors:
         )
 
     def is_in_place(self, extent: int) -> bool:
-        """Whether its own file has it where it belongs. This reads it, but only once."""
+        """Whether the extent's own file has it where it belongs. It is read only once."""
         return self._has(self.member_with(extent).name, self.listing_of(extent))
 
     def own_place(self, extent: int) -> FilePlace | None:
-        """Where it belongs, unless its file is missing."""
+        """Where the extent belongs in its own file, or None if that file is missing."""
         name = self.member_with(extent).name
-        return FilePlace(self._tree.path_of(name), self._extents.start_of(extent)) if name else None
+        if not name:
+            return None
+        return FilePlace(self._tree.path_of(name), self._extents.start_of(extent))
 
     def intact_place(self, extent: int) -> FilePlace | None:
+        """Where the extent is intact: in its own file, a twin, a new file or the second copy."""
         member = self.member_with(extent)
         wanted = self.listing_of(extent)
         if place := self._found_in(member.name, wanted):
@@ -86,29 +96,32 @@ class Donors:
         for twin in self._available_twins(member):
             if place := self._found_in(twin.name, wanted):
                 return place
-        return self._found_outside_the_set(
-            wanted, self._paths_in_copy(member.entry.name, member.name)
-        )
+        in_copy = self._paths_in_copy(member.entry.name, member.name)
+        return self._found_outside_the_set(wanted, in_copy)
 
     def damaged_places(self, extent: int) -> list[FilePlace]:
-        """For one that is intact nowhere. Each may be damaged elsewhere than the others."""
+        """Where to read an extent that is intact nowhere, the best place first.
+
+        Each may be right where the others are damaged.
+        """
         member = self.member_with(extent)
         wanted = self.listing_of(extent)
         own = [self._tree.path_of(member.name)] if member.name else []
-        twins = [
-            self._tree.path_of(twin.name) for twin in self._available_twins(member) if twin.name
-        ]
-        paths = [*own, *self._paths_in_copy(member.entry.name, member.name), *twins]
+        twin_names = [twin.name for twin in self._available_twins(member) if twin.name]
+        in_copy = self._paths_in_copy(member.entry.name, member.name)
+        paths = [*own, *in_copy, *map(self._tree.path_of, twin_names)]
         places = [FilePlace(path, wanted.start) for path in paths]
         if member.name:
             places.append(FilePlace(own[0], self._start_from_the_end(member.name, wanted)))
         return list(dict.fromkeys(places))
 
     def intact_place_of_former(self, wanted: ListedExtent) -> FilePlace | None:
-        """For an extent that has left its group. It may be in another by now, under any name."""
-        if place := self._found_in(
-            wanted.name if wanted.name in self._tree.files else None, wanted
-        ):
+        """Where an extent that has left its group is intact.
+
+        It may be in another group by now, under any name.
+        """
+        name = wanted.name if wanted.name in self._tree.files else None
+        if place := self._found_in(name, wanted):
             return place
         for extent in islice(self._extents_by_digest.find(wanted.digest), _MAX_TWINS):
             is_same = self.listing_of(extent).digest == wanted.digest
@@ -118,12 +131,13 @@ class Donors:
         return self._found_outside_the_set(wanted, self._paths_in_copy(wanted.name))
 
     def damaged_places_of_former(self, wanted: ListedExtent) -> list[FilePlace]:
-        """What has its name now may be an edited version."""
+        """Where a former extent may be in part: what has its name may be an edited version."""
         own = [self._tree.path_of(wanted.name)] if wanted.name in self._tree.files else []
-        return [FilePlace(path, wanted.start) for path in [*own, *self._paths_in_copy(wanted.name)]]
+        paths = [*own, *self._paths_in_copy(wanted.name)]
+        return [FilePlace(path, wanted.start) for path in paths]
 
     def twins_of(self, member: SetMember) -> Iterator[SetMember]:
-        """All the members with its content, whether they are there or not. It is among them."""
+        """All the members with this one's content, itself and missing ones included."""
         alike = map(self._members.__getitem__, self._files_by_digest.find(member.entry.digest))
         return (each for each in alike if each.entry.digest == member.entry.digest)
 
@@ -133,15 +147,18 @@ class Donors:
         return self._tree.digest_of_range(name, wanted.start, wanted.length) == wanted.digest
 
     def _found_in(self, name: str | None, wanted: ListedExtent) -> FilePlace | None:
-        """After an insertion or a deletion, the rest of a file lies against its end."""
+        """Look for the extent where it was, and at the same distance from the file's end.
+
+        That is where it lies after bytes were inserted or deleted before it.
+        """
         if name is None:
             return None
         if self._has(name, wanted):
             return FilePlace(self._tree.path_of(name), wanted.start)
         slipped = wanted._replace(start=self._start_from_the_end(name, wanted))
-        return (
-            FilePlace(self._tree.path_of(name), slipped.start) if self._has(name, slipped) else None
-        )
+        if self._has(name, slipped):
+            return FilePlace(self._tree.path_of(name), slipped.start)
+        return None
 
     def _start_from_the_end(self, name: str, wanted: ListedExtent) -> int:
         return wanted.start + self._tree.files[name].size - wanted.file_size
@@ -163,14 +180,14 @@ class Donors:
         return islice((each for each in present if each not in self._unusable), _MAX_TWINS)
 
     def _paths_in_copy(self, *names: str | None) -> list[str]:
-        """There a file may have its old name or its new."""
-        if self._copy is None:
+        """Those of these names that the second copy has. It may have a file's old or new name."""
+        if self._copy_root is None:
             return []
-        paths = [path_in(self._copy, name) for name in dict.fromkeys(names) if name]
+        paths = [path_in(self._copy_root, name) for name in dict.fromkeys(names) if name]
         return [path for path in paths if os.path.isfile(path)]
 
     def _read_new_files(self, size: int) -> None:
-        """Those of this size, which are in no set yet."""
+        """Index the extents of the files of this size that are not in the set yet."""
         extent_size = self._extents.size
         for name in self._unread_new_files.pop(size, []):
             digest = self._tree.digest(name)
@@ -201,15 +218,16 @@ class _DigestIndex:
     """
 
     def __init__(self, digests: Iterable[bytes]) -> None:
-        words = (self._first_word(digest) | number for number, digest in enumerate(digests))
+        words = (self._lowest_word(digest) | number for number, digest in enumerate(digests))
         self._words = array("Q", sorted(words))
 
     def find(self, digest: bytes) -> Iterator[int]:
-        first = self._first_word(digest)
+        first = self._lowest_word(digest)
         start = bisect_left(self._words, first)
-        end = bisect_left(self._words, first + _HALF_WORD, start)
-        return (self._words[index] & _HALF_WORD for index in range(start, end))
+        end = bisect_left(self._words, first + _HALF_WORD_MASK, start)
+        return (self._words[index] & _HALF_WORD_MASK for index in range(start, end))
 
     @staticmethod
-    def _first_word(digest: bytes) -> int:
-        return (hash(digest) & _HALF_WORD) << _HALF_WORD_BITS
+    def _lowest_word(digest: bytes) -> int:
+        """The word for this digest at position 0: its hash, in the upper half."""
+        return (hash(digest) & _HALF_WORD_MASK) << _HALF_WORD_BITS

@@ -1,4 +1,4 @@
-"""Cuts files into *extents*: the pieces that a set deals out to its groups. It does no I/O.
+"""Cuts files into *extents*: the pieces that a set assigns to its groups. It does no I/O.
 
 Every extent of a file but the last has the set's extent size, and an empty file has one empty
 extent. They are numbered through the whole tree, in order of name. So an extent is just a number,
@@ -26,16 +26,18 @@ def count_extents(file_size: int, extent_size: int) -> int:
 
 
 def digest_at(digests: bytes | bytearray, index: int) -> bytes:
-    """One of the digests that lie end to end."""
+    """The digest with this index, among some that lie end to end."""
     return bytes(digests[DIGEST_SIZE * index : DIGEST_SIZE * (index + 1)])
 
 
 @dataclass(frozen=True)
 class Extents:
-    size: int
-    firsts: array[int]  # Of each file, and then the number of extents.
-    files: array[int]  # Of each extent.
-    lengths: array[int]
+    """The extents of all the files of a set. Files and extents are both known by number."""
+
+    size: int  # Of a whole extent.
+    firsts: array[int]  # For each file, its first extent; and last, the number of extents.
+    files: array[int]  # For each extent, its file.
+    lengths: array[int]  # For each extent, its length.
 
     @classmethod
     def cut(cls, file_sizes: Iterable[int], size: int) -> Extents:
@@ -43,13 +45,14 @@ class Extents:
         files = array("I")
         lengths = array("Q")
         for file, file_size in enumerate(file_sizes):
+            last_length = file_size
             if file_size > size:
                 whole = count_extents(file_size, size) - 1
                 files.extend(repeat(file, whole))
                 lengths.extend(repeat(size, whole))
-                file_size -= whole * size
+                last_length -= whole * size
             files.append(file)
-            lengths.append(file_size)
+            lengths.append(last_length)
             firsts.append(len(lengths))
         return cls(size, firsts, files, lengths)
 
@@ -60,19 +63,20 @@ class Extents:
         return range(self.firsts[file], self.firsts[file + 1])
 
     def index_of(self, extent: int) -> int:
-        """Among the extents of its own file."""
+        """The extent's index among those of its own file."""
         return extent - self.firsts[self.files[extent]]
 
     def start_of(self, extent: int) -> int:
-        """In its file."""
+        """Where the extent starts in its file."""
         return self.index_of(extent) * self.size
 
     def total(self, extents: Iterable[int]) -> int:
+        """The sum of the lengths of these extents."""
         return sum(map(self.lengths.__getitem__, extents))
 
 
 class FileHasher:
-    """Is given a file's bytes in order. A file's *digest* is those of its extents, end to end."""
+    """Makes a file's *digest* from its bytes: the digests of its extents, end to end."""
 
     def __init__(self, extent_size: int) -> None:
         self._extent_size = extent_size

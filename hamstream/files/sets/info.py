@@ -21,6 +21,7 @@ from hamstream.storage.reading import FileSource
 
 
 def read_set_info(path: str, parity: str | None) -> SetInfo | None:
+    """Describe the set that covers this path. Returns None if `info` is not about a set."""
     if parity is None and _has_own_parity(path):
         return None
     finder = SetFinder()
@@ -33,9 +34,10 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
     manifest = store.load()
     scope = Scope([location.name_of(path)])
     if not scope.has_root and not any(map(scope.has, manifest.names)):
-        os.lstat(path)  # That it is not there at all is the better thing to say.
+        os.lstat(path)  # If the path does not exist at all, this raises the plainer error.
         raise FileError(f"it is not in the set of {location.root}: `hamstream protect` adds it")
     protection = Protection(set_root=location.root, parity=parity)
+    full_margins = dict.fromkeys(_stand_ins(manifest, store), 1.0)
     return SetInfo(
         root=location.root,
         folder=location.folder,
@@ -48,7 +50,7 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
         excludes=list(manifest.excludes),
         updated_ns=manifest.updated_ns or store.saved_ns,
         oldest_check_ns=CheckLog(location.folder, manifest).oldest_ns,
-        strength=strength_of(manifest, protection, dict.fromkeys(_stand_ins(manifest, store), 1.0)),
+        strength=strength_of(manifest, protection, measured=full_margins),
         files=(
             FileInfo(path_in(location.root, entry.name), entry.size, entry.mtime_ns)
             for entry in manifest.files
@@ -59,11 +61,17 @@ def read_set_info(path: str, parity: str | None) -> SetInfo | None:
 
 def _stand_ins(manifest: Manifest, store: SetStore) -> list[int]:
     """The groups whose gaps are sure to be zeros, and so cost no margin."""
-    aside = (number for number, group in enumerate(manifest.groups) if group.is_aside)
-    return [x for x in aside if manifest.version > 1 and not store.has_roster(manifest.groups[x])]
+    if manifest.version == 1:
+        return []
+    return [
+        number
+        for number, group in enumerate(manifest.groups)
+        if group.is_aside and not store.has_roster(group)
+    ]
 
 
 def _has_own_parity(path: str) -> bool:
+    """Whether this is a wrapped file, a sidecar, or a file with a sidecar."""
     if os.path.isdir(path):
         return False
     if subject_of(path).sidecar or (path.endswith(SUFFIX) and os.path.exists(path)):

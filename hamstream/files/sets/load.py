@@ -48,12 +48,12 @@ class Outline:
         return self.size_of(part) / max(1, self.size)
 
     def parts_around(self, extent: int) -> list[range]:
-        """Its file, and then each folder up to the whole tree."""
+        """The parts that hold this extent: its file, and then each folder up to the whole tree."""
         file = self.extents.files[extent]
         folder = self._files[file].name.rpartition("/")[0]
-        return [self.extents.of_file(file), *self._with_those_above(folder)]
+        return [self.extents.of_file(file), *self._folder_and_ancestors(folder)]
 
-    def _with_those_above(self, folder: str) -> list[range]:
+    def _folder_and_ancestors(self, folder: str) -> list[range]:
         # This is a loop, since a name may have more parts than Python allows calls.
         unknown = []
         while folder not in self._folders:
@@ -64,7 +64,7 @@ class Outline:
             first = bisect_left(self._files, f"{name}/", key=attrgetter("name"))
             past_last = bisect_left(self._files, name + _AFTER_SLASH, key=attrgetter("name"))
             part = range(self.extents.firsts[first], self.extents.firsts[past_last])
-            if part != parts[0]:
+            if part != parts[0]:  # A folder that is all of its parent is the same part.
                 parts = [part, *parts]
             self._folders[name] = parts
         return parts
@@ -85,15 +85,18 @@ class Weights:
         return self._totals[past_last] - self._totals[first]
 
     def parts_over(self, threshold: float, outline: Outline) -> Iterator[tuple[range, int]]:
-        """Each part that weighs more than this, with its weight."""
+        """Yield each part that weighs more than `threshold`, with its weight."""
         seen = set()
         point = threshold
         while point < self.total:
             index = bisect_right(self._totals, point) - 1
             for part in outline.parts_around(self._extents[index]):
-                if part not in seen and (weight := self.of(part)) > threshold:
-                    yield part, weight
+                if part in seen:
+                    continue
                 seen.add(part)
+                weight = self.of(part)
+                if weight > threshold:
+                    yield part, weight
             point = self._totals[index + 1] + threshold
 
 

@@ -12,20 +12,23 @@ from xxhash import xxh3_128_hexdigest
 
 from hamstream.errors import FileError, HamstreamError
 from hamstream.files.names import SET_FOLDER, has_manifest
+from hamstream.files.sets.permissions import write_note
 from hamstream.storage.journal import state_folder
-from hamstream.storage.output import NewFile
 
 # This many of a set's names are enough to tell its tree from the folders above and below it.
 _NAMES_TRIED = 64
-_MAX_NOTE = 65536
+_MAX_NOTE_SIZE = 65536  # A note holds one path, and Linux allows 4,096 bytes for that.
 
 
 class Location(NamedTuple):
+    """Where a tree is, and where its set is kept."""
+
     root: str  # The tree, spelled as the user's path spells it.
     folder: str  # Of the set.
 
     @classmethod
     def inside(cls, root: str) -> Location:
+        """The usual location: the set lies within its tree."""
         return cls(root, os.path.normpath(os.path.join(root, SET_FOLDER)))
 
     @property
@@ -34,7 +37,10 @@ class Location(NamedTuple):
         return os.path.realpath(self.folder) == os.path.realpath(usual)
 
     def name_of(self, path: str) -> str:
-        """As the manifest would have it. It is empty for the root, and for the set's own folder."""
+        """The name that the manifest would have for this path.
+
+        It is empty for the root, and for the set's own folder.
+        """
         name = os.path.relpath(os.path.realpath(path), os.path.realpath(self.root))
         parts = name.split(os.sep)
         return "" if parts[0] in (os.curdir, SET_FOLDER) else "/".join(parts)
@@ -45,11 +51,12 @@ class SetRun(NamedTuple):
 
     location: Location
     paths: list[str]
-    copy: str | None = None  # What --from means for them.
+    copy: str | None = None  # The second copy that --from names for them.
     copy_of_paths: str | None = None  # A root that they were copied to, and are repaired under.
 
 
 def path_in(root: str, name: str) -> str:
+    """The path of the manifest's `name` in the tree at `root`."""
     if not name:
         return root
     native = name.replace("/", os.sep)
@@ -57,14 +64,17 @@ def path_in(root: str, name: str) -> str:
 
 
 class SetFinder:
-    """Sets that lie outside their trees are found through notes in the user's state folder."""
+    """Finds the set of a tree.
+
+    A set that lies outside its tree is found through a note in the user's state folder.
+    """
 
     def __init__(self) -> None:
         self._notes = os.path.join(state_folder(), "sets")
         self._has_notes = os.path.isdir(self._notes)
 
     def at(self, root: str) -> Location | None:
-        """The set whose tree is just this folder."""
+        """The set whose tree is exactly this folder."""
         inside = Location.inside(root)
         if has_manifest(inside.folder) and not os.path.islink(inside.folder):
             return inside
@@ -72,7 +82,7 @@ class SetFinder:
             return None
         try:
             with open(self._note_for(root), "rb") as note:
-                return Location(root, os.fsdecode(note.read(_MAX_NOTE)))
+                return Location(root, os.fsdecode(note.read(_MAX_NOTE_SIZE)))
         except OSError:
             return None
 
@@ -81,17 +91,14 @@ class SetFinder:
         return next(filter(None, map(self.at, _upwards(path))), None)
 
     def above(self, root: str) -> Location | None:
-        """The nearest set around this folder, but for its own."""
+        """The nearest set around this folder, other than its own."""
         folders = islice(_upwards(root), 1, None)
         return next(filter(None, map(self.at, folders)), None)
 
     def remember(self, location: Location) -> None:
         with suppress(OSError):  # The set then needs --parity each time.
-            os.makedirs(os.path.dirname(self._notes), 0o700, exist_ok=True)
-            os.makedirs(self._notes, 0o700, exist_ok=True)
-            with NewFile(self._note_for(location.root), replace=True) as note:
-                note.write([os.fsencode(os.path.realpath(location.folder))])
-                note.commit(0o600)
+            folder = os.path.realpath(location.folder)
+            write_note(self._note_for(location.root), os.fsencode(folder))
 
     def missing_set_error(self, location: Location) -> FileError:
         known = self.at(location.root)
@@ -107,7 +114,7 @@ class SetFinder:
 
 
 def locate_tree(folder: str, path: str) -> Location:
-    """The tree of the set in `folder`: of `path` and those above it, the one that has its files."""
+    """Find the tree of the set in `folder`: `path` or a folder above, whichever has its files."""
     # Every command looks for a set, and most have no need to load the code that reads one.
     from hamstream.files.sets.store import SetStore
 
@@ -128,7 +135,7 @@ def locate_tree(folder: str, path: str) -> Location:
 
 
 def _upwards(path: str) -> Iterator[str]:
-    """The folder at this path, if it is one, and each above it."""
+    """Yield this path, if it is a folder, and then each folder above it."""
     here = os.path.normpath(path)
     if os.path.isdir(here):
         yield here

@@ -25,17 +25,20 @@ MAX_NAME = 4096
 # Below this, the work for each extent outweighs the work on its bytes.
 LONG_EXTENT = 64 * 1024
 
+# A redundancy is stored in hundredths of a percent, and a sidecar can have only these.
 REDUNDANCY_UNITS = 10_000
 _MIN_REDUNDANCY = 0.02
 _MAX_REDUNDANCY = 0.5
+# Each save adds one, and that must not overflow the 64 bits that it is stored in.
 _MAX_GENERATION = 1 << 63
 
 _FORBIDDEN_PARTS = {"", ".", "..", SET_FOLDER, *VERSION_CONTROL}
+# There these begin another part, a drive or a stream, or end a part with what Windows drops.
 _FORBIDDEN_ON_WINDOWS = ("\\", ":", "./", " /")
 
 
 class RefusedManifestError(FormatError):
-    """The manifest is undamaged, and says what no set may."""
+    """The manifest is undamaged, but breaks a rule that every set keeps."""
 
 
 class Group(NamedTuple):
@@ -51,7 +54,7 @@ class Group(NamedTuple):
 
     @classmethod
     def unwritten(cls, members: Sequence[int], extents: Extents) -> Group:
-        """With these extents end to end."""
+        """A group that has no sidecar yet, with these extents end to end."""
         offsets = array("Q", accumulate(map(extents.lengths.__getitem__, members), initial=0))
         size = offsets.pop()
         return cls(id=0, size=size, digest=b"", extents=members, offsets=offsets)
@@ -78,6 +81,8 @@ class Group(NamedTuple):
 
 
 class FolderEntry(NamedTuple):
+    """What the manifest records of a folder."""
+
     name: str
     mtime_ns: int
     mode: int
@@ -85,6 +90,8 @@ class FolderEntry(NamedTuple):
 
 
 class Entry(NamedTuple):
+    """What the manifest records of a file."""
+
     name: str  # Within the tree, with / between its parts.
     size: int
     mtime_ns: int
@@ -93,8 +100,10 @@ class Entry(NamedTuple):
 
 
 class Manifest(NamedTuple):
+    """All that a set knows of its tree and its groups. The default is a set not yet written."""
+
     version: int = NEWEST_VERSION
-    generation: int = 0
+    generation: int = 0  # It rises with each save, and so tells which copy is the newer.
     redundancy: float = 0.07
     excludes: Sequence[str] = ()
     groups: Sequence[Group] = ()
@@ -119,11 +128,16 @@ def is_safe(name: str) -> bool:
 
 
 def as_recorded(redundancy: float) -> float:
+    """This redundancy, rounded as a manifest would store it."""
     return round(redundancy * REDUNDANCY_UNITS) / REDUNDANCY_UNITS
 
 
 def suits_processes(groups: Iterable[Group]) -> bool:
-    """A forked process that goes through many small files comes to copy the list of them all."""
+    """Whether these groups' extents are long enough to be worth sharing among processes.
+
+    A forked process that goes through many small files ends up with its own copy of the list of
+    them all.
+    """
     return all(group.size >= LONG_EXTENT * len(group.extents) for group in groups)
 
 
@@ -148,7 +162,10 @@ def places_of(manifest: Manifest) -> tuple[array[int], array[int]]:
 def fill_groups(
     groups: Sequence[Group], numbers: Iterable[int], offsets: Sequence[int], extents: Extents
 ) -> list[Group]:
-    """The opposite of `places_of`. Raises IndexError for a group that is not there."""
+    """The groups with their extents listed, which is the opposite of `places_of`.
+
+    Raises IndexError for the number of a group that does not exist.
+    """
     members = [array("I") for _ in groups]
     for extent, number in enumerate(numbers):
         members[number].append(extent)
@@ -163,6 +180,7 @@ def fill_groups(
 
 
 def is_consistent(manifest: Manifest) -> bool:
+    """Whether the manifest keeps the rules of docs/file-format.md, but for those on names."""
     groups = manifest.groups
     extents = manifest.extents
     folder_names = {folder.name for folder in manifest.folders}
@@ -180,8 +198,10 @@ def is_consistent(manifest: Manifest) -> bool:
 
 
 def _has_no_overlap(group: Group, extents: Extents) -> bool:
-    ends = map(add, group.offsets, map(extents.lengths.__getitem__, group.extents))
-    return all(map(le, ends, [*group.offsets[1:], group.size]))
+    lengths = map(extents.lengths.__getitem__, group.extents)
+    ends = map(add, group.offsets, lengths)
+    next_starts = [*group.offsets[1:], group.size]
+    return all(map(le, ends, next_starts))
 
 
 def _places_each_extent_once(groups: Sequence[Group], count: int) -> bool:

@@ -23,12 +23,15 @@ from hamstream.files.sets.manifest import Entry, Manifest
 _SAMPLE_SIZE = 64
 # In version 1 only a whole file can be checked. A larger one goes by its size and time.
 _MAX_TO_READ = 32 * MIB
+# A tree that has moved may have been edited too. This much of the sample lets it update the set.
+_MIN_SHARE_TO_UPDATE = 1 / 2
 
 
 def require_own_tree(manifest: Manifest, location: Location, *, is_updating: bool) -> str | None:
-    """Returns the tree that the set belongs to, if this is a copy of that and both are there.
+    """Raise FileError unless the set at `location` belongs to the tree there, or to a copy.
 
-    An update gives up what the set held, and so needs more proof than a check does.
+    Returns the tree that the set belongs to, if this is a copy of that and both exist. An update
+    gives up what the set held, and so needs more proof than a check does.
     """
     if location.is_inside or not manifest.files:
         return None
@@ -39,14 +42,14 @@ def require_own_tree(manifest: Manifest, location: Location, *, is_updating: boo
         return None
 
     sample = _sample_of(manifest)
-    owner_is_there = bool(owner) and any(os.path.lexists(path_in(owner, x.name)) for x in sample)
+    owner_is_there = bool(owner) and _has_any_of(owner, sample)
     # While the other tree stands, it needs all that the set holds.
     is_strict = is_updating and owner_is_there
     found = sum(_is_in(location.root, entry, manifest, by_content=is_strict) for entry in sample)
     if is_strict:
         is_own = found == len(sample)
     elif is_updating:
-        is_own = 2 * found >= len(sample)
+        is_own = found >= len(sample) * _MIN_SHARE_TO_UPDATE
     else:
         is_own = found > 0 or not owner_is_there
     if not is_own:
@@ -58,12 +61,15 @@ def require_own_tree(manifest: Manifest, location: Location, *, is_updating: boo
 
 
 def _recorded_tree(manifest: Manifest, location: Location) -> str:
-    """Empty if that is not known, as in version 1."""
+    """The path of the set's own tree. It is empty if that is not known, as in version 1."""
     above, name = os.path.split(os.path.realpath(location.folder))
-    return manifest.root or (above if name == SET_FOLDER else "")
+    if manifest.root:
+        return manifest.root
+    return above if name == SET_FOLDER else ""
 
 
 def _is_noted(location: Location) -> bool:
+    """Whether the user's state folder says that this tree's set is the one at `location`."""
     known = SetFinder().at(location.root)
     return known is not None and known.folder == os.path.realpath(location.folder)
 
@@ -71,10 +77,19 @@ def _is_noted(location: Location) -> bool:
 def _sample_of(manifest: Manifest) -> Sequence[Entry]:
     # Every empty file is like every other.
     files = [entry for entry in manifest.files if entry.size] or manifest.files
-    return files[:: len(files) // _SAMPLE_SIZE + 1]
+    step = len(files) // _SAMPLE_SIZE + 1
+    return files[::step]
+
+
+def _has_any_of(root: str, entries: Sequence[Entry]) -> bool:
+    return any(os.path.lexists(path_in(root, entry.name)) for entry in entries)
 
 
 def _is_in(root: str, entry: Entry, manifest: Manifest, *, by_content: bool) -> bool:
+    """Whether the tree at `root` has this file, going by its size and its time or first extent.
+
+    With `by_content`, the time is enough only for a file that is too large to read.
+    """
     path = path_in(root, entry.name)
     length = min(entry.size, manifest.extents.size)
     can_read = length <= _MAX_TO_READ
@@ -82,7 +97,8 @@ def _is_in(root: str, entry: Entry, manifest: Manifest, *, by_content: bool) -> 
         status = os.lstat(path)
         if status.st_size != entry.size:
             return False
-        if is_same_time(time_of(status), entry.mtime_ns) and not (by_content and can_read):
+        must_read = by_content and can_read
+        if is_same_time(time_of(status), entry.mtime_ns) and not must_read:
             return True
         return can_read and digest_of_range(path, 0, length) == digest_at(entry.digest, 0)
     return False

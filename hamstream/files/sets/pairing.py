@@ -3,6 +3,8 @@
 The surest evidence is used first: the name; then the content; then the fate of the file's folder;
 and last the size and time. A pair that rests on size and time is only *tentative*. The survey
 compares its file with what the parity remembers, and `policy.same_file` says whether it holds.
+
+A file's *stamp* is its size and modification time, and its *label* is those and its base name.
 """
 
 from __future__ import annotations
@@ -53,6 +55,8 @@ class SetMember:
 
 
 class Pairing:
+    """Which file each entry of the manifest is. It goes only by name until `follow_renames`."""
+
     def __init__(self, manifest: Manifest, tree: Tree) -> None:
         self.members = [SetMember(number, entry) for number, entry in enumerate(manifest.files)]
         self.new = dict.fromkeys(tree.files)  # The files that no member has, in order.
@@ -66,7 +70,10 @@ class Pairing:
         self.new = dict(self.new.items())  # A dict keeps the room of all that it has ever held.
 
     def follow_renames(self, since_ns: int) -> None:
-        """The whole tree must have been listed. `since_ns` is when the manifest was written."""
+        """Pair the entries whose files have other names now.
+
+        The whole tree must have been listed. `since_ns` is when the manifest was written.
+        """
         self._by_content_within_stamp(since_ns)
         self._by_stamp()
         if self.new and self._missing():
@@ -86,12 +93,13 @@ class Pairing:
         self._by_name()
 
     def is_intact(self, member: SetMember) -> bool:
-        """This reads the file, unless that has been done."""
+        """Whether the member's file has the recorded content. It is read only once."""
         if member.name is None or self._tree.files[member.name].size != member.entry.size:
             return False
         return self._tree.digest(member.name) == member.entry.digest
 
     def looks_unchanged(self, member: SetMember) -> bool:
+        """Whether the member's file has the recorded size and time."""
         if member.name is None:
             return False
         found = self._tree.files[member.name]
@@ -102,11 +110,14 @@ class Pairing:
         return Match(member.label, self._label_of(name), member.namesake)
 
     def current_name_of(self, member: SetMember) -> str:
-        """Its name, or if it is missing, where it belongs now that folders may have other names."""
-        return member.name or _translated(member.entry.name, self._new_name_of_folder)
+        """The name of the member's file, or if that is missing, the name that it should have.
+
+        That differs from the recorded one if a folder above it has been renamed.
+        """
+        return member.name or _with_folder_renamed(member.entry.name, self._new_name_of_folder)
 
     def current_name_of_folder(self, name: str) -> str:
-        return _translated(f"{name}/", self._new_name_of_folder).removesuffix("/")
+        return _with_folder_renamed(f"{name}/", self._new_name_of_folder).removesuffix("/")
 
     def _missing(self) -> list[SetMember]:
         return [member for member in self.members if member.name is None]
@@ -140,12 +151,12 @@ class Pairing:
                 member.name = name
 
     def _is_left_out_but_there(self, name: str) -> bool:
-        """An excluded file stays in the set until an update drops it."""
+        """Look for a file that was not listed: if excluded, it stays until an update drops it."""
         tree = self._tree
         return name not in tree.files and tree.is_left_out(name) and tree.look_up(name)
 
     def _by_content_within_stamp(self, since_ns: int) -> None:
-        """Files of one size and time can change names unseen, but for the ctime that that sets."""
+        """Pair files of one stamp that have exchanged names, which shows only in their ctime."""
         files = self._tree.files
         touched = [
             member
@@ -162,7 +173,8 @@ class Pairing:
             and self.looks_unchanged(member)
             and not self.is_intact(member)
         ]
-        wanted = _index((member.entry.digest, member) for member in [*mismatched, *self._missing()])
+        without_file = [*mismatched, *self._missing()]
+        wanted = _index((member.entry.digest, member) for member in without_file)
         moves = []
         for holder in mismatched:
             assert holder.name
@@ -175,7 +187,7 @@ class Pairing:
             self._pair(owner, name)
 
     def _by_stamp(self) -> None:
-        """For names that have changed hands: a file with the size and time of another entry."""
+        """Pair each file that has another entry's stamp, where a name has passed to another."""
         unsettled = [member for member in self.members if not self.looks_unchanged(member)]
         if not unsettled:
             return
@@ -198,9 +210,10 @@ class Pairing:
                 owner.namesake = holders[name].label
 
     def _with_moved_folders(self, since_ns: int) -> None:
-        """To rename a folder touches none of its files, so they need no more reading than others.
+        """Pair the files of renamed folders, reading next to nothing.
 
-        One extent of one file shows which folder it was. The rest follow by name, size and time.
+        Renaming a folder changes no file's ctime, so its files need no more reading than others.
+        One extent of one file shows which folder it was, and the rest follow by their labels.
         """
         tree = self._tree
         untouched = [name for name in self.new if tree.files[name].ctime_ns <= since_ns]
@@ -213,13 +226,13 @@ class Pairing:
             label = self._label_of(name)
             owners = by_label.get(label, [])
             is_unique = len(owners) == labels[label] == 1 and label.size > 0
-            if is_unique and _translated(name, self._old_name_of_folder) == name:
+            if is_unique and _with_folder_renamed(name, self._old_name_of_folder) == name:
                 entry = owners[0].entry
                 first = tree.digest_of_range(name, 0, min(entry.size, tree.extent_size))
                 if first == digest_at(entry.digest, 0):
                     self._learn_folders(entry.name, name)
         for name in untouched:
-            member = missing.get(normalised(_translated(name, self._old_name_of_folder)))
+            member = missing.get(normalised(_with_folder_renamed(name, self._old_name_of_folder)))
             if member and member.name is None and member.label == self._label_of(name):
                 self._pair(member, name)
 
@@ -236,7 +249,7 @@ class Pairing:
                 self._pair_equals(members, names)
 
     def _pair_equals(self, members: list[SetMember], names: list[str]) -> None:
-        """All have the same content. Those that have kept their own names go first."""
+        """Pair members and files of one content, first those that have kept their base names."""
         by_basename = _index((basename(member.entry.name), member) for member in members)
         for name in names:
             if namesakes := by_basename.get(basename(name)):
@@ -250,29 +263,33 @@ class Pairing:
                 self._pair(member, name)
 
     def _learn_folders(self, old: str, new: str) -> None:
-        """A file has kept its name. If its folder is gone and the new one is new, they are one."""
+        """Note the folders that were renamed, given a file's old and new name.
+
+        If it has kept its base name, its old folder is gone and its new one is new, then they are
+        one folder. The same may then hold for the folders above.
+        """
         while basename(old) == basename(new):
             old = dirname(old)
             new = dirname(new)
-            if (
-                not old
-                or not new
-                or old in self._tree.folders
-                or normalised(new) in self._old_folders
-            ):
+            if not old or not new:
+                return
+            if old in self._tree.folders or normalised(new) in self._old_folders:
                 return
             self._old_name_of_folder.setdefault(normalised(new), old)
             self._new_name_of_folder.setdefault(normalised(old), new)
 
     def _by_folder(self) -> None:
+        """Pair new files with the missing entries of the same name in a renamed folder."""
         missing = {normalised(member.entry.name): member for member in self._missing()}
         for name in list(self.new):
-            old_name = _translated(name, self._old_name_of_folder)
-            if old_name != name and (member := missing.pop(normalised(old_name), None)):
+            old_name = _with_folder_renamed(name, self._old_name_of_folder)
+            if old_name == name:
+                continue
+            if member := missing.pop(normalised(old_name), None):
                 self._pair(member, name)
 
     def _by_clues(self) -> None:
-        """A clue counts if it fits just one missing entry and one new file."""
+        """Pair tentatively by each clue that fits exactly one missing entry and one new file."""
         for clue_of in _CLUES:
             members = _index((clue_of(member.label), member) for member in self._missing())
             names = _index((clue_of(self._label_of(name)), name) for name in self.new)
@@ -283,13 +300,14 @@ class Pairing:
 
 
 def _index(pairs: Iterable[tuple[K, V]]) -> dict[K, list[V]]:
+    """Group the values by their keys."""
     index: dict[K, list[V]] = defaultdict(list)
     for key, value in pairs:
         index[key].append(value)
     return index
 
 
-def _translated(name: str, folders: dict[str, str]) -> str:
+def _with_folder_renamed(name: str, folders: dict[str, str]) -> str:
     """`name`, with the longest of its folders that is in `folders` replaced."""
     folder = dirname(name) if folders else ""
     while folder:

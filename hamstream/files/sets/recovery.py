@@ -35,7 +35,7 @@ from hamstream.storage.reading import FileSource, Target
 from hamstream.storage.spool import Spool, temporary_file
 from hamstream.storage.workers import WorkerPool, worker_count
 
-# Patches past this go to a temporary file.
+# Rot takes far less than this. The patches of a large loss go to a temporary file.
 _PATCH_MEMORY = 16 * MIB
 
 
@@ -55,6 +55,8 @@ class _GroupResult(NamedTuple):
 
 
 class Recovery(ExitStack):
+    """Gives the protected content of damaged files, and decodes groups as those need them."""
+
     def __init__(
         self,
         decoder: GroupDecoder,
@@ -81,10 +83,15 @@ class Recovery(ExitStack):
         self._rebuilt: dict[int, RebuiltExtent] = {}
 
     def decode_ahead(self, members: Iterable[SetMember]) -> None:
-        """Share the groups that these need among processes, if there are enough of both."""
+        """Decode these members' groups in several processes, if there are enough of both."""
         extents = self._manifest.extents
-        damaged = (x for member in members for x in extents.of_file(member.number))
-        numbers = sorted({self._group_numbers[x] for x in damaged if not self._intact_place(x)})
+        needed = {
+            self._group_numbers[extent]
+            for member in members
+            for extent in extents.of_file(member.number)
+            if not self._intact_place(extent)
+        }
+        numbers = sorted(needed)
         workers = worker_count(len(numbers)) if suits_processes(self._manifest.groups) else 0
         if not workers:
             return
@@ -92,13 +99,14 @@ class Recovery(ExitStack):
 
         def decode(turn: int) -> int:
             with closing(Patches()) as patches:
-                decoding = self._decode_to_patches(numbers[turn], patches)
-                return _write_result(decoding, patches, files[turn % workers])
+                result = self._decode_to_patches(numbers[turn], patches)
+                return _write_result(result, patches, files[turn % workers])
 
         with WorkerPool() as pool:
             positions = list(pool.run(decode, len(numbers), workers))
         for turn, position in enumerate(positions):
-            self._keep(numbers[turn], *_read_result(files[turn % workers], position))
+            result, patches = _read_result(files[turn % workers], position)
+            self._keep(numbers[turn], result, patches)
 
     def state_of(self, group: int) -> GroupState:
         if group not in self.groups:
@@ -109,7 +117,9 @@ class Recovery(ExitStack):
     def decoded(self, number: int) -> Iterator[DecodedGroup]:
         with self.decoder.decode(self._manifest.groups[number]) as decoded:
             self.groups[number] = GroupState(
-                decoded.margin, bool(decoded.lost), decoded.was_lost_to_flips
+                margin=decoded.margin,
+                has_loss=bool(decoded.lost),
+                was_lost_to_flips=decoded.was_lost_to_flips,
             )
             yield decoded
 
@@ -130,7 +140,7 @@ class Recovery(ExitStack):
         return [span for extent in extents for span in self.lost_of_extent(extent)]
 
     def content_of(self, member: SetMember) -> FileContent:
-        """If the caller reads it, the caller closes it."""
+        """The member's content as it was protected. A caller that reads it must close it."""
         extents = self._manifest.extents
         parts = []
         rebuilt = []
@@ -156,7 +166,7 @@ class Recovery(ExitStack):
             with closing(self.content_of(member)) as content:
                 target = stack.enter_context(Target(path))
                 content.confirm()
-                watch = _watch(content, target, with_change=with_change)
+                watch = _compare(content, target, with_change=with_change)
             lost = content.lost
             difference = watch.difference(has_loss=bool(lost))
             if difference.change:
@@ -171,7 +181,7 @@ class Recovery(ExitStack):
                 unreadable=total(target.source.unreadable.spans),
             )
             interrupted = unfinished_repair(path, target.source) is not None
-            yield Evidence(findings, difference, interrupted), target
+            yield Evidence(findings, difference, interrupted=interrupted), target
 
     def evidence_on(self, member: SetMember, path: str) -> Evidence:
         with self.compared(member, path) as (evidence, _):
@@ -190,15 +200,16 @@ class Recovery(ExitStack):
         if number in self._errors:
             raise self._errors[number].with_traceback(None)
         try:
-            decoding = self._decode_to_patches(number, patches, also_for)
+            result = self._decode_to_patches(number, patches, also_for)
         except OSError as error:
             self._errors[number] = error
             raise
-        self._keep(number, decoding, patches)
+        self._keep(number, result, patches)
 
     def _decode_to_patches(
         self, number: int, patches: Patches, also_for: SetMember | None = None
     ) -> _GroupResult:
+        """Decode a group, and add to `patches` what repairs its damaged extents that are wanted."""
         losses = {}
         with self.decoded(number) as decoded:
             for extent, offset in self._manifest.groups[number].places():
@@ -213,12 +224,13 @@ class Recovery(ExitStack):
                         _add_patches(patches, listed, place, decoded.repaired)
         return _GroupResult(self.groups[number], losses)
 
-    def _keep(self, number: int, decoding: _GroupResult, patches: Patches) -> None:
-        state = decoding.state
+    def _keep(self, number: int, result: _GroupResult, patches: Patches) -> None:
+        state = result.state
         extents = self._manifest.extents
         self.groups[number] = state
         for extent, offset in self._manifest.groups[number].places():
-            if (lost := decoding.losses.get(extent)) is not None:
+            lost = result.losses.get(extent)
+            if lost is not None:
                 start = extents.start_of(extent)
                 self._rebuilt[extent] = RebuiltExtent(
                     start=start,
@@ -232,43 +244,48 @@ class Recovery(ExitStack):
 
     @cached_property
     def _group_numbers(self) -> Sequence[int]:
-        return places_of(self._manifest)[0]
+        """For each extent, the number of its group."""
+        numbers, _ = places_of(self._manifest)
+        return numbers
 
 
 def _add_patches(
-    patches: Patches, extent: ListedExtent, place: FilePlace | None, right: Source
+    patches: Patches, extent: ListedExtent, place: FilePlace | None, repaired: Source
 ) -> None:
-    """From what its own file has at `place`, or from zeros if that is missing."""
+    """Add the patches that turn what is at `place`, or else zeros, into the right extent."""
     own = [Part(0, extent.length, place.path, place.start, is_intact=False)] if place else []
     with closing(JoinedParts(extent.length, own)) as found:
         for at, window in windows(found, 0, extent.length):
-            wanted = right.peek(extent.offset + at, len(window))
+            wanted = repaired.peek(extent.offset + at, len(window))
             if wanted != bytes(window):
                 patches.add(extent.offset + at, window, wanted)
 
 
-def _write_result(decoding: _GroupResult, patches: Patches, file: BinaryIO) -> int:
-    """From one process to another. Returns where in the file it starts."""
+def _write_result(result: _GroupResult, patches: Patches, file: BinaryIO) -> int:
+    """Append a group's result to a file, for the parent process. Returns where it starts."""
     position = file.seek(0, os.SEEK_END)
-    line = json.dumps([decoding.state, list(decoding.losses.items()), patches.size]) + "\n"
+    line = json.dumps([result.state, list(result.losses.items()), patches.size]) + "\n"
     write_all(file, [line.encode()])
     write_all(file, patches.encoded())
     return position
 
 
 def _read_result(file: BinaryIO, position: int) -> tuple[_GroupResult, Patches]:
+    """Read back what `_write_result` wrote. The patches stay in the file."""
     with open(file.fileno(), "rb", closefd=False) as buffered:
         buffered.seek(position)
         line = buffered.readline()
-    state, lists, size = json.loads(line)
-    losses = {extent: [(start, end) for start, end in spans] for extent, spans in lists}
-    decoding = _GroupResult(GroupState(*state), losses)
+    state, loss_lists, size = json.loads(line)
+    losses = {}
+    for extent, spans in loss_lists:
+        losses[extent] = [(start, end) for start, end in spans]
+    result = _GroupResult(GroupState(*state), losses)
     start = position + len(line)
     file.seek(0)
-    return decoding, Patches(FileSource(file, strict=True), span=(start, start + size))
+    return result, Patches(FileSource(file, strict=True), span=(start, start + size))
 
 
-def _watch(content: FileContent, target: Target, *, with_change: bool) -> Watch:
+def _compare(content: FileContent, target: Target, *, with_change: bool) -> Watch:
     size = content.measure()
     lost = content.lost
     watch = Watch(target, with_change=with_change, counting=True)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 from hamstream.errors import FileError
 from hamstream.files.sets.manifest import Entry, FolderEntry
+from hamstream.files.sets.permissions import PERMISSION_BITS, PRIVATE_FOLDER
 from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.tree import folders_above
 from hamstream.source import Source
@@ -19,15 +20,15 @@ from hamstream.storage.access import foreign_owner, give_folder_to, set_time, sy
 from hamstream.storage.apply import Applied, create
 from hamstream.storage.change import Change, Patches
 
-# A manifest is not trusted with setuid and the like.
-_PERMISSIONS = 0o777
 # A record counts the file and the folders that were made for it in one byte.
 _MAX_CREATED = 255
 
 
 class Restorer:
+    """Creates the missing files and folders of one tree. Call `finish` after the last."""
+
     def __init__(self, survey: Survey, run: int | None, *, unmounted: Container[str]) -> None:
-        """`run` is the number for its records, if any are to be kept.
+        """`run` numbers the records that let it be undone. With None, none are kept.
 
         Nothing is put into the folders in `unmounted`, where their disks would hide it again.
         """
@@ -38,7 +39,7 @@ class Restorer:
         self._made: dict[str, None] = {}  # The folders, from the top down.
 
     def obstacle(self, name: str) -> str | None:
-        """Why nothing can be put at this name, and what to do about it."""
+        """Why nothing can be put at this name and what to do about it, or None if it is free."""
         for folder in filter(self._unmounted.__contains__, folders_above(name)):
             return f"{self._path_of(folder)} is not mounted: mount it, or use --force"
         for folder in map(self._path_of, folders_above(name)):
@@ -51,7 +52,7 @@ class Restorer:
         return None
 
     def restore_file(self, name: str, entry: Entry, content: Source, digest: bytes) -> Applied:
-        """`digest` is that of all of the content, uncut."""
+        """Create a missing file. `digest` is that of all of its content, as one extent."""
         self._make_folders(folders_above(name))
         path = self._path_of(name)
         change = Change(
@@ -62,7 +63,7 @@ class Restorer:
             digest=digest,
             digested=entry.size,
         )
-        applied = create(path, content, change, entry.mode & _PERMISSIONS, entry.mtime_ns)
+        applied = create(path, content, change, entry.mode & PERMISSION_BITS, entry.mtime_ns)
         if self._run is not None:
             folders_made = sum(folder in self._made for folder in folders_above(name))
             terms = journal.Terms(
@@ -73,7 +74,7 @@ class Restorer:
                 new_mtime_ns=0,
                 created=min(_MAX_CREATED, 1 + folders_made),
             )
-            with suppress(OSError):  # Nothing was discarded, so a record is only a courtesy.
+            with suppress(OSError):  # Nothing was discarded, so the record is not essential.
                 journal.keep(terms, change, content).mark("done")
         return applied
 
@@ -85,12 +86,12 @@ class Restorer:
         for name in reversed(self._made):
             if recorded := self._recorded_folders.get(name):
                 with suppress(OSError):
-                    os.chmod(self._path_of(name), recorded.mode & _PERMISSIONS)
+                    os.chmod(self._path_of(name), recorded.mode & PERMISSION_BITS)
                 set_time(self._path_of(name), recorded.mtime_ns)
         self._made.clear()
 
     def missing_empty_folders(self) -> Iterator[str]:
-        """Those that no file would bring back with it."""
+        """The missing folders that no file would bring back with it."""
         tree = self._survey.tree
         parents = set(map(posixpath.dirname, self._survey.manifest.names))
         for name, folder in self._recorded_folders.items():
@@ -101,7 +102,7 @@ class Restorer:
 
     @cached_property
     def _recorded_folders(self) -> dict[str, FolderEntry]:
-        """By the names that they should have now."""
+        """The manifest's folders, by the names that they should have now."""
         current_name_of = self._survey.pairing.current_name_of_folder
         return {current_name_of(folder.name): folder for folder in self._survey.manifest.folders}
 
@@ -109,7 +110,7 @@ class Restorer:
         for name in names:
             path = self._path_of(name)
             try:
-                os.mkdir(path, 0o700)
+                os.mkdir(path, PRIVATE_FOLDER)  # `finish` gives it its own mode.
             except FileExistsError:
                 if not _is_folder(path):
                     raise FileError(f"{path} is no longer a folder") from None

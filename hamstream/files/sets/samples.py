@@ -21,7 +21,10 @@ from hamstream.storage.spool import scratch
 def samples_of(
     wanted: Container[int], group: Group, store: SetStore, manifest: Manifest
 ) -> Iterator[tuple[int, list[Sample]]]:
-    """For those of these extents that are in this group. Each start is a place in the extent."""
+    """Yield each of the `wanted` extents that is in this group, with its sectors' checks.
+
+    The start of each sample counts from the start of its extent.
+    """
     places = [(extent, offset) for extent, offset in group.places() if extent in wanted]
     if not places:
         return
@@ -34,6 +37,7 @@ def samples_of(
 
 
 def has_any(path: str, samples: Sequence[Sample]) -> bool:
+    """Whether the file at `path` matches at least one of these samples."""
     with suppress(OSError):
         found = take_samples(path, [(sample.start, sample.length) for sample in samples])
         return not set(found).isdisjoint(samples)

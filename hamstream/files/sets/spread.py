@@ -1,4 +1,4 @@
-"""Deals a tree's extents over its groups like cards, so that their parity acts as one. No I/O.
+"""Interleaves a tree's extents over its groups, so that their parity acts as one. No I/O.
 
 A group rebuilds only a small share of itself. But if every group holds a little of each file and
 folder, each rebuilds its little, and a large loss comes back.
@@ -10,8 +10,10 @@ has outgrown it.
 
 One step serves for a first set, an import, a deletion and a move. The new extents, and those of any
 group that must be renewed, go into a *pool*. Whole groups join the pool as *partners* until it is a
-fair sample of the tree, which at worst means all of it. The pool is then dealt, in order of name,
-into as few groups as hold it. So full groups split, and small ones merge.
+fair sample of the tree, which at worst means all of it. The pool is then interleaved, in order of
+name, over as few groups as hold it. So full groups split, and small ones merge.
+
+`load` defines the terms *part*, *load* and *spare*.
 """
 
 from __future__ import annotations
@@ -31,8 +33,7 @@ from hamstream.files.sets.manifest import Group
 # Even the largest promised loss leaves this much of each group's capacity for rot: about 5 MiB.
 _RESERVE = 0.07
 # A pool is fair if no part has more than this many times its share of it. A group is overloaded at
-# about 1.6 times, and the rest is for later deletions.
-# At 1.25 an import could read twice as much.
+# about 1.6 times, and the rest is for later deletions. At 1.25 an import could read twice as much.
 _CROWDING = 1.4
 # A group of less than this share of the largest holds too few extents to be a fair sample.
 _MIN_FULLNESS = 1 / 4
@@ -48,16 +49,19 @@ class PlacementTask(NamedTuple):
 
 
 class Assignment(NamedTuple):
+    """Which groups are renewed, and the groups that replace them."""
+
     renewed: set[int]  # Numbers of the task's groups.
     fresh: list[Group]  # These take their place, and are yet to be written.
 
 
 def spread(task: PlacementTask, outline: Outline, redundancy: float) -> Assignment:
+    """Place the task's extents, and renew as many groups as it takes to keep the invariant."""
     return _Assigner(task, outline, redundancy).assign()
 
 
 def overloading_part(load: Load, outline: Outline, redundancy: float) -> range | None:
-    """A file or folder for which this group breaks the invariant."""
+    """A file or folder for which this group breaks the invariant, or None."""
     promised = promised_share(redundancy)
     allowed = max(0, load.spare - _RESERVE * load.capacity)
     for part, weight in load.parts_over(allowed, outline):
@@ -67,6 +71,8 @@ def overloading_part(load: Load, outline: Outline, redundancy: float) -> range |
 
 
 class _Assigner:
+    """Grows the pool of one task until it is fair, and then divides it into fresh groups."""
+
     def __init__(self, task: PlacementTask, outline: Outline, redundancy: float) -> None:
         self._task = task
         self._outline = outline
@@ -87,31 +93,39 @@ class _Assigner:
         must_be_fair = bool(self._task.unplaced or overloaded)
         while True:
             pool = array("I", compress(range(len(self._extents)), self._is_pooled))
-            if pool and self._untouched and self._find_partners(pool, must_be_fair=must_be_fair):
+            if pool and self._untouched and self._add_partners(pool, must_be_fair=must_be_fair):
                 continue
             fresh = assign_evenly(pool, self._extents, self._max_size)
             # Extents are whole, so a fair pool can still give one group an extent too many.
-            unlucky = (self._overload(self._load_of(group)) for group in fresh)
-            part = next(filter(None, unlucky), None) if self._untouched else None
+            part = self._first_overload(fresh) if self._untouched else None
             if part is None:
-                return Assignment(
-                    set(range(len(self._task.groups))) - self._untouched.keys(), fresh
-                )
+                renewed = set(range(len(self._task.groups))) - self._untouched.keys()
+                return Assignment(renewed, fresh)
             self._pool_group(next(self._roomiest_first(part)))
 
-    def _find_partners(self, pool: Sequence[int], *, must_be_fair: bool) -> bool:
-        """Says whether the pool needed any."""
-        if must_be_fair and (crowding := self._most_crowding(pool)):
-            self._dilute(*crowding)
+    def _first_overload(self, groups: Sequence[Group]) -> range | None:
+        for group in groups:
+            if part := self._overload(self._load_of(group)):
+                return part
+        return None
+
+    def _add_partners(self, pool: Sequence[int], *, must_be_fair: bool) -> bool:
+        """Add groups to a pool that is unfair or too small. Returns whether it needed any."""
+        crowding = self._most_crowding(pool) if must_be_fair else None
+        if crowding:
+            part, size_in_pool = crowding
+            self._dilute(part, size_in_pool)
             return True
         if self._pool_size < self._max_size * _MIN_FULLNESS:
-            self._pool_group(min(self._untouched, key=lambda group: self._untouched[group].total))
+            lightest = min(self._untouched, key=lambda number: self._untouched[number].total)
+            self._pool_group(lightest)
             return True
         return False
 
     def _most_crowding(self, pool: Sequence[int]) -> tuple[range, int] | None:
         """The part that is furthest past its fair share of the pool, and its bytes there."""
         weights = Weights(pool, map(self._extents.lengths.__getitem__, pool))
+        # No part is allowed less than an empty one, so only those above that can be unfair.
         least_allowed = self._fair_share(range(0)) * self._pool_size
         heavy = dict(weights.parts_over(least_allowed, self._outline))
         worst = max(heavy, key=lambda part: heavy[part] / self._fair_share(part), default=None)
@@ -120,6 +134,7 @@ class _Assigner:
         return worst, heavy[worst]
 
     def _dilute(self, part: range, size_in_pool: int) -> None:
+        """Add groups to the pool until this part has no more than its fair share of it."""
         fair_share = self._fair_share(part)
         for number in self._roomiest_first(part):
             size_in_pool += self._untouched[number].of(part)
@@ -128,12 +143,16 @@ class _Assigner:
                 return
 
     def _fair_share(self, part: range) -> float:
-        """Of a pool. A small part gets more than its share, or it would touch every group."""
+        """The most of a pool that this part may make up.
+
+        A part below the promised share counts as halfway to that, or it would have to touch every
+        group.
+        """
         share = self._outline.share_of(part)
         return _CROWDING * max(share, (share + self._promised) / 2)
 
     def _roomiest_first(self, part: range) -> Iterator[int]:
-        """By the room for this part and for the folders above it, and then the oldest first.
+        """The untouched groups, by their room for this part and its folders, then by age.
 
         An old group is the likeliest to have dead bytes, and too much of an old folder.
         """
@@ -153,9 +172,8 @@ class _Assigner:
     def _pool_group(self, number: int) -> None:
         del self._untouched[number]
         damaged = self._task.damaged
-        self._pool_extents(
-            [extent for extent in self._task.groups[number].extents if extent not in damaged]
-        )
+        movable = [extent for extent in self._task.groups[number].extents if extent not in damaged]
+        self._pool_extents(movable)
 
     def _pool_extents(self, extents: Sequence[int]) -> None:
         for extent in extents:
@@ -170,21 +188,27 @@ class _Assigner:
 
 
 def assign_evenly(pool: Sequence[int], extents: Extents, max_size: int) -> list[Group]:
-    """Each pack goes to the emptiest group, so that any range of the pool is evenly divided."""
+    """Divide the pool into as few groups as hold it.
+
+    Each pack goes to the emptiest group, so that any range of the pool is evenly divided.
+    """
     size = extents.total(pool)
     # A group can end up to one pack above the mean.
     count = 1 if size <= max_size else ceiling(size, max_size - extents.size)
-    hands = [array("I") for _ in range(count)]
-    by_size = [(0, number) for number in range(count)]
+    members = [array("I") for _ in range(count)]
+    by_size = [(0, number) for number in range(count)]  # A heap of each group's size and number.
     for pack, pack_size in _packs(pool, extents):
         held, number = by_size[0]
-        hands[number].extend(pack)
+        members[number].extend(pack)
         heapq.heapreplace(by_size, (held + pack_size, number))
-    return [Group.unwritten(hand, extents) for hand in hands if hand]
+    return [Group.unwritten(each, extents) for each in members if each]
 
 
 def _packs(pool: Sequence[int], extents: Extents) -> Iterator[tuple[list[int], int]]:
-    """Small neighbours stay together, up to a full extent: they are read, and lost, together."""
+    """Yield the pool as *packs* of neighbours, each with its size of up to one whole extent.
+
+    Small neighbours stay together, since they are read, and lost, together.
+    """
     pack: list[int] = []
     size = 0
     for extent in pool:

@@ -29,14 +29,12 @@ from hamstream.files.sets.codec import roster as rosters
 from hamstream.files.sets.codec.roster import ListedExtent, Roster
 from hamstream.files.sets.digests import digest_of
 from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest, RefusedManifestError
+from hamstream.files.sets.permissions import PRIVATE_FILE, PRIVATE_FOLDER, READ_WRITE_BITS
 from hamstream.format import Identity, Stamp, choose_settings, encoder_for, feed
 from hamstream.storage.access import give_folder_to, sync_folder
 from hamstream.storage.output import NewFile
 from hamstream.storage.reading import Target
 
-# Parity gives away the content of every file in its group.
-_PRIVATE_FILE = 0o600
-_PRIVATE_FOLDER = 0o700
 # A manifest is small, and everything else depends on it.
 _MANIFEST_REDUNDANCY = 0.15
 # Long enough for another run's small update, and short enough not to look like a hang.
@@ -47,12 +45,14 @@ _DRAFT = re.compile(r"draft-[0-9a-f]{16}\.ham")
 
 
 def identity_of(group: Group, redundancy: float) -> Identity:
-    """What every header of this group's sidecar says, so that none need be guessed at."""
+    """What every header of this group's sidecar says, so that a reader need not guess it."""
     settings = choose_settings(redundancy=redundancy)
     return settings.identity(group.id, group.size, Stamp(mode=0, mtime_ns=0), sidecar=True)
 
 
 class SetStore:
+    """Reads and writes the files in one set's folder."""
+
     def __init__(self, folder: str) -> None:
         self.folder = folder
         self.damaged_copies: list[str] = []  # Of the manifest, once it has been loaded.
@@ -63,17 +63,18 @@ class SetStore:
 
     def create(self) -> None:
         if not os.path.isdir(self.folder):
-            os.makedirs(self.folder, _PRIVATE_FOLDER, exist_ok=True)
+            os.makedirs(self.folder, PRIVATE_FOLDER, exist_ok=True)
             self._is_own_folder = True
 
     def give_to(self, owner: os.stat_result) -> None:
-        """For a set that is about to be written for the first time."""
+        """Make a set that is about to be written for the first time belong to this owner."""
         self._owner = owner
         if self._is_own_folder:
             give_folder_to(self.folder, owner)
 
     @contextmanager
     def locked(self, *, exclusive: bool) -> Iterator[None]:
+        """Hold a lock on the folder, where the system has one. Waits a while for other runs."""
         try:
             descriptor = os.open(self.folder, os.O_RDONLY)
         except (FileNotFoundError, PermissionError):  # Windows cannot open any folder.
@@ -81,7 +82,7 @@ class SetStore:
             return
         try:
             deadline = time.monotonic() + _LOCK_TIMEOUT
-            while not _try_to_lock(descriptor, exclusive):
+            while not _try_to_lock(descriptor, exclusive=exclusive):
                 if time.monotonic() > deadline:
                     raise FileError("another run is using its set: try again later")
                 time.sleep(_LOCK_RETRY_INTERVAL)
@@ -90,16 +91,16 @@ class SetStore:
             os.close(descriptor)
 
     def load(self) -> Manifest:
-        """The newer of the copies that can be read."""
-        versions: dict[bytes, Manifest] = {}
+        """Read both copies of the manifest, and return the newer of those that can be read."""
+        by_content: dict[bytes, Manifest] = {}
         readable = []
         refusal = None
         for name in MANIFESTS:
             path = os.path.join(self.folder, name)
             try:
                 raw, is_intact = _unwrap(path)
-                if raw not in versions:
-                    versions[raw] = codec.decode(raw)
+                if raw not in by_content:
+                    by_content[raw] = codec.decode(raw)
                 self._owner = self._owner or os.stat(path)
                 self.saved_ns = self._owner.st_mtime_ns
                 readable.append(name)
@@ -112,13 +113,13 @@ class SetStore:
                 is_intact = False
             if not is_intact:
                 self.damaged_copies.append(name)
-        if not versions:
+        if not by_content:
             raise refusal or DamageError(
                 f"neither copy of the manifest in {self.folder} can be read, so the tree "
                 "cannot be verified: if you trust it, delete that folder and protect it again"
             )
-        newest = max(versions.values(), key=lambda manifest: manifest.generation)
-        self.is_behind = len(versions) > 1 or newest.generation == 0
+        newest = max(by_content.values(), key=lambda manifest: manifest.generation)
+        self.is_behind = len(by_content) > 1 or newest.generation == 0
         if newest.generation == 0:  # The second copy was never written, so it is not damaged.
             self.damaged_copies = [name for name in self.damaged_copies if name in readable]
         return newest
@@ -172,12 +173,12 @@ class SetStore:
         return os.path.exists(os.path.join(self.folder, _roster_name(group)))
 
     def roster_of(self, group: Group) -> Iterable[ListedExtent]:
-        """Empty if there is none that can be read: it is a help, and nothing depends on it."""
+        """The extents in a group's roster. None are listed if it cannot be read: it only helps."""
         roster = self._read_roster(_roster_name(group))
         return roster.extents if roster and roster.group.digest == group.digest else []
 
     def keep_roster(self, roster: Roster) -> None:
-        """The first is the fullest, since extents only ever leave a group."""
+        """Write a roster, unless the group has one. That is fuller, as extents only leave."""
         if not self.roster_of(roster.group):
             self._write_wrapped(_roster_name(roster.group), rosters.encode(roster))
 
@@ -189,7 +190,7 @@ class SetStore:
         return rosters.decode(raw)
 
     def drafts(self) -> Iterator[Roster]:
-        """Of the groups that unfinished updates have written."""
+        """Yield the drafts of the groups that unfinished updates have written."""
         names = os.listdir(self.folder) if os.path.isdir(self.folder) else []
         for name in sorted(filter(_DRAFT.fullmatch, names)):
             if draft := self._read_roster(name):
@@ -205,7 +206,7 @@ class SetStore:
         sync_folder(self.folder)
 
     def stored_size(self, manifest: Manifest) -> int:
-        """Of the groups as they were written, and of the manifests as they are."""
+        """The bytes that the groups took when they were written, and that the manifests take."""
         groups = (identity_of(group, manifest.redundancy) for group in manifest.groups)
         size = sum(identity.stored_size(identity.size or 0) for identity in groups)
         for name in MANIFESTS:
@@ -220,6 +221,7 @@ class SetStore:
         return None
 
     def _write_wrapped(self, name: str, raw: bytes) -> int:
+        """Write one of the set's small files, as a wrapped file. Returns its stored size."""
         settings = choose_settings(redundancy=_MANIFEST_REDUNDANCY)
         identity = settings.identity(new_file_id(), len(raw), stamp=None)
         with NewFile(os.path.join(self.folder, name), replace=True) as output:
@@ -232,10 +234,10 @@ class SetStore:
     def _commit(self, output: NewFile) -> None:
         owner = self._owner
         if owner is None or output.take_owner(owner):
-            output.commit(_PRIVATE_FILE)
+            output.commit(PRIVATE_FILE)
         else:
             # Only root can give a file away. The permissions that let us in will let the owner in.
-            output.commit(owner.st_mode & 0o666, like=owner)
+            output.commit(owner.st_mode & READ_WRITE_BITS, like=owner)
 
 
 def _group_name(group: Group) -> str:
@@ -250,8 +252,8 @@ def _draft_name(group_id: int) -> str:
     return f"draft-{group_id:016x}.ham"
 
 
-def _try_to_lock(descriptor: int, exclusive: bool) -> bool:
-    """False if another run has the lock."""
+def _try_to_lock(descriptor: int, *, exclusive: bool) -> bool:
+    """Returns False only if another run has the lock."""
     try:
         import fcntl
 
@@ -265,7 +267,7 @@ def _try_to_lock(descriptor: int, exclusive: bool) -> bool:
 
 
 def _unwrap(path: str) -> tuple[bytes, bool]:
-    """The data, and whether it was undamaged."""
+    """Read a wrapped file. Returns its data, and whether it was undamaged."""
     data = io.BytesIO()
     is_intact = True
     with Target(path) as target:

@@ -1,4 +1,4 @@
-"""Pieces of files, read as one: the stream of a group, or one file from wherever it can be had."""
+"""Reads pieces of files as one: the stream of a group, or a file from wherever it can be had."""
 
 from __future__ import annotations
 
@@ -25,17 +25,24 @@ class Part(NamedTuple):
     is_intact: bool
 
 
+class _OpenPartFile(NamedTuple):
+    """The one file that a stream has open."""
+
+    path: str
+    source: FileSource
+
+
 class JoinedParts(Source):
-    """What no part covers, and whatever a file lacks, reads as zeros."""
+    """A stream made of parts. What no part covers, or a file lacks, reads as zeros."""
 
     def __init__(self, size: int, parts: Sequence[Part]) -> None:
         super().__init__(size)
         self._parts = sorted(parts)
         intact = [(part.offset, part.offset + part.size) for part in self._parts if part.is_intact]
-        # This is what lets many small files go without each costing whole sectors.
+        # Told exactly which bytes may be wrong, the decoder spends no whole sector on a small file.
         self.doubtful = Ranges(outside(intact, 0, size))
         self._lock = Lock()  # A decoder reads ahead on another thread.
-        self._open: tuple[str, FileSource] | None = None
+        self._open: _OpenPartFile | None = None
         self._bad_sectors: dict[str, Ranges] = {}
 
     def read_at(self, position: int, into: memoryview) -> int:
@@ -48,6 +55,7 @@ class JoinedParts(Source):
                 part = self._parts[index]
                 if part.offset >= end:
                     break
+                # These bound the part's bytes within `into`.
                 low = max(0, part.offset - position)
                 high = min(end, part.offset + part.size) - position
                 if low < high:
@@ -62,15 +70,15 @@ class JoinedParts(Source):
     def close(self) -> None:
         if self._open:
             path, source = self._open
-            if source.unreadable.spans:  # A failing disk should not meet them again.
+            if source.unreadable.spans:  # Spare a failing disk from reading them again.
                 self._bad_sectors[path] = source.unreadable
             source.file.close()
         self._open = None
 
     def _source_of(self, path: str) -> FileSource:
-        if self._open is None or self._open[0] != path:
+        if self._open is None or self._open.path != path:
             self.close()
             source = FileSource(open_regular(path))
             source.unreadable = self._bad_sectors.get(path, source.unreadable)
-            self._open = (path, source)
-        return self._open[1]
+            self._open = _OpenPartFile(path, source)
+        return self._open.source

@@ -14,13 +14,17 @@ from hamstream.files.sets.manifest import NEWEST_VERSION, Manifest
 def strength_of(
     manifest: Manifest, protection: Protection, measured: Mapping[int, float | None] | None = None
 ) -> Strength:
-    """`measured` has the margins of groups that were decoded. None leaves a group out."""
+    """The set's margin, and the largest loss that it survives.
+
+    `measured` has the margins of groups that were decoded, by number. None leaves a group out.
+    """
     survival = Survival(manifest)
     margins = survival.margins()
     undamaged = dict(margins)
     for number, margin in (measured or {}).items():
         if margin is None:
-            del margins[number], undamaged[number]
+            del margins[number]
+            del undamaged[number]
         elif manifest.groups[number].is_aside:
             # Its gaps may be zeros, or be filled by its roster, and so cost nothing.
             margins[number] = margin

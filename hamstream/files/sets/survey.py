@@ -1,4 +1,4 @@
-"""A set and its tree, side by side: which file is which, and what each group remembers."""
+"""Lists a set's tree and works out which file is which, as the first step of every run on it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hamstream.files.sets.codec.roster import Roster
 from hamstream.files.sets.decoding import GroupDecoder
 from hamstream.files.sets.donors import Donors
 from hamstream.files.sets.location import Location
-from hamstream.files.sets.manifest import Group, Manifest
+from hamstream.files.sets.manifest import FolderEntry, Group, Manifest
 from hamstream.files.sets.pairing import Pairing, SetMember
 from hamstream.files.sets.recovery import Recovery
 from hamstream.files.sets.samples import has_any, samples_of
@@ -26,6 +26,11 @@ _MAX_SAMPLE_TRIES = 100_000
 
 
 class Survey:
+    """A set and its tree, side by side.
+
+    `pairing` and `donors` exist once one of the two methods that list the tree has been called.
+    """
+
     def __init__(
         self,
         store: SetStore,
@@ -46,7 +51,7 @@ class Survey:
         self._copy = copy
 
     def list_scope_or_whole_tree(self) -> None:
-        """A part that is intact needs no more. A damaged one needs the rest of the tree."""
+        """List only the scope if all in it is intact. Damage needs the rest of the tree too."""
         if not self.scope.has_root:
             for name in self.scope.names:
                 if not self.tree.is_left_out(name):
@@ -75,7 +80,7 @@ class Survey:
         return self.tree.path_of(member.entry.name) if member.is_renamed else None
 
     def protection_of(self, name: str) -> Protection:
-        """A command finds the nearest set, so within an inner one it must be told of this."""
+        """How a command reaches this set from `name`. Within an inner set it needs --parity."""
         inner_sets = self.tree.inner_sets
         if inner_sets and not inner_sets.isdisjoint([*folders_above(name), name]):
             return self.protection._replace(parity=self.store.folder)
@@ -85,20 +90,23 @@ class Survey:
         """The path of the highest folder that had gone with a missing file, when it was listed."""
         if member.name is not None:
             return None
-        place = self.pairing.current_name_of(member)
-        if self.tree.is_left_out(place):  # Its folders were not listed, and may well be there.
+        name = self.pairing.current_name_of(member)
+        if self.tree.is_left_out(name):  # Its folders were not listed, and may well be there.
             return None
-        gone = (folder for folder in folders_above(place) if folder not in self.tree.folders)
+        gone = (folder for folder in folders_above(name) if folder not in self.tree.folders)
         return next(map(self.tree.path_of, gone), None)
 
     def known_names(self) -> set[str]:
-        """Of all that the set holds, as it was called and as it would be now."""
+        """The names of all that the set holds, both as recorded and as they would be now."""
         names = set(self.manifest.names)
         names.update(map(self.pairing.current_name_of, self.pairing.members))
-        names.update(
-            self.pairing.current_name_of_folder(each.name) for each in self.manifest.folders
-        )
-        return {normalised(each) for name in names for each in (name, *folders_above(name))}
+        for folder in self.manifest.folders:
+            names.add(self.pairing.current_name_of_folder(folder.name))
+        known = set()
+        for name in names:
+            known.add(normalised(name))
+            known.update(map(normalised, folders_above(name)))
+        return known
 
     def members_in(self, group: Group) -> list[SetMember]:
         return list(dict.fromkeys(map(self.donors.member_with, group.extents)))
@@ -112,19 +120,27 @@ class Survey:
         """Folders where a disk was mounted and is not now, and most of whose files are gone."""
         names = []
         for folder in self.manifest.folders:
-            place = self.pairing.current_name_of_folder(folder.name) if folder.is_mount else None
-            if place and not self.mounts.has(self.tree.path_of(place)):
-                prefix = f"{folder.name}/"
-                inside = [x for x in self.pairing.members if x.entry.name.startswith(prefix)]
-                if 2 * sum(member.name is None for member in inside) > len(inside):
-                    names.append(place)
+            if not folder.is_mount:
+                continue
+            name = self.pairing.current_name_of_folder(folder.name)
+            is_unmounted = name and not self.mounts.has(self.tree.path_of(name))
+            if is_unmounted and self._is_mostly_gone(folder):
+                names.append(name)
         return names
+
+    def _is_mostly_gone(self, folder: FolderEntry) -> bool:
+        """Otherwise its files are there without their disk, as in a copy of the tree."""
+        prefix = f"{folder.name}/"
+        inside = [each for each in self.pairing.members if each.entry.name.startswith(prefix)]
+        missing = sum(member.name is None for member in inside)
+        present = len(inside) - missing
+        return missing > present
 
     def new_names(self) -> list[str]:
         return sorted(filter(self.scope.has, self.pairing.new))
 
     def left_out(self) -> list[Outcome]:
-        """A word on all that is in the scope, and that the run has not looked at."""
+        """An outcome for each thing in the scope that the run has not looked at."""
         tree = self.tree
         inner_sets = sorted(filter(self.scope.has, tree.inner_sets))
         their_folders = {Location.inside(tree.path_of(name)).folder for name in inner_sets}
@@ -142,7 +158,7 @@ class Survey:
         restoring_in: str | None = None,
         without: Container[SetMember] = (),
     ) -> Recovery:
-        """No member in `without` serves as a twin. `Recovery` explains the rest."""
+        """Start a `Recovery`, which see, in which no member in `without` serves as a twin."""
         donors = self.donors.without(without) if without else self.donors
         decoder = GroupDecoder(self.store, self.manifest, donors, self._copy)
         return Recovery(decoder, wanted, restoring_in=restoring_in)
@@ -152,7 +168,7 @@ class Survey:
         self.donors = Donors(self.manifest, self.tree, self.pairing, self._copy)
 
     def _propose_by_samples(self) -> None:
-        """For missing files of the size of a new one, where no other clue was unique."""
+        """Pair missing files with new ones of their size, where no other clue was unique."""
         if not self.manifest.groups or not self.pairing.new:
             return
         new_by_size: dict[int, list[str]] = defaultdict(list)
@@ -178,6 +194,7 @@ class Survey:
                         break
 
     def _settle_tentative_pairs(self) -> None:
+        """Compare doubtful pairs with what the parity remembers, and undo those that fail."""
         doubtful = dict.fromkeys(filter(self._is_doubtful, self.pairing.members))
         if not doubtful:
             return
@@ -197,6 +214,7 @@ class Survey:
         return member.entry.name in self.pairing.new
 
     def _holds(self, member: SetMember, recovery: Recovery) -> bool:
+        """Whether the member's tentative file is the one that was protected."""
         assert member.name
         entry = member.entry
         try:

@@ -1,4 +1,4 @@
-"""What is in a tree now: its names, sizes and times, and on request a file's digest."""
+"""Lists what is in a tree now: its names, sizes and times, and on request a file's digest."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import stat
 import unicodedata
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from operator import attrgetter
 from typing import NamedTuple
@@ -20,11 +20,17 @@ from hamstream.files.sets.digests import digest_of, digest_of_range, digests_of
 from hamstream.files.sets.extents import digest_at
 from hamstream.files.sets.location import Location, SetFinder, path_in
 from hamstream.files.sets.manifest import Entry, Manifest
+from hamstream.files.sets.permissions import PERMISSION_BITS
 from hamstream.files.walk import Folder, Unreadable, walk
 from hamstream.ranges import Span
 
+# A tree has only a few different modes and owners, so this is ample.
+_MAX_INTERNED = 1024
+
 
 class FoundFile(NamedTuple):
+    """What the system says of a file or folder that is in the tree."""
+
     size: int
     mtime_ns: int
     mode: int
@@ -34,29 +40,33 @@ class FoundFile(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result, like: Entry | None = None) -> FoundFile:
-        """Equal values are shared, and not copied: that saves 200 MB in a million files."""
+        """Make one from `lstat`, sharing the numbers that equal those of `like`.
+
+        Sharing them, and not copying them, saves 200 MB in a million files.
+        """
         size = status.st_size
         mtime_ns = time_of(status)
         if like and like.size == size and like.mtime_ns == mtime_ns:
             size = like.size
             mtime_ns = like.mtime_ns
-        mode = _interned(status.st_mode & 0o777)
+        mode = _interned(status.st_mode & PERMISSION_BITS)
         inode = (status.st_dev, status.st_ino) if status.st_nlink > 1 else None
         return cls(size, mtime_ns, mode, _interned(status.st_uid), status.st_ctime_ns, inode)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=_MAX_INTERNED)
 def _interned(number: int) -> int:
+    """One object for all the numbers that are equal to this."""
     return number
 
 
 def normalised(name: str) -> str:
-    """Copies between systems compose and decompose accented letters."""
+    """The name in Unicode's NFC, since copies between systems compose and decompose accents."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
 def folders_above(name: str) -> Iterator[str]:
-    """From the top down, without the root."""
+    """The folders that hold this name, from the top down, without the root."""
     parts = name.split("/")
     return ("/".join(parts[:count]) for count in range(1, len(parts)))
 
@@ -81,6 +91,7 @@ class Scope:
         self._has_everything = False
 
     def is_named(self, name: str) -> bool:
+        """Whether this very name was given, and not only a folder above it."""
         return normalised(name) in self._tops
 
     def reaches_below(self, folder: str) -> bool:
@@ -90,13 +101,15 @@ class Scope:
     def has(self, name: str) -> bool:
         if self._has_everything:
             return True
-        lineage = {"", *folders_above(normalised(name)), normalised(name)}
-        if lineage.isdisjoint(self._tops) or not lineage.isdisjoint(self._hidden):
+        with_folders = {"", *folders_above(normalised(name)), normalised(name)}
+        if with_folders.isdisjoint(self._tops) or not with_folders.isdisjoint(self._hidden):
             return False
         return not self._excludes.match(name)
 
 
 class Tree:
+    """The files and folders under a set's root, by name. It remembers what it has read."""
+
     def __init__(
         self,
         location: Location,
@@ -127,13 +140,13 @@ class Tree:
         self._copy_of_scope: str | None = None
 
     def path_of(self, name: str) -> str:
-        """As `location.path_in`, whose joining would take a tenth of the time for small files."""
+        """The path of a name. `location.path_in` would take a tenth of the time for small files."""
         if self._copy_of_scope and (self._scope.has(name) or self._scope.reaches_below(name)):
             return path_in(self._copy_of_scope, name)
         return self._prefix + name.replace("/", os.sep) if name else self.location.root
 
     def redirect_to_copy(self, root: str) -> None:
-        """The scope has been copied to the same places under this root. Use those from now on."""
+        """From now on, use the copy of the scope that lies at the same names under this root."""
         self._copy_of_scope = root
         for name in list(filter(self._scope.has, self.files)):
             self.refresh(name)
@@ -143,6 +156,7 @@ class Tree:
         return self._copy_of_scope is not None
 
     def add_listing(self, top: str = "") -> None:
+        """List the file or folder `top`, by default the whole tree."""
         start = self.path_of(top)
         if not os.path.isdir(start):
             self._add_file(top, start)
@@ -163,15 +177,20 @@ class Tree:
             elif isinstance(item, Skipped):
                 self._add_skipped(name, item.reason)
             elif isinstance(item, Folder):
-                if name:
-                    self.folders[name] = FoundFile.of(os.lstat(item.path))
-                if name and finder.at(item.path):
-                    self.inner_sets.add(name)
-                for path, _ in item.files:
-                    self._add_file(name_of(path), path)
-                sidecars = [sidecar for _, sidecar in item.files if sidecar] + item.orphans
-                for path in sidecars:
-                    self._add_skipped(name_of(path), SkipReason.SIDECAR)
+                self._add_folder(item, name, name_of, finder)
+
+    def _add_folder(
+        self, folder: Folder, name: str, name_of: Callable[[str], str], finder: SetFinder
+    ) -> None:
+        if name:
+            self.folders[name] = FoundFile.of(os.lstat(folder.path))
+            if finder.at(folder.path):
+                self.inner_sets.add(name)
+        for path, _ in folder.files:
+            self._add_file(name_of(path), path)
+        sidecars = [sidecar for _, sidecar in folder.files if sidecar]
+        for path in sidecars + folder.orphans:
+            self._add_skipped(name_of(path), SkipReason.SIDECAR)
 
     def other_links_of_scope(self) -> list[str]:
         """Names outside the scope, of files that have a name within it."""
@@ -197,27 +216,36 @@ class Tree:
         return True
 
     def digest(self, name: str) -> bytes:
-        """It is read once. It is empty if the file cannot be read."""
+        """A file's digest, which is empty if it cannot be read. The file is read only once."""
         if name not in self._digests:
             try:
                 digest = digest_of(self.path_of(name), self.extent_size, self._progress)
             except PermissionError as error:
                 digest = self._note_refusal(name, error)
             entry = self._entry_named(name)
-            self._digests[name] = entry.digest if entry and entry.digest == digest else digest
+            if entry and entry.digest == digest:
+                digest = entry.digest  # Sharing the manifest's object saves memory.
+            self._digests[name] = digest
         return self._digests[name]
 
     def digest_when_cut(self, name: str, extent_size: int) -> bytes:
-        """With extents of another size. It is of the very bytes that `digest` then speaks for."""
+        """A file's digest with extents of another size.
+
+        The same reading gives what `digest` returns afterwards, so both are of the same bytes.
+        """
         sizes = [self.extent_size, extent_size]
         try:
-            self._digests[name], digest = digests_of(self.path_of(name), sizes, self._progress)
+            usual, recut = digests_of(self.path_of(name), sizes, self._progress)
         except PermissionError as error:
             return self._note_refusal(name, error)
-        return digest
+        self._digests[name] = usual
+        return recut
 
     def digest_of_range(self, name: str, start: int, length: int) -> bytes:
-        """It is read once, or not at all if it is an extent of a file that has been."""
+        """The digest of some of a file's bytes.
+
+        They are read only once, and not at all if they are an extent of a file that has been read.
+        """
         file_size = self.files[name].size
         if start < 0 or start + length > file_size:
             return b""
@@ -242,7 +270,7 @@ class Tree:
         self._add_file(name, self.path_of(name))
 
     def seems_readable(self, name: str) -> bool:
-        """Without opening it. The system need not be asked about a file of the user's own."""
+        """Whether a file may be read, without opening it. For the user's own, its mode tells."""
         found = self.files[name]
         is_own = found.owner == self._user and bool(found.mode & stat.S_IRUSR)
         return is_own or os.access(self.path_of(name), os.R_OK)
@@ -272,7 +300,7 @@ class Tree:
             self.files[entry.name if entry else name] = FoundFile.of(status, like=entry)
 
     def _entry_named(self, name: str) -> Entry | None:
-        """Files are mostly listed in the manifest's order, so the next entry is tried first."""
+        """The manifest's entry, if any. Files mostly come in its order, so the next is tried."""
         entries = self._recorded
         index = self._next_recorded
         if index >= len(entries) or entries[index].name != name:

@@ -2,7 +2,7 @@
 
 Each file is read once, as it is encoded. An extent that proves wrong is left out, and its file is
 noted, so that the update can plan again. The groups that were finished are not wasted, then or
-after a crash: each has a draft, from which a later plan can take it up.
+after a crash: each has a draft, from which a later plan can reuse it.
 """
 
 from __future__ import annotations
@@ -37,6 +37,8 @@ _EXTENTS_AHEAD = 4
 
 
 class GroupWriter:
+    """Writes the groups of one attempt at an update, and notes the files that failed."""
+
     def __init__(
         self,
         store: SetStore,
@@ -66,21 +68,20 @@ class GroupWriter:
                 yield self._group_from_draft(draft)
 
     def write_fresh(self, groups: Sequence[Group], *, may_fork: bool) -> list[Group]:
-        """Each result lacks any extent that could not be read as it should."""
+        """Write these groups. Each result lacks any extent that could not be read as it should."""
         workers = worker_count(len(groups)) if may_fork and suits_processes(groups) else 0
         if workers:
             return list(self._write_in_processes(groups, workers))
         # With one group, nothing is finished until all is.
-        return [
-            self._write_one(each, self._progress, with_draft=len(groups) > 1) for each in groups
-        ]
+        with_drafts = len(groups) > 1
+        return [self._write_one(each, self._progress, with_draft=with_drafts) for each in groups]
 
     def write_stand_in(self, group: Group, remembered: Source) -> Group:
-        """`remembered` is the old group's stream, as its parity has put it right."""
+        """Write a stand-in (see `layout`). `remembered` is the old group's repaired stream."""
         return self._write(group, self._with_zeros_between(group, remembered), self._progress)
 
     def fill_in_digests(self) -> None:
-        """Of the new files in the manifest, once all of their extents have been written."""
+        """Give the manifest's new files their digests, once all their extents are written."""
         files = self._files
         assert isinstance(files, list)
         for number, entry in enumerate(files):
@@ -90,25 +91,28 @@ class GroupWriter:
                 files[number] = entry._replace(digest=bytes(digest))
 
     def _write_in_processes(self, groups: Sequence[Group], workers: int) -> Iterator[Group]:
-        """A worker hands back only a group's id. Its draft has the rest."""
+        """Share the groups among workers. Each returns only an id, and its draft has the rest."""
 
         def write(number: int) -> int:
             return self._write_one(groups[number], no_progress, with_draft=True).id
 
         with WorkerPool() as pool:
-            for group, group_id in zip(groups, pool.run(write, len(groups), workers), strict=True):
+            group_ids = pool.run(write, len(groups), workers)
+            for group, group_id in zip(groups, group_ids, strict=True):
                 written = self._group_from_draft(self._store.draft_of(group_id))
                 self._note_failures(sorted({*group.extents} - {*written.extents}))
                 self._progress(group.size)
                 yield written
 
     def _note_failures(self, extents: Sequence[int]) -> None:
-        """Another process could not read these. To try again shows why, unless that has passed."""
+        """Read again what a worker could not, to learn the cause. If it has passed, say changed."""
         by_source = {self._source_of(extent): extent for extent in extents}
         for source, extent in by_source.items():
             self.failures.setdefault(source, changed())
+            alone = Group.unwritten([extent], self._extents)
             with ExitStack() as open_files:
-                deque(self._stream(Group.unwritten([extent], self._extents), [], open_files), 0)
+                for _ in self._stream(alone, written=[], open_files=open_files):
+                    pass  # Reading is enough: it puts any error in `failures`.
 
     def _write_one(self, group: Group, progress: Progress, *, with_draft: bool) -> Group:
         written: list[tuple[int, int]] = []
@@ -122,9 +126,11 @@ class GroupWriter:
         return group
 
     def _group_from_draft(self, draft: Roster) -> Group:
+        """The draft's group, listing those of its extents that the manifest still has."""
         places = []
         for listed in draft.extents:
-            if (extent := self._extent_like(listed)) is not None:
+            extent = self._extent_like(listed)
+            if extent is not None:
                 self._note_digest(extent, listed.digest)
                 places.append((extent, listed.offset))
         return draft.group.holding(places)
@@ -136,7 +142,10 @@ class GroupWriter:
     def _stream(
         self, group: Group, written: list[tuple[int, int]], open_files: ExitStack
     ) -> Iterator[Chunk]:
-        """Exactly as many bytes as the group should have. Each right extent joins `written`."""
+        """Yield exactly as many bytes as the group should have, with zeros for any not read.
+
+        Each extent that was read as it should be joins `written`, with its offset.
+        """
         descriptors = self._opened(group.extents)
         open_files.callback(descriptors.close)
         for (extent, offset), descriptor in zip(group.places(), descriptors, strict=True):
@@ -152,7 +161,7 @@ class GroupWriter:
             yield from _zeros(remaining)
 
     def _opened(self, extents: Iterable[int]) -> Generator[int | None, None, None]:
-        """A descriptor for each, which lasts until the next. None stands for a file that failed."""
+        """Yield a descriptor for each extent, valid until the next, or None if its file failed."""
         ahead: deque[int | None] = deque()
         upcoming = iter(extents)
         try:
@@ -179,6 +188,7 @@ class GroupWriter:
         return descriptor
 
     def _read(self, extent: int, descriptor: int) -> Iterator[bytes]:
+        """Yield an extent's bytes, and then raise OSError if they were not the expected ones."""
         if start := self._extents.start_of(extent):
             os.lseek(descriptor, start, os.SEEK_SET)
         digest = xxh3_128()
@@ -240,9 +250,11 @@ class GroupWriter:
         self._digests[DIGEST_SIZE * extent : DIGEST_SIZE * (extent + 1)] = digest
 
     def _recorded_digest(self, extent: int) -> bytes:
-        """Empty for a file that goes in as it now is."""
+        """The digest that an extent must have. It is empty for a file that goes in as it is."""
         entry = self._files[self._extents.files[extent]]
-        return entry.digest and digest_at(entry.digest, self._extents.index_of(extent))
+        if not entry.digest:
+            return b""
+        return digest_at(entry.digest, self._extents.index_of(extent))
 
     def _source_of(self, extent: int) -> str:
         name = self._files[self._extents.files[extent]].name

@@ -17,7 +17,7 @@ _MARK = b"hamset\0"
 _HEADER = struct.Struct("<7sBQ")
 _ENCODERS = {1: version1.encode, 2: version2.encode}
 _DECODERS = {1: version1.decode, 2: version2.decode}
-_SHOWN_OF_NAME = 80
+_SHOWN_OF_NAME = 80  # A hostile name may be thousands of characters long. A line of it will do.
 
 
 def encode(manifest: Manifest) -> bytes:
@@ -36,11 +36,12 @@ def decode(raw: bytes) -> Manifest:
         raise NewerFormatError(
             f"its set is of version {version}, which is newer: upgrade hamstream"
         )
+    body = memoryview(raw)[_HEADER.size :]
     try:
-        manifest = _DECODERS[version](memoryview(raw)[_HEADER.size :])
+        manifest = _DECODERS[version](body)._replace(generation=generation)
     except (ValueError, IndexError, struct.error, zlib.error):
         manifest = None
-    if manifest is None or not is_consistent(manifest := manifest._replace(generation=generation)):
+    if manifest is None or not is_consistent(manifest):
         raise RefusedManifestError("its manifest makes no sense, so it is refused")
     for name in manifest.names:
         if not is_safe(name):

@@ -11,10 +11,12 @@ from hamstream.errors import FormatError
 from hamstream.files.sets.codec.tables import (
     TableReader,
     decode_names,
+    decode_redundancy,
     deflate_names,
+    encode_redundancy,
     inflate,
 )
-from hamstream.files.sets.manifest import MAX_FILES, REDUNDANCY_UNITS, Group
+from hamstream.files.sets.manifest import MAX_FILES, Group
 
 _MARK = b"hamlist\1"
 _FRONT = struct.Struct("<8sHQQ16sqI")
@@ -22,7 +24,7 @@ _LISTED = struct.Struct("<QqQQQ16s")
 
 
 class ListedExtent(NamedTuple):
-    """One extent."""
+    """One extent, known by its file's name and not by a number."""
 
     name: str
     file_size: int
@@ -34,6 +36,8 @@ class ListedExtent(NamedTuple):
 
 
 class Roster(NamedTuple):
+    """A group, and the extents that it was made from."""
+
     group: Group  # It lists no extents, since their numbers mean nothing without a manifest.
     redundancy: float
     extents: Iterable[ListedExtent]  # In the order of the stream.
@@ -42,13 +46,20 @@ class Roster(NamedTuple):
 def encode(roster: Roster) -> bytes:
     rows = bytearray()
     names = []
-    for name, *numbers in roster.extents:
-        rows += _LISTED.pack(*numbers)
-        names.append(name)
+    for extent in roster.extents:
+        rows += _LISTED.pack(
+            extent.file_size,
+            extent.ctime_ns,
+            extent.start,
+            extent.length,
+            extent.offset,
+            extent.digest,
+        )
+        names.append(extent.name)
     group = roster.group
     front = _FRONT.pack(
         _MARK,
-        round(roster.redundancy * REDUNDANCY_UNITS),
+        encode_redundancy(roster.redundancy),
         group.id,
         group.size,
         group.digest,
@@ -78,4 +89,4 @@ def _parse(tables: TableReader) -> Roster:
     if mark != _MARK or reached > size:
         raise ValueError("it is something else")
     group = Group(group_id, size, digest, written_ns=written_ns)
-    return Roster(group, redundancy / REDUNDANCY_UNITS, extents)
+    return Roster(group, decode_redundancy(redundancy), extents)

@@ -9,12 +9,13 @@ from itertools import islice
 from typing import Any
 
 from hamstream.buffers import MIB, Chunk
-from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME, too_large_error
+from hamstream.files.sets.manifest import MAX_BODY, MAX_NAME, REDUNDANCY_UNITS, too_large_error
 
 # A higher level takes several times as long, and saves a few bytes for each file.
 COMPRESSION_LEVEL = 3
 # A character takes at most four bytes.
 _MAX_NAME_BYTES = 4 * MAX_NAME
+# Even the longest names then take only 64 MiB, and usual ones a few hundred KiB.
 _NAMES_AT_A_TIME = 4096
 
 
@@ -40,12 +41,21 @@ class TableReader:
         return shape.iter_unpack(self.take(count * shape.size))
 
 
+def encode_redundancy(redundancy: float) -> int:
+    return round(redundancy * REDUNDANCY_UNITS)
+
+
+def decode_redundancy(units: int) -> float:
+    return units / REDUNDANCY_UNITS
+
+
 def encode_names(names: Iterable[str]) -> bytes:
+    """Each name in UTF-8, or as the system has it, and followed by a zero."""
     return "".join(f"{name}\0" for name in names).encode(errors="surrogateescape")
 
 
 def deflate_names(names: Iterable[str]) -> bytes:
-    """A few at a time, or a million would each be in memory three times over."""
+    """Compress names a few at a time, or a million would each be in memory three times over."""
     deflater = zlib.compressobj(COMPRESSION_LEVEL)
     compressed = []
     size = 0
@@ -59,7 +69,7 @@ def deflate_names(names: Iterable[str]) -> bytes:
 
 
 def inflate(compressed: Chunk) -> Iterator[bytes]:
-    """A piece at a time, so that nonsense is refused long before it has filled the memory."""
+    """Decompress a piece at a time, so that nonsense is refused before it fills the memory."""
     inflater = zlib.decompressobj()
     size = 0
     for start in range(0, len(compressed), MIB):
@@ -75,7 +85,7 @@ def inflate(compressed: Chunk) -> Iterator[bytes]:
 
 
 def decode_names(pieces: Iterable[Chunk], count: int) -> list[str]:
-    """The opposite of `encode_names`, for just this many names."""
+    """The opposite of `encode_names`. Raises ValueError unless there are exactly `count`."""
     names: list[str] = []
     unfinished = b""
     for piece in pieces:

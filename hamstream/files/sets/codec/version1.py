@@ -11,14 +11,15 @@ from hamstream.files.sets.codec.tables import (
     COMPRESSION_LEVEL,
     TableReader,
     decode_names,
+    decode_redundancy,
     encode_names,
+    encode_redundancy,
     inflate,
 )
 from hamstream.files.sets.extents import UNCUT, Extents
 from hamstream.files.sets.manifest import (
     MAX_BODY,
     MAX_FILES,
-    REDUNDANCY_UNITS,
     Entry,
     FolderEntry,
     Group,
@@ -37,7 +38,7 @@ _FILE = struct.Struct("<QqH16sIQ")
 def encode(manifest: Manifest) -> bytes:
     body = bytearray(
         _COUNTS.pack(
-            round(manifest.redundancy * REDUNDANCY_UNITS),
+            encode_redundancy(manifest.redundancy),
             len(manifest.excludes),
             len(manifest.groups),
             len(manifest.folders),
@@ -71,10 +72,11 @@ def decode(compressed: memoryview) -> Manifest:
     file_rows = tables.rows(_FILE, file_count, most=MAX_FILES)
     if exclude_count > MAX_FILES:
         raise ValueError("it has too many patterns")
-    names = iter(decode_names(split(tables.rest, MIB), exclude_count + folder_count + file_count))
+    name_count = exclude_count + folder_count + file_count
+    names = iter(decode_names(split(tables.rest, MIB), name_count))
 
     excludes = [next(names) for _ in range(exclude_count)]
-    folders = [FolderEntry(next(names), *row) for row in folder_rows]
+    folders = [FolderEntry(next(names), mtime_ns, mode) for mtime_ns, mode in folder_rows]
     files = []
     numbers = array("I")
     offsets = array("Q")
@@ -83,11 +85,12 @@ def decode(compressed: memoryview) -> Manifest:
         numbers.append(number)
         offsets.append(offset)
 
+    # This version lists the files group by group, and a `Manifest` has them in order of name.
     by_name = sorted(range(file_count), key=lambda file: files[file].name)
     files = [files[file] for file in by_name]
     extents = Extents.cut((file.size for file in files), UNCUT)
     groups = fill_groups(
-        [Group(*row) for row in group_rows],
+        [Group(group_id, size, digest) for group_id, size, digest in group_rows],
         numbers=map(numbers.__getitem__, by_name),
         offsets=array("Q", map(offsets.__getitem__, by_name)),
         extents=extents,
@@ -96,7 +99,7 @@ def decode(compressed: memoryview) -> Manifest:
         raise ValueError("a group is too large")
     return Manifest(
         version=1,
-        redundancy=redundancy / REDUNDANCY_UNITS,
+        redundancy=decode_redundancy(redundancy),
         excludes=excludes,
         # This version has no dead bytes, so only a group that was set aside has gaps.
         groups=[group._replace(is_aside=bool(group.gaps(extents))) for group in groups],

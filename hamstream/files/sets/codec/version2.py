@@ -15,8 +15,10 @@ from hamstream.files.sets.capacity import MIN_EXTENT
 from hamstream.files.sets.codec.tables import (
     TableReader,
     decode_names,
+    decode_redundancy,
     deflate_names,
     encode_names,
+    encode_redundancy,
     inflate,
 )
 from hamstream.files.sets.extents import DIGEST_SIZE, Extents, count_extents
@@ -24,7 +26,6 @@ from hamstream.files.sets.manifest import (
     MAX_BODY,
     MAX_EXTENTS,
     MAX_FILES,
-    REDUNDANCY_UNITS,
     Entry,
     FolderEntry,
     Group,
@@ -40,14 +41,16 @@ _FOLDER = struct.Struct("<qH?")
 _FILE = struct.Struct("<QqH")
 _PLACE = struct.Struct("<II")
 
-_MAX_GROUP_SIZE = 1024 * MIB
+_MAX_GROUP_SIZE = 1024 * MIB  # The format's limit, whatever size a writer prefers.
 # Each pattern is compiled, and tried on every name.
 _MAX_EXCLUDES = 10_000
-# The limit counts the mark, the version and the generation too.
+# MAX_BODY counts the mark, the version and the generation too.
 _HEADER_ROOM = 16
 
 
-class _Front(NamedTuple):
+class _ManifestFront(NamedTuple):
+    """The fixed fields that open the body. The last five count the rows of its tables."""
+
     set_id: int
     updated_ns: int
     redundancy: int
@@ -60,10 +63,10 @@ class _Front(NamedTuple):
 
 
 def encode(manifest: Manifest) -> bytes:
-    front = _Front(
+    front = _ManifestFront(
         set_id=manifest.set_id,
         updated_ns=manifest.updated_ns,
-        redundancy=round(manifest.redundancy * REDUNDANCY_UNITS),
+        redundancy=encode_redundancy(manifest.redundancy),
         extent_size=manifest.extents.size,
         excludes=len(manifest.excludes),
         groups=len(manifest.groups),
@@ -80,9 +83,10 @@ def encode(manifest: Manifest) -> bytes:
         body += _FILE.pack(file.size, file.mtime_ns, file.mode)
     for file in manifest.files:
         body += file.digest
-    for place in map(_PLACE.pack, *places_of(manifest)):
+    numbers, offsets = places_of(manifest)
+    for place in map(_PLACE.pack, numbers, offsets):
         body += place
-    _require_same_names(manifest)
+    _require_names_to_round_trip(manifest)
     body += deflate_names([manifest.root, *manifest.excludes, *manifest.names])
     if not _is_within_limits(front) or len(body) + _HEADER_ROOM > MAX_BODY:
         raise too_large_error()
@@ -91,7 +95,7 @@ def encode(manifest: Manifest) -> bytes:
 
 def decode(body: memoryview) -> Manifest:
     tables = TableReader(body)
-    front = _Front(*tables.row(_FRONT))
+    front = _ManifestFront(*tables.row(_FRONT))
     if not _is_within_limits(front):
         raise ValueError("it is past the limits")
     group_rows = tables.rows(_GROUP, front.groups, most=MAX_FILES)
@@ -104,14 +108,16 @@ def decode(body: memoryview) -> Manifest:
 
     root = next(names)
     excludes = [next(names) for _ in range(front.excludes)]
-    folders = [FolderEntry(next(names), *row) for row in folder_rows]
+    folders = [
+        FolderEntry(next(names), mtime_ns, mode, is_mount=is_mount)
+        for mtime_ns, mode, is_mount in folder_rows
+    ]
     files = []
     modes: dict[int, int] = {}  # A million files would each have their own copy of one of a few.
     for size, mtime_ns, mode in file_rows:
         digest = digests.take(DIGEST_SIZE * count_extents(size, front.extent_size))
-        files.append(
-            Entry(next(names), size, mtime_ns, modes.setdefault(mode, mode), bytes(digest))
-        )
+        shared_mode = modes.setdefault(mode, mode)
+        files.append(Entry(next(names), size, mtime_ns, shared_mode, bytes(digest)))
     if digests.rest:
         raise ValueError("it has more extents than its files do")
 
@@ -130,7 +136,7 @@ def decode(body: memoryview) -> Manifest:
         raise ValueError("a group is empty, or too large")
     return Manifest(
         version=2,
-        redundancy=front.redundancy / REDUNDANCY_UNITS,
+        redundancy=decode_redundancy(front.redundancy),
         excludes=excludes,
         groups=groups,
         folders=folders,
@@ -142,16 +148,19 @@ def decode(body: memoryview) -> Manifest:
     )
 
 
-def _require_same_names(manifest: Manifest) -> None:
-    """Names that came back otherwise would be out of order, and no reader would take them."""
+def _require_names_to_round_trip(manifest: Manifest) -> None:
+    """A name that decoded differently would be out of order, and no reader would take it."""
     for file in manifest.files:
-        if not file.name.isascii() and decode_names([encode_names([file.name])], 1) != [file.name]:
+        if file.name.isascii():
+            continue
+        encoded = encode_names([file.name])
+        if decode_names([encoded], count=1) != [file.name]:
             raise FormatError(
                 f"the name {file.name!r} needs a UTF-8 locale, so nothing was changed"
             )
 
 
-def _is_within_limits(front: _Front) -> bool:
+def _is_within_limits(front: _ManifestFront) -> bool:
     return (
         MIN_EXTENT <= front.extent_size <= _MAX_GROUP_SIZE
         and front.excludes <= _MAX_EXCLUDES
