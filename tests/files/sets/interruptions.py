@@ -1,22 +1,22 @@
 """Acts at a chosen moment while a set is written."""
 
 from contextlib import contextmanager
+from itertools import count
+from unittest import mock
 
 from hamstream.files.sets.store import SetStore
 
 
 @contextmanager
-def between_groups(monkeypatch, count, action):
-    """Do something just before the group that follows this many is written."""
+def between_groups(action, *, after):
+    """Call `action` when this many groups have been written, just before the next."""
     write_group = SetStore.write_group
-    written = []
+    groups_written = count()
 
-    def counted(*arguments):
-        if len(written) == count:
+    def act_and_write(*arguments):
+        if next(groups_written) == after:
             action()
-        written.append(None)
         return write_group(*arguments)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(SetStore, "write_group", counted)
-        yield written
+    with mock.patch.object(SetStore, "write_group", act_and_write):
+        yield

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import hamstream
+from tests.files.sets.assertions import assert_repair_restores
+from tests.files.sets.scale import TINY_GROUP, TINY_PHOTO
 from tests.files.trees import (
     begin_version_1,
     contents,
@@ -15,45 +17,54 @@ from tests.files.trees import (
     statuses,
     zero,
 )
-from tests.support import MIB, flip, noise_bytes, rot
+from tests.support import flip, noise_bytes, rot
 
-VIDEO = noise_bytes(2 * MIB)
+HALF = TINY_GROUP
+VIDEO = noise_bytes(2 * HALF)
+
+either_loss = pytest.mark.parametrize(
+    "harm", [lambda path: zero(path, HALF), os.unlink], ids=["half", "all"]
+)
+
+
+def protect_twins(version):
+    plant_library(folders=1, size=TINY_PHOTO)
+    put("t/a-video", VIDEO)
+    put("t/z-video", VIDEO)
+    if version == 1:
+        begin_version_1()
+    hamstream.protect("t", set=True)
 
 
 @pytest.fixture(params=["one group", "many groups"])
-def twins(request, here, set_version):
+def twins(request, reuse, set_version):
     if request.param == "many groups":
-        request.getfixturevalue("small_groups")
-    plant_library(folders=1)
-    put("t/a-video", VIDEO)
-    put("t/z-video", VIDEO)
-    if set_version == 1:
-        begin_version_1()
-    hamstream.protect("t", set=True)
+        request.getfixturevalue("tiny_groups")
+    reuse(protect_twins, version=set_version)
     return contents()
 
 
 @pytest.mark.parametrize("path", ["t/a-video", "t/z-video"])
-@pytest.mark.parametrize("harm", [lambda path: zero(path, MIB), os.unlink], ids=["half", "all"])
+@either_loss
 def test_a_file_is_taken_from_its_twin(twins, path, harm):
     harm(path)
     assert statuses(hamstream.verify("t")) == {path: "repairable"}
-    assert (hamstream.repair(path).status, contents()) == ("repaired", twins)
+    assert_repair_restores(twins, path)
 
 
 def test_twins_with_different_halves_left_repair_each_other(twins):
-    zero("t/a-video", MIB)
-    zero("t/z-video", MIB, at=MIB)
-    assert (hamstream.repair("t").status, contents()) == ("repaired", twins)
+    zero("t/a-video", HALF)
+    zero("t/z-video", HALF, at=HALF)
+    assert_repair_restores(twins)
 
 
 def test_twins_with_the_same_half_gone_are_lost(twins):
-    zero("t/a-video", MIB)
-    zero("t/z-video", MIB)
+    zero("t/a-video", HALF)
+    zero("t/z-video", HALF)
     assert statuses(hamstream.repair("t")) == {"t/a-video": "lost", "t/z-video": "lost"}
 
 
-@pytest.mark.parametrize("harm", [lambda path: zero(path, MIB), os.unlink], ids=["half", "all"])
+@either_loss
 @pytest.mark.parametrize("change", ["edited", "excluded"])
 def test_a_twin_stays_in_the_set_while_another_needs_it(twins, harm, change):
     harm("t/a-video")
@@ -78,13 +89,13 @@ def test_a_twin_need_not_be_in_the_set(here):
     put("t/video", VIDEO)
     hamstream.protect("t", set=True)
     put("t/from-the-camera", VIDEO)
-    zero("t/video", MIB)
+    zero("t/video", HALF)
     assert hamstream.repair("t/video").status == "repaired"
     assert Path("t/video").read_bytes() == VIDEO
 
 
-def linked(as_set):
-    plant_library(folders=3)
+def protect_with_a_hard_link(as_set):
+    plant_library(folders=3, size=TINY_PHOTO)
     os.link("t/a00/1.jpg", "t/link.jpg")
     hamstream.protect("t", set=as_set)
     return contents()
@@ -92,31 +103,33 @@ def linked(as_set):
 
 @either_kind
 def test_rot_in_a_hard_linked_file_is_repaired_once_and_the_link_stays(here, as_set):
-    right = linked(as_set)
+    right = protect_with_a_hard_link(as_set)
     flip("t/link.jpg")
     assert len(hamstream.verify("t").files) == 2
     report = hamstream.repair("t")
-    assert (report.status, report.written_bytes, contents()) == ("repaired", 4096, right)
+    assert report.status == "repaired"
+    assert report.written_bytes == 4096
+    assert contents() == right
     assert os.path.samefile("t/a00/1.jpg", "t/link.jpg")
 
 
 @either_kind
 def test_moved_bytes_are_repaired_under_each_name_and_the_link_is_broken(here, as_set):
-    right = linked(as_set)
+    right = protect_with_a_hard_link(as_set)
     rot(Path("t/link.jpg"), lambda data: data[:9000] + data[9003:])
-    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+    assert_repair_restores(right)
     assert not os.path.samefile("t/a00/1.jpg", "t/link.jpg")
 
 
 def test_a_missing_hard_link_comes_back_as_a_file_of_its_own(here):
-    right = linked(as_set=True)
+    right = protect_with_a_hard_link(as_set=True)
     os.unlink("t/link.jpg")
-    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+    assert_repair_restores(right)
     assert os.stat("t/link.jpg").st_nlink == 1
 
 
 def test_a_set_accepts_a_change_under_every_name_of_the_file(here):
-    linked(as_set=True)
+    protect_with_a_hard_link(as_set=True)
     flip("t/link.jpg")
     hamstream.protect("t/link.jpg", update=True, force=True)
     assert hamstream.verify("t").files == []

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from unittest import mock
 
 import pytest
 
@@ -13,14 +14,17 @@ from tests.support import HAMSTREAM, run, tool
 PROTECT_WHILE_MOUNTED = 'mount --bind disk "t/my disk" && "$0" protect t --set'
 
 
+def protect_as_if_mounted():
+    with mock.patch.object(MountPoints, "has", lambda _, folder: folder == "t/disk"):
+        hamstream.protect("t", set=True)
+
+
 @pytest.fixture
-def unmounted(here, monkeypatch):
+def unmounted(here):
     """30% of the tree was on a disk at t/disk, which has been taken away."""
     plant_library(folders=7, each=5, size=5000)
     plant_library("t/disk", folders=3, each=5, size=5001)
-    with monkeypatch.context() as patch:
-        patch.setattr(MountPoints, "has", lambda _, folder: folder == "t/disk")
-        hamstream.protect("t", set=True)
+    protect_as_if_mounted()
     os.rename("t/disk", "away")
     os.mkdir("t/disk")
 
@@ -72,12 +76,10 @@ def test_a_copy_that_has_the_files_needs_no_mount(unmounted):
     run("protect", "--update", "t")
 
 
-def test_nothing_is_brought_back_under_a_mount_point_without_force(here, monkeypatch):
+def test_nothing_is_brought_back_under_a_mount_point_without_force(here):
     plant_library(each=5, size=5000)
     put("t/disk/note", b"a note")
-    with monkeypatch.context() as patch:
-        patch.setattr(MountPoints, "has", lambda _, folder: folder == "t/disk")
-        hamstream.protect("t", set=True)
+    protect_as_if_mounted()
     os.unlink("t/disk/note")
     assert "t/disk is not mounted" in run("repair", "t", code=4).said
     assert os.listdir("t/disk") == []

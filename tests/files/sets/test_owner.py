@@ -15,16 +15,20 @@ from tests.support import flip, run
 def plant(top, seed):
     """Every such tree has the same names, sizes and times, as cameras make them."""
     for number in range(10):
-        put(f"{top}/IMG_{number}.jpg", Random(f"{seed} {number}").randbytes(9000), time=10**18)
+        data = Random(f"{seed} {number}").randbytes(9000)
+        put(f"{top}/IMG_{number}.jpg", data, time=10**18)
 
 
 @pytest.fixture
 def first(here):
+    """The tree "first", with its set in the folder "p"."""
     plant("first", seed=1)
-    run("protect", "first", "--parity", "p")
+    hamstream.protect("first", parity="p")
 
 
-@pytest.mark.parametrize("flags", [[], ["--update"], ["--update", "--force"], ["--rebuild"]])
+@pytest.mark.parametrize(
+    "flags", [[], ["--update"], ["--update", "--force"], ["--rebuild"]], ids=str
+)
 def test_another_tree_is_refused_and_the_first_is_named(first, flags):
     plant("second", seed=2)
     before = everything("p")
@@ -50,7 +54,7 @@ def test_nothing_is_repaired_into_another_tree(first):
 def test_the_set_within_another_tree_is_refused_too(here):
     plant("first", seed=1)
     plant("second", seed=2)
-    run("protect", "first", "--set")
+    hamstream.protect("first", set=True)
     result = run("protect", "second", "--parity", "first/.hamstream", "--update", "--force", code=4)
     assert os.path.realpath("first") in result.said
 
@@ -58,7 +62,7 @@ def test_the_set_within_another_tree_is_refused_too(here):
 def test_a_set_of_version_1_is_guarded_by_its_files(here):
     plant("first", seed=1)
     begin_version_1("p")
-    run("protect", "first", "--parity", "p")
+    hamstream.protect("first", parity="p")
     put("second/other", b"other")
     said = run("protect", "second", "--parity", "p", "--update", "--force", code=4).said
     assert "belongs to another tree" in said
@@ -73,7 +77,7 @@ def test_a_tree_that_has_moved_keeps_its_set(first):
 
 def test_a_damaged_copy_is_repaired_by_the_set_of_the_original(first):
     shutil.copytree("first", "copy")
-    flip("copy/IMG_1.jpg", 100)
+    flip("copy/IMG_1.jpg", at=100)
     assert hamstream.repair("copy", parity="p").status == "repaired"
 
 

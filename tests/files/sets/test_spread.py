@@ -1,7 +1,9 @@
 """However a tree changes, no group holds more of a small file or folder than it can rebuild."""
 
+import copy
 from itertools import count
 from random import Random
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
@@ -11,11 +13,22 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from tests.files.sets.simulation import MIB, SimulatedSet, album, lineage
 
 GIB = 1024 * MIB
-# The promised share at each redundancy, the most that a group is known to rebuild, and its size.
-LIMITS = {0.07: (0.04, 0.065, GIB), 0.25: (0.12, 0.225, 313 * MIB), 0.02: (0.011, 0.021, GIB)}
 
 
-def library(albums, seed=0, **shape):
+class Bounds(NamedTuple):
+    promised_share: float  # Of the tree.
+    rebuilt_share: float  # The most of itself that a group is known to rebuild.
+    max_group_size: int
+
+
+BOUNDS_BY_REDUNDANCY = {
+    0.02: Bounds(promised_share=0.011, rebuilt_share=0.021, max_group_size=GIB),
+    0.07: Bounds(promised_share=0.04, rebuilt_share=0.065, max_group_size=GIB),
+    0.25: Bounds(promised_share=0.12, rebuilt_share=0.225, max_group_size=313 * MIB),
+}
+
+
+def library_sizes(albums, seed=0, **shape):
     random = Random(seed)
     sizes = {}
     for number in range(albums):
@@ -25,15 +38,15 @@ def library(albums, seed=0, **shape):
 
 class ChangingTree(RuleBasedStateMachine):
     @initialize(
-        redundancy=st.sampled_from(sorted(LIMITS)),
+        redundancy=st.sampled_from(sorted(BOUNDS_BY_REDUNDANCY)),
         albums=st.integers(1, 30),
         seed=st.integers(0, 1000),
     )
     def protect(self, redundancy, albums, seed):
         self.random = Random(seed)
         self.numbers = count(100)
-        self.promised, self.rebuilt, self.max_group = LIMITS[redundancy]
-        self.set = SimulatedSet(library(albums, seed), redundancy)
+        self.bounds = BOUNDS_BY_REDUNDANCY[redundancy]
+        self.set = SimulatedSet(library_sizes(albums, seed), redundancy)
 
     def any_part(self):
         file = self.random.choice(self.set.manifest.files)
@@ -66,11 +79,12 @@ class ChangingTree(RuleBasedStateMachine):
 
     @invariant()
     def no_group_has_too_much_of_a_small_part(self):
-        assert self.set.size < MIB or self.set.heaviest(self.promised) <= self.rebuilt
+        if self.set.size >= MIB:
+            assert self.set.heaviest(self.bounds.promised_share) <= self.bounds.rebuilt_share
 
     @invariant()
     def the_set_says_that_it_keeps_the_promise(self):
-        assert self.set.survives() >= int(self.promised * self.set.size)
+        assert self.set.survives() >= int(self.bounds.promised_share * self.set.size)
 
     @invariant()
     def each_extent_lies_in_one_group_of_a_fair_size(self):
@@ -78,18 +92,32 @@ class ChangingTree(RuleBasedStateMachine):
         placed = [extent for group in manifest.groups for extent in group.extents]
         sizes = [group.size for group in manifest.groups]
         assert sorted(placed) == list(range(len(manifest.extents)))
-        assert max(sizes) <= self.max_group
-        assert len(sizes) == 1 or min(sizes) >= self.max_group / 4
+        assert max(sizes) <= self.bounds.max_group_size
+        # A group of nothing but empty files has nothing to lose, and so may stay as it is.
+        with_data = [size for size in sizes if size]
+        if len(with_data) > 1:
+            assert min(with_data) >= self.bounds.max_group_size / 4
 
 
 TestChangingTree = ChangingTree.TestCase
 TestChangingTree.settings = settings(max_examples=20, stateful_step_count=15)
 
 
+def test_a_set_of_empty_files_keeps_the_promise_after_its_first_import():
+    simulated = SimulatedSet({"empty": 0}, redundancy=0.02)
+    simulated.update(added={"video": 300 * MIB})
+    assert simulated.survives() >= 0.011 * simulated.size
+
+
+@pytest.fixture(scope="module")
+def first_large_set():
+    return SimulatedSet(library_sizes(160, photos=24, video_chance=0))
+
+
 @pytest.fixture
-def large_set():
-    """About 20 GiB."""
-    return SimulatedSet(library(160, photos=24, video_chance=0))
+def large_set(first_large_set):
+    """About 20 GiB. An update replaces its manifest and changes none, so copies can share one."""
+    return copy.copy(first_large_set)
 
 
 def test_a_first_set_gives_each_group_the_same_share_of_a_folder(large_set):

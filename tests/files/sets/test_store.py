@@ -6,28 +6,32 @@ from pathlib import Path
 import pytest
 
 import hamstream
-from tests.files.trees import NOBODY, as_nobody, plant_library, put, statuses
+from tests.files.trees import NOBODY, as_nobody, either_kind, plant_library, put, statuses
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 
 SOMEBODY = 65533
 
 
+def all_of(top):
+    return [Path(top), *Path(top).rglob("*")]
+
+
 def give(top, owner):
-    for path in [Path(top), *Path(top).rglob("*")]:
+    for path in all_of(top):
         os.chown(path, owner, NOBODY)
 
 
 def owners(top):
-    return {path.stat().st_uid for path in [Path(top), *Path(top).rglob("*")]}
+    return {path.stat().st_uid for path in all_of(top)}
 
 
 @pytest.fixture
-def their_tree(sockets, monkeypatch):
+def their_tree(here, monkeypatch):
+    """A library that belongs to the user `nobody`, who can reach it."""
     if os.geteuid():
         pytest.skip("only root can be another user")
-    os.chmod(sockets, 0o777)
-    monkeypatch.chdir(sockets)
+    here.chmod(0o777)
     monkeypatch.setenv("XDG_STATE_HOME", os.devnull)
     plant_library(each=4, size=9000)
     hamstream.verify("t")  # It loads modules that nobody may be able to read.
@@ -73,16 +77,16 @@ def test_root_keeps_a_set_that_would_give_away_files_of_others(their_tree):
 def test_a_shared_set_stays_shared_when_another_member_updates_it(their_tree):
     hamstream.protect("t", set=True)
     give("t", SOMEBODY)
-    for path in [Path("t"), *Path("t").rglob("*")]:
+    for path in all_of("t"):
         path.chmod(0o770 if path.is_dir() else 0o660)
     as_nobody(check_that_the_set_is_usable)
     own = [path.stat() for path in Path("t/.hamstream").iterdir()]
     assert {(each.st_gid, each.st_mode & 0o777) for each in own} == {(NOBODY, 0o660)}
 
 
-@pytest.mark.parametrize("as_set", [True, False], ids=["set", "sidecars"])
+@either_kind
 @pytest.mark.parametrize("path", ["t/a00/1.jpg", "t/video", "t/a00"])
-def test_an_update_goes_round_what_it_may_not_read(their_tree, as_set, path):
+def test_an_update_skips_what_it_may_not_read(their_tree, as_set, path):
     def update():
         assert statuses(hamstream.protect("t", update=True)) == {path: "error"}
 

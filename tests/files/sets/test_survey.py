@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 import hamstream
+from tests.files.sets.assertions import assert_repair_restores
 from tests.files.trees import (
     advice_in,
     contents,
     follow,
     plant_library,
-    protected_library,
     put,
     statuses,
 )
@@ -22,30 +22,31 @@ SMALL = {"each": 4, "size": 9000}
 
 
 @pytest.mark.parametrize("pattern", ["a00/", "/a00/*.jpg"])
-def test_an_excluded_file_stays_protected_until_an_update(here, pattern):
-    right = protected_library(**SMALL)
+def test_an_excluded_file_stays_protected_until_an_update(library, pattern):
+    right = library(**SMALL)
     assert "still in the set" in run("protect", "t", "--exclude", pattern).said
-    assert hamstream.verify("t").status == hamstream.verify("t/a00").status == "clean"
+    assert hamstream.verify("t").status == "clean"
+    assert hamstream.verify("t/a00").status == "clean"
     flip("t/a00/1.jpg")
-    assert (hamstream.repair("t").status, contents()) == ("repaired", right)
+    assert_repair_restores(right)
 
 
-def test_an_update_drops_excluded_files_and_says_so(here):
-    protected_library(**SMALL)
+def test_an_update_drops_excluded_files_and_says_so(library):
+    library(**SMALL)
     hamstream.protect("t", exclude=["a00/"])
     assert "t/a00/1.jpg: dropped (excluded)" in run("protect", "--update", "t").said
     shutil.rmtree("t/a00")
     assert hamstream.verify("t").status == "clean"
 
 
-def test_a_pattern_is_taken_back_by_its_opposite(here):
-    protected_library(**SMALL)
+def test_a_pattern_is_taken_back_by_its_opposite(library):
+    library(**SMALL)
     hamstream.protect("t", exclude=["*.jpg"])
     assert hamstream.protect("t", update=True, exclude=["!*.jpg"]).message == ""
 
 
-def test_an_excluded_file_is_not_repaired_through_a_link(here):
-    protected_library(**SMALL)
+def test_an_excluded_file_is_not_repaired_through_a_link(library):
+    library(**SMALL)
     hamstream.protect("t", exclude=["a00"])
     shutil.move("t/a00", "outside")
     os.symlink("../outside", "t/a00")
@@ -65,18 +66,23 @@ def test_only_photos_are_protected_in_every_folder(here):
     assert list(statuses(hamstream.verify("t"))) == ["t/sub/deep/c.jpg"]
 
 
-@pytest.fixture
-def nested(here):
+def protect_nested():
     plant_library(**SMALL)
     hamstream.protect("t/a00", set=True)
     assert "t/a00: its own set was left alone" in run("protect", "t", "--set").said
+
+
+@pytest.fixture
+def nested(reuse):
+    """A tree with a set, whose folder t/a00 has one too."""
+    reuse(protect_nested)
     return contents()
 
 
 def test_the_outer_set_holds_the_files_of_an_inner_one(nested):
     os.unlink("t/a00/1.jpg")
     assert hamstream.verify("t/a00").status == "lost"
-    assert (hamstream.repair("t").status, contents()) == ("repaired", nested)
+    assert_repair_restores(nested)
 
 
 def test_a_command_reaches_only_the_nearest_set(nested):

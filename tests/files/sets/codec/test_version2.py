@@ -11,38 +11,44 @@ from hamstream.files.sets import codec
 from tests.support import MIB
 
 # A manifest of version 2, laid out by hand from docs/file-format.md.
+GENERATION = 1
+SET_ID = 7
+REDUNDANCY = 700
+DIGEST_SIZE = 16
 VALID = {
     "extent_size": 1024,
-    "groups": [(1, 1124), (2, 976)],
+    "groups": [(1, 1124), (2, 976)],  # The id and the size of each.
     "files": [2000, 100],
-    "places": [(0, 0), (1, 0), (0, 1024)],
+    "places": [(0, 0), (1, 0), (0, 1024)],  # The group and the offset of each extent.
     "names": b"\0a\0b\0",
 }
 
 
 def forged(counts=None, **changes):
     parts = VALID | changes
-    counts = counts or (0, len(parts["groups"]), 0, len(parts["files"]), len(parts["places"]))
-    names = parts.get("compressed") or zlib.compress(parts["names"])
-    return b"".join(
-        [
-            b"hamset\0\2" + struct.pack("<Q", 1),
-            struct.pack("<QqHI5I", 7, 0, 700, parts["extent_size"], *counts),
-            *(struct.pack("<QI16sq?", *group, b"", 0, False) for group in parts["groups"]),
-            *(struct.pack("<QqH", size, 0, 0o644) for size in parts["files"]),
-            bytes(16 * len(parts["places"])),
-            *(struct.pack("<II", *place) for place in parts["places"]),
-            names,
-        ]
-    )
+    if counts is None:
+        # Of exclude patterns, groups, folders, files and extents.
+        counts = (0, len(parts["groups"]), 0, len(parts["files"]), len(parts["places"]))
+    raw = b"hamset\0\2" + struct.pack("<Q", GENERATION)
+    raw += struct.pack("<QqHI5I", SET_ID, 0, REDUNDANCY, parts["extent_size"], *counts)
+    for group_id, size in parts["groups"]:
+        raw += struct.pack("<QI16sqB", group_id, size, b"", 0, 0)
+    for size in parts["files"]:
+        raw += struct.pack("<QqH", size, 0, 0o644)
+    raw += bytes(DIGEST_SIZE * len(parts["places"]))
+    for group, offset in parts["places"]:
+        raw += struct.pack("<II", group, offset)
+    return raw + (parts.get("compressed") or zlib.compress(parts["names"]))
 
 
 def bomb(byte):
-    deflater = zlib.compressobj(1)
-    return b"".join([*(deflater.compress(byte * MIB) for _ in range(64)), deflater.flush()])
+    """64 MiB of this byte, compressed."""
+    deflater = zlib.compressobj(level=1)
+    pieces = [deflater.compress(byte * MIB) for _ in range(64)]
+    return b"".join(pieces) + deflater.flush()
 
 
-def test_one_that_is_written_from_the_specification_is_read_and_written_alike():
+def test_a_manifest_that_is_written_from_the_specification_is_read_and_written_alike():
     manifest = codec.decode(forged())
     assert [list(group.places()) for group in manifest.groups] == [[(0, 0), (2, 1024)], [(1, 0)]]
     assert codec.decode(codec.encode(manifest)) == manifest
@@ -71,7 +77,7 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("case", HOSTILE)
-def test_a_hostile_one_is_refused(case):
+def test_a_hostile_manifest_is_refused(case):
     raw = HOSTILE[case]()
     tracemalloc.start()
     try:
