@@ -16,7 +16,7 @@ _PROMISED_PER_PARITY = 4 / 7
 _EXTENTS_PER_PARITY = 32
 # Past this many extents, the manifest and a spinning disk's seeks are worth coarser ones.
 _MANY_EXTENTS = 1 << 20
-_MAX_COARSENING = 4  # An extent is then still only an eighth of its group's parity.
+_MAX_COARSENING = 4  # An extent is then at most an eighth of its group's parity.
 
 # Lost rows can be solved for until they are nearly as many as the parity rows. In trials of eleven
 # shapes of group, with losses from single rows to one long hole, all but 1 in 400 came this near.

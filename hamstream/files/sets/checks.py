@@ -52,7 +52,7 @@ class KnownDamage(NamedTuple):
     """What was found damaged, and has not been repaired since."""
 
     extents: set[int]
-    parity: set[int]  # The numbers of the groups whose sidecars are meant.
+    parity: set[int]  # Sidecars, by the numbers of their groups.
 
 
 class ScrubPortion(NamedTuple):
@@ -60,7 +60,7 @@ class ScrubPortion(NamedTuple):
 
     stretches: Sequence[Stretch]
     extents: set[int]
-    parity: set[int]  # The numbers of the groups whose sidecars are meant.
+    parity: set[int]  # Sidecars, by the numbers of their groups.
     share: float  # Of the tree's bytes.
 
 

@@ -139,9 +139,9 @@ class _Planner:
     def _place(self, task: PlacementTask) -> tuple[list[Group], list[Group]]:
         """Returns the task's groups that stay, and the fresh ones."""
         assignment = self._assign(task)
-        for number in sorted(assignment.renewed):
-            self._set_aside_damage(task.groups[number])
         renewed = assignment.renewed
+        for number in sorted(renewed):
+            self._set_aside_damage(task.groups[number])
         staying = [group for number, group in enumerate(task.groups) if number not in renewed]
         return staying, assignment.fresh
 

@@ -35,7 +35,7 @@ from hamstream.storage.reading import FileSource, Target
 from hamstream.storage.spool import Spool, temporary_file
 from hamstream.storage.workers import WorkerPool, worker_count
 
-# Rot takes far less than this. The patches of a large loss go to a temporary file.
+# This holds the patches for thousands of bad sectors. Those of a large loss go to a temporary file.
 _PATCH_MEMORY = 16 * MIB
 
 
