@@ -45,6 +45,7 @@ class ChangingTree(RuleBasedStateMachine):
     def protect(self, redundancy, albums, seed):
         self.random = Random(seed)
         self.numbers = count(100)
+        self.last_sole_group = None  # The id of the last group that was the set's only one.
         self.bounds = BOUNDS_BY_REDUNDANCY[redundancy]
         self.set = SimulatedSet(library_sizes(albums, seed), redundancy)
 
@@ -93,10 +94,12 @@ class ChangingTree(RuleBasedStateMachine):
         sizes = [group.size for group in manifest.groups]
         assert sorted(placed) == list(range(len(manifest.extents)))
         assert max(sizes) <= self.bounds.max_group_size
-        # A group of nothing but empty files has nothing to lose, and so may stay as it is.
-        with_data = [size for size in sizes if size]
-        if len(with_data) > 1:
-            assert min(with_data) >= self.bounds.max_group_size / 4
+        # A small tree's one group is small, and may stay as the tree grows, unless overloaded.
+        if len(manifest.groups) == 1:
+            self.last_sole_group = manifest.groups[0].id
+        for group in manifest.groups:
+            if group.id != self.last_sole_group:
+                assert group.size >= self.bounds.max_group_size / 4
 
 
 TestChangingTree = ChangingTree.TestCase
