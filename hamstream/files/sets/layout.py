@@ -124,7 +124,11 @@ class _Planner:
 
     def _due_groups(self, ordinary: Sequence[OldGroup]) -> list[int]:
         """The indexes in `ordinary` of the groups that this update renews in any case."""
-        due = [number for number, old in enumerate(ordinary) if self._is_due(old)]
+        due = [
+            number
+            for number, old in enumerate(ordinary)
+            if self._is_due(old) or self._is_all_dead(old.group)
+        ]
         shrunk = [number for number, old in enumerate(ordinary) if old.has_shrunk]
         if self._change.manifest.version == 1:  # Its readers know nothing of dead bytes.
             return due + shrunk
@@ -132,6 +136,11 @@ class _Planner:
         if shrunk:
             due.append(max(shrunk, key=lambda number: self._dead_share(ordinary[number].group)))
         return due
+
+    def _is_all_dead(self, group: Group) -> bool:
+        """Whether only empty files are left in it. They weigh nothing, so never overload it."""
+        lengths = self._extents.lengths
+        return group.size > 0 and not any(lengths[extent] for extent in group.extents)
 
     def _dead_share(self, group: Group) -> float:
         return 1 - self._extents.total(group.extents) / max(1, group.size)

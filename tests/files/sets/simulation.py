@@ -84,12 +84,10 @@ class SimulatedSet:
             for extent in group.extents:
                 held[part_of_file[extents.files[extent]]] += extents.lengths[extent]
             live = sum(held.values())
-            if not live:  # It holds only empty files, and so has nothing to lose.
-                continue
             dead = group.size - live
             held.pop(None, None)  # Files that are larger than the share are promised nothing.
             lost = max(held.values(), default=0) + dead
-            worst = max(worst, lost / group.size)
+            worst = max(worst, lost / max(1, group.size))
         return worst
 
     def _largest_parts(self, max_size):

@@ -112,6 +112,12 @@ def test_a_set_of_empty_files_keeps_the_promise_after_its_first_import():
     assert simulated.survives() >= 0.011 * simulated.size
 
 
+def test_a_group_that_keeps_only_an_empty_file_drops_its_dead_bytes():
+    simulated = SimulatedSet({"a video": 5 * GIB, "empty": 0})
+    simulated.update(deleted="a video")
+    assert simulated.stream_size == 0
+
+
 @pytest.fixture(scope="module")
 def first_large_set():
     return SimulatedSet(library_sizes(160, photos=24, video_chance=0))
