@@ -20,6 +20,7 @@ from hamstream.files.run.workers import Workers
 from hamstream.files.wrapped.fileobj import WrappedReader, WrappedText, WrappedWriter
 from hamstream.files.wrapped.unwrap import decode
 from hamstream.format import Settings, choose_settings, encoder_for, feed
+from hamstream.modes import PERMISSION_BITS
 from hamstream.storage.access import file_errors
 from hamstream.storage.output import Output, create
 
@@ -275,6 +276,6 @@ def _open_writer(file: Path | BinaryIO, settings: Settings, *, replace: bool) ->
     if not isinstance(file, str | bytes | os.PathLike):
         return cast(BinaryIO, WrappedWriter(Output(file), settings))
     path = os.fsdecode(file)
-    mode = os.stat(path).st_mode & 0o777 if os.path.exists(path) else None
+    mode = os.stat(path).st_mode & PERMISSION_BITS if os.path.exists(path) else None
     output = create(path, replace=replace)
     return cast(BinaryIO, WrappedWriter(output, settings, name=path, mode=mode))

@@ -8,6 +8,7 @@ from typing import BinaryIO
 from hamstream.buffers import MIB
 from hamstream.files.report import Progress, no_progress
 from hamstream.format import Encoder, Identity, Settings, Stamp, encoder_for, part_encoder_for
+from hamstream.modes import PERMISSION_BITS, READ_WRITE_BITS
 from hamstream.storage.access import changed, require_unchanged, status_of
 from hamstream.storage.output import NewFile, Output
 from hamstream.storage.reading import FileSource, read_some
@@ -20,9 +21,6 @@ _MAX_MADE_UP_SIZE = MIB
 # The formats keep a time in 64 signed bits, which some file systems exceed.
 _EARLIEST_NS = -(2**63)
 _LATEST_NS = 2**63 - 1
-# The original's permissions are recorded. Its container gets them too, but is never executable.
-_PERMISSIONS = 0o777
-READ_AND_WRITE = 0o666
 _FILE_ID_BYTES = 8
 
 
@@ -55,7 +53,7 @@ def encode(
     size = None
     if status and (sidecar or _has_true_size(status)):
         size = status.st_size - source.tell()
-    stamp = Stamp(status.st_mode & _PERMISSIONS, time_of(status)) if status else None
+    stamp = Stamp(status.st_mode & PERMISSION_BITS, time_of(status)) if status else None
     identity = settings.identity(new_file_id(), size, stamp, sidecar=sidecar)
 
     workers = _worker_count(identity) if may_fork else 0
@@ -64,7 +62,7 @@ def encode(
         require_unchanged(source, status)
     else:
         size = _encode_in_order(source, output, identity, status, progress)
-    mode = status.st_mode & READ_AND_WRITE if status else None
+    mode = status.st_mode & READ_WRITE_BITS if status else None
     output.commit(mode, like=status)
     return size
 

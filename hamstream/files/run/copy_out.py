@@ -19,13 +19,13 @@ from hamstream.files.policy.outcomes import Outcome, Result, Skipped, SkipReason
 from hamstream.files.report import Progress, Report, failure, noting
 from hamstream.files.run.requests import RepairRequest
 from hamstream.files.sets.location import Location, SetFinder, SetRun, path_in
+from hamstream.modes import PERMISSION_BITS
 from hamstream.ranges import total
 from hamstream.storage.access import set_time
 from hamstream.storage.change import windows
 from hamstream.storage.output import NewFile
 from hamstream.storage.reading import Target
 
-_PERMISSIONS = 0o777
 # A folder is private while it is filled, and gets its original's mode at the end.
 _PRIVATE_FOLDER = 0o700
 
@@ -202,7 +202,7 @@ class CopyOut(ExitStack):
             for _, window in windows(source, 0, source.measure()):
                 output.write([window])
                 self._progress(len(window))
-            output.commit(status.st_mode & _PERMISSIONS, status.st_mtime_ns)
+            output.commit(status.st_mode & PERMISSION_BITS, status.st_mtime_ns)
         if unread := total(source.unreadable.spans):
             self._errors[job.destination] = (
                 f"{unread:,} bytes of {job.source} could not be read, and were copied as zeros"
@@ -225,4 +225,4 @@ def _with_read_error(report: Report, error: str) -> Report:
 def _copy_time_and_mode(folder: str, like: os.stat_result) -> None:
     set_time(folder, like.st_mtime_ns)
     with suppress(OSError):
-        os.chmod(folder, like.st_mode & _PERMISSIONS)
+        os.chmod(folder, like.st_mode & PERMISSION_BITS)

@@ -1,14 +1,10 @@
-"""The permissions that a set records, and those that it gives to its own files and notes."""
+"""The permissions that a set gives to its own files and notes."""
 
 from __future__ import annotations
 
 import os
 
 from hamstream.storage.output import NewFile
-
-# A manifest is not trusted with setuid and the like, so only these are recorded and restored.
-PERMISSION_BITS = 0o777
-READ_WRITE_BITS = 0o666
 
 # Parity gives away the content of every file in its group.
 PRIVATE_FILE = 0o600

@@ -11,9 +11,10 @@ from functools import cached_property
 
 from hamstream.errors import FileError
 from hamstream.files.sets.manifest import Entry, FolderEntry
-from hamstream.files.sets.permissions import PERMISSION_BITS, PRIVATE_FOLDER
+from hamstream.files.sets.permissions import PRIVATE_FOLDER
 from hamstream.files.sets.survey import Survey
 from hamstream.files.sets.tree import folders_above
+from hamstream.modes import PERMISSION_BITS
 from hamstream.source import Source
 from hamstream.storage import journal
 from hamstream.storage.access import foreign_owner, give_folder_to, set_time, sync_folder

@@ -29,8 +29,9 @@ from hamstream.files.sets.codec import roster as rosters
 from hamstream.files.sets.codec.roster import ListedExtent, Roster
 from hamstream.files.sets.digests import digest_of
 from hamstream.files.sets.manifest import MAX_BODY, Group, Manifest, RefusedManifestError
-from hamstream.files.sets.permissions import PRIVATE_FILE, PRIVATE_FOLDER, READ_WRITE_BITS
+from hamstream.files.sets.permissions import PRIVATE_FILE, PRIVATE_FOLDER
 from hamstream.format import Identity, Stamp, choose_settings, encoder_for, feed
+from hamstream.modes import READ_WRITE_BITS
 from hamstream.storage.access import give_folder_to, sync_folder
 from hamstream.storage.output import NewFile
 from hamstream.storage.reading import Target

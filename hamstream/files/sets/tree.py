@@ -20,8 +20,8 @@ from hamstream.files.sets.digests import digest_of, digest_of_range, digests_of
 from hamstream.files.sets.extents import digest_at
 from hamstream.files.sets.location import Location, SetFinder, path_in
 from hamstream.files.sets.manifest import Entry, Manifest
-from hamstream.files.sets.permissions import PERMISSION_BITS
 from hamstream.files.walk import Folder, Unreadable, walk
+from hamstream.modes import PERMISSION_BITS
 from hamstream.ranges import Span
 
 # A tree has only a few different modes and owners, so this is ample.

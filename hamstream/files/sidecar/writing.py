@@ -8,11 +8,12 @@ from collections.abc import Container
 from contextlib import suppress
 
 from hamstream.errors import UsageError
-from hamstream.files.container.encoding import READ_AND_WRITE, encode
+from hamstream.files.container.encoding import encode
 from hamstream.files.names import SIDECAR_SUFFIX, sidecar_of
 from hamstream.files.report import Progress
 from hamstream.files.sidecar import old_note
 from hamstream.format import Settings
+from hamstream.modes import READ_WRITE_BITS
 from hamstream.storage.access import (
     open_regular,
     require_unchanged,
@@ -66,7 +67,7 @@ def mode_to_keep_private(sidecar: str, original: os.stat_result) -> int | None:
     wider_than_original = mode & ~original.st_mode
     if not wider_than_original & _READABLE_BY_OTHERS:
         return None
-    allowed = (original.st_mode | _OWNER_READ_AND_WRITE) & READ_AND_WRITE
+    allowed = (original.st_mode | _OWNER_READ_AND_WRITE) & READ_WRITE_BITS
     return mode & allowed
 
 
@@ -112,4 +113,4 @@ def _copy(sidecar: str, destination: str) -> None:
         status = os.fstat(file.fileno())
         source = FileSource(file, strict=True)
         output.write(window for _, window in windows(source, 0, status.st_size))
-        output.commit(status.st_mode & READ_AND_WRITE, like=status)
+        output.commit(status.st_mode & READ_WRITE_BITS, like=status)

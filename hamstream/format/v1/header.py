@@ -28,11 +28,11 @@ from hamstream.format.v1.layout import (
     stored_size,
 )
 from hamstream.frame.model import loss_with_checks
+from hamstream.modes import PERMISSION_BITS
 
 VERSION = 1
 
 _BODY = struct.Struct("<BBBBIQIIQHq16sQ")
-_PERMISSION_BITS = 0o777
 _SALT_MASK = 0xFFFFFFFF
 
 # The bits of the field `kind`.
@@ -313,7 +313,7 @@ def parse_head(raw: bytes) -> V1Head:
         sidecar=bool(body.kind & _SIDECAR),
     )
     size = body.size if body.kind & _HAS_SIZE else None
-    stamp = Stamp(body.mode & _PERMISSION_BITS, body.mtime_ns) if body.kind & _HAS_STAMP else None
+    stamp = Stamp(body.mode & PERMISSION_BITS, body.mtime_ns) if body.kind & _HAS_STAMP else None
     descriptor = StripeDescriptor(
         identity=Identity(shape, body.file_id, size, stamp),
         number=body.number,

@@ -22,6 +22,7 @@ from hamstream.format.v2.identity import (
 )
 from hamstream.format.v2.layout import LAST_INDEX
 from hamstream.format.v2.shape import INDEX_COPIES
+from hamstream.modes import PERMISSION_BITS
 
 # The bits of `kind`.
 _IS_INDEX = 1
@@ -34,8 +35,6 @@ _KNOWN_BITS = _IS_INDEX | _IS_SIDECAR | _IS_LAST_GROUP | _HAS_SIZE | _HAS_STAMP
 # The format's limits. A chunk is at least a sector, so no sector holds the starts of two.
 _MIN_CHUNK_SIZE = 4096
 _MAX_CHUNK_SIZE = MIB
-# A file that is read never gets to set the setuid, setgid or sticky bit.
-_PERMISSION_BITS = 0o777
 _NO_STAMP = Stamp(mode=0, mtime_ns=0)
 
 # A head's neighbours are this many chunks on, so that three heads can confirm each other without a
@@ -161,7 +160,7 @@ def parse_head(raw: bytes) -> GroupHead:
     kind = fields.kind
     stamp = None
     if kind & _HAS_STAMP:
-        stamp = Stamp(fields.mode & _PERMISSION_BITS, fields.mtime_ns)
+        stamp = Stamp(fields.mode & PERMISSION_BITS, fields.mtime_ns)
     identity = V2Identity(
         redundancy=fields.redundancy,
         chunk_size=1 << fields.log2_chunk_size,

@@ -9,6 +9,7 @@ from typing import BinaryIO, NamedTuple
 from hamstream.buffers import MIB
 from hamstream.errors import UsageError
 from hamstream.faults import Chance, Flips
+from hamstream.modes import READ_WRITE_BITS
 from hamstream.storage import Output, status_of
 from hamstream_service.files.convert import STANDARD, open_input, open_output
 from hamstream_service.text import print_json, say
@@ -17,7 +18,6 @@ from hamstream_service.units import count_of
 _SECTOR = 4096  # What a disk loses at a time.
 _CHUNK = MIB  # A whole number of sectors.
 _ENDLESS = 1 << 62  # More than any pipe will bring.
-_READ_AND_WRITE_BITS = 0o666  # A damaged program must not be run by accident.
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def write_damaged_copy(
         hole = _place_hole(faults, size)
         with open_output(out, source, force=force) as output:
             inflicted = _copy(source, output, faults, size, hole)
-            mode = status.st_mode & _READ_AND_WRITE_BITS if status else None
+            mode = status.st_mode & READ_WRITE_BITS if status else None
             output.commit(mode, like=status)
     if as_json:
         print_json(
