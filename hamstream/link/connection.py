@@ -12,7 +12,7 @@ from hamstream.link.duplex import FullDuplex, SendPolicy
 from hamstream.link.events import Event
 from hamstream.link.handshake import ClientHandshake, Handshake, ServerHandshake, State
 from hamstream.link.options import Carrier, Endpoint
-from hamstream.link.output import Output
+from hamstream.link.outbox import Output
 from hamstream.link.session import Session
 from hamstream.link.table import SessionTable
 from hamstream.link.turns import HalfDuplex

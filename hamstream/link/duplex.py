@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from math import inf
 
-from hamstream.link.output import Output
+from hamstream.link.outbox import Output
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import Packet
 

@@ -26,7 +26,7 @@ from math import inf
 from random import Random
 
 from hamstream.link.duplex import SendPolicy
-from hamstream.link.output import Output
+from hamstream.link.outbox import Output
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import TURN_NUMBERS, Handover, Packet, Turn
 
