@@ -179,7 +179,7 @@ def replay(folder, ids, service, options):
 
 def test_a_version_1_conversation(monkeypatch):
     # Release 1.0 drew its ids from all numbers.
-    for module in ("handshake", "table"):
+    for module in ("client_handshake", "table"):
         monkeypatch.setattr(f"hamstream.link.{module}.plain_id", int)
     random = Random(0)
     ids = random.getrandbits(64), random.getrandbits(64)

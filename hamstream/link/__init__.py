@@ -1,19 +1,52 @@
 """The wire protocol as state machines: bytes and `now` in, bytes and events out. Internal.
 
-connection             one end of a link: the only part that a carrier talks to
-handshake, table       hellos and the link's state; a server's sessions
-duplex, turns          when to send, on a full-duplex and on a half-duplex line
-session                packets in, frames out; it outlives its carriers
-  streams, multiplexer   many connections, each with its own credit
-  tls                    optional, above the repair so that noise never reaches it
-  recovery               one ordered byte stream: numbered packets, selective acks, resends
-  congestion, tuning     how much to have on the line; in which code and frame size
-wire/                  the bytes themselves, as docs/wire-protocol.md specifies them
+docs/wire-protocol.md specifies the protocol. The terms, from the outside in:
+
+line        the cable, radio or network path, which may damage bytes but keeps their order
+carrier     the socket or serial port by which an end reaches the line
+link        a client and a server that talk over a line. Its state is that of its carrier
+session     one conversation of a link, named by two random ids. It outlives its carriers
+frame       a unit on the line: a head, a body with a hash, and parity. It arrives whole or not at
+            all. The hash is seeded with a *salt*, which tells whose frame it is
+greeting    what a frame carries before there is a session: a hello, a welcome or a refusal
+packet      what a frame of a session carries: any of an ack, a report of the bit error rate
+            (*ber*), a handover, a close, and numbered data
+probe       a numbered packet without data, sent to get an ack
+turn        a burst of frames on a half-duplex line, the last of which hands the line over
+record      a unit of the packets' data, once that is in order: it opens, feeds or ends a stream
+stream      one connection of an application, to a *service* that the far end offers by name
+credit      how many more bytes a stream may send, as its reader allows
+window      how many bytes a whole session may have unacknowledged, as the line allows
+wire size   the bytes that something takes on the line, framing and parity included
+extended    of a link: both ends are newer than release 1.0. Of a code: it has one more parity bit
+
+Times are in seconds. `inf` stands for never, and a *byte time* is the seconds that a byte takes.
+
+The modules. Each imports only those that are listed after it:
+
+connection                  one end of a link: the only part that a carrier talks to
+  client_handshake          sending hellos, and starting over
+  server_handshake, table   answering them on one carrier; all of a server's sessions
+  handshake, recognition    the link's state; whether the peer is hamstream at all
+  diagnosis                 naming the flag that a lossy line seems to need
+  turns, line_estimate      when to send on a half-duplex line; how long to speak and to wait
+  duplex                    when to send on a full-duplex line, and what any policy provides
+  outbox                    frames on their way out, held to the line rate
+session                     packets in, frames out
+  coder                     which code each frame gets
+  recovery                  one ordered byte stream: numbered packets, selective acks, resends
+  congestion, tuning        how much to have on the line; the best code and frame size for it
+  tls                       optional, and above the repair, so that noise never reaches it
+  multiplexer               many streams in that one, served in turn
+  events, streams           what the owner is told; one stream's backlog and credit
+wire/                       the bytes themselves
+options                     settings, limits and counters
 """
 
 from hamstream.link import events
+from hamstream.link.client_handshake import ClientHandshake
 from hamstream.link.connection import Connection
-from hamstream.link.handshake import ClientHandshake, ServerHandshake, State
+from hamstream.link.handshake import State
 from hamstream.link.options import (
     MAX_LINKS,
     MAX_STREAMS,
@@ -24,6 +57,7 @@ from hamstream.link.options import (
     Service,
     check_name,
 )
+from hamstream.link.server_handshake import ServerHandshake
 from hamstream.link.session import Session
 from hamstream.link.streams import DatagramStream, Stream
 from hamstream.link.table import SessionTable

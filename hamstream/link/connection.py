@@ -1,4 +1,10 @@
-"""One end of a link, without I/O: bytes and `now` go in, bytes and events come out."""
+"""One end of a link, without I/O: bytes and `now` go in, bytes and events come out.
+
+A connection decides little. It has the parts that belong to one carrier, and routes between them:
+
+    receive:   escaping -> deframer -> the handshake (greetings) or the session (packets)
+    transmit:  the handshake, and the session as the policy allows -> outbox -> escaping
+"""
 
 from __future__ import annotations
 
@@ -7,37 +13,44 @@ from math import inf
 from typing import Generic, TypeVar
 
 from hamstream.frame.code import frame_code
+from hamstream.link.client_handshake import ClientHandshake
 from hamstream.link.diagnosis import Diagnosis
 from hamstream.link.duplex import FullDuplex, SendPolicy
 from hamstream.link.events import Event
-from hamstream.link.handshake import ClientHandshake, Handshake, ServerHandshake, State
+from hamstream.link.handshake import Handshake, State
 from hamstream.link.options import Carrier, Endpoint
-from hamstream.link.outbox import Output
+from hamstream.link.outbox import FrameOutbox
+from hamstream.link.server_handshake import ServerHandshake
 from hamstream.link.session import Session
 from hamstream.link.table import SessionTable
 from hamstream.link.turns import HalfDuplex
 from hamstream.link.wire.deframer import Deframer
 from hamstream.link.wire.escaping import Escaping
-from hamstream.link.wire.framing import HELLO_SALT, Chunk, Decoded, body_size, encode_frame
-from hamstream.link.wire.packets import Hello, Reason
+from hamstream.link.wire.framing import GREETING_SALT, Chunk, DecodedFrame, body_size, encode_frame
+from hamstream.link.wire.greetings import Greeting
+from hamstream.link.wire.packets import Reason
 
 Role = TypeVar("Role", bound=Handshake, covariant=True)
 
-_WATCH_TIME = 0.01  # the slow timers need no closer attention while all is well
+# While all is well, the timers that take seconds are looked at this often and not for each packet.
+_WATCH_SECONDS = 0.01
+# Nothing is known of the line yet, so a greeting takes the (8,4) code, which survives 1e-2.
+_GREETING_R = 3
 
 
 class Connection(Generic[Role]):
-    """Call `connect` when there is a carrier, `receive` with what it brings, and `disconnect`
-    when it goes. Call `transmit` after each of those and after using a stream, by `deadline`, and
-    at least once a second. Then take events until `next_event` gives None.
+    """One end of a link.
+
+    Call `connect` when there is a carrier, `receive` with what it brings, and `disconnect` when it
+    goes. Call `transmit` after each of those and after using a stream, by `deadline`, and at least
+    once a second. Then take events until `next_event` gives None.
     """
 
     def __init__(self, handshake: Role) -> None:
-        self.handshake, self.endpoint = handshake, handshake.endpoint
-        self._watched = -inf
-        self._policy: SendPolicy
-        self._advised: str | None
-        self._new_carrier()
+        self.handshake = handshake
+        self.endpoint = handshake.endpoint
+        self._watched_time = -inf
+        self._begin_carrier()
 
     @staticmethod
     def client(
@@ -48,6 +61,17 @@ class Connection(Generic[Role]):
     @staticmethod
     def server(table: SessionTable, carrier: Carrier) -> Connection[ServerHandshake]:
         return Connection(ServerHandshake(table, carrier))
+
+    def _begin_carrier(self) -> None:
+        """Make afresh all that belongs to one carrier."""
+        escape = self.endpoint.options.escape
+        self._escaping = Escaping(escape) if escape else None
+        self._deframer = Deframer(self.endpoint.counters)
+        self._outbox = FrameOutbox(self.endpoint, self._escaping)
+        self._diagnosis = Diagnosis(is_escaping=bool(escape))
+        self._logged_advice: str | None = None
+        self._attached_session: Session | None = None
+        self._policy: SendPolicy = self._new_policy(session=None)
 
     @property
     def state(self) -> State:
@@ -65,55 +89,73 @@ class Connection(Generic[Role]):
     @property
     def flushed(self) -> bool:
         """Whether no frame is waiting for `--line-rate` to let it go."""
-        return self._output.due == inf
+        return self._outbox.due_time == inf
 
     def connect(self, now: float) -> None:
-        self._new_carrier()
+        self._begin_carrier()
         self.handshake.connect(now)
-        self._follow_session(now)
+        self._follow_handshake(now)
 
     def disconnect(self, why: str) -> None:
         """The carrier is gone, or could not be had."""
         self.handshake.disconnect(why)
-        self._new_carrier()
+        self._begin_carrier()
 
     def close(self, why: str, now: float) -> None:
         """End the session and tell the peer. The state is then HANGING_UP."""
         if session := self.handshake.session:
             session.end(Reason.DONE, why)
-            self._say_farewell(session, now)
+            self._send_close_if_ended(session, now)
         self.handshake.close(why)
 
     def receive(self, data: Chunk, now: float) -> None:
-        counters, handshake = self.endpoint.counters, self.handshake
+        """Take bytes from the carrier, cut anywhere."""
+        counters = self.endpoint.counters
+        handshake = self.handshake
         counters.wire_bytes_received += len(data)
-        handshake.note_bytes(data)
+        handshake.peer.note_bytes(data)
         self._diagnosis.note_bytes(data)
         self._policy.note_bytes(now)
-        damaged = counters.uncorrectable_frames
-        self._deframer.feed(self._escaping.decode(data) if self._escaping else data, now)
+
+        if self._escaping:
+            data = self._escaping.decode(data)
+        uncorrectable_before = counters.uncorrectable_frames
+        self._deframer.feed(data, now)
         while frame := self._deframer.take():
-            self._take(frame, now)
-        if counters.uncorrectable_frames > damaged and handshake.session:
+            if frame.salt == GREETING_SALT:
+                self._receive_greeting(frame, now)
+            else:
+                self._receive_packet(frame, now)
+        if counters.uncorrectable_frames > uncorrectable_before and handshake.session:
             handshake.session.note_damage(now)
 
     def transmit(self, now: float) -> list[bytes]:
-        """What to write to the carrier now."""
-        handshake, session = self.handshake, self.handshake.session
-        troubled = not session or session.failure or session.sender.probes
-        if troubled or now - self._watched > _WATCH_TIME or handshake.state is not State.UP:
+        """Run the timers, and return what to write to the carrier now."""
+        handshake = self.handshake
+        session = handshake.session
+        is_well = (
+            handshake.state is State.UP
+            and session is not None
+            and not session.failure
+            and not session.sender.unanswered_probes
+        )
+        if not is_well or now - self._watched_time > _WATCH_SECONDS:
             self._watch(now)
             session = handshake.session
-        if now >= handshake.hello_time and now >= self._policy.hello_time():
-            self._policy.send_hello(_hello_frame(handshake.hello(now)), now)
+
+        if now >= handshake.greeting_time and now >= self._policy.greeting_time():
+            self._policy.send_greeting(_greeting_frame(handshake.next_greeting(now)), now)
         if session and handshake.may_send():
             self._policy.transmit(session, now)
-        return self._output.take(now)
+        return self._outbox.take(now)
 
     def deadline(self) -> float:
-        handshake, due = self.handshake, self._output.due
-        if handshake.hello_time != inf:
-            due = min(due, max(handshake.hello_time, self._policy.hello_time()))
+        """When `transmit` will next have something to send, if nothing happens meanwhile."""
+        handshake = self.handshake
+        due = self._outbox.due_time
+        if handshake.greeting_time != inf:
+            greeting_time = max(handshake.greeting_time, self._policy.greeting_time())
+            due = min(due, greeting_time)
         if handshake.session and handshake.may_send():
             due = min(due, self._policy.deadline(handshake.session))
         return due
@@ -123,80 +165,91 @@ class Connection(Generic[Role]):
         if handshake.events:
             return handshake.events.popleft()
         mux = handshake.mux
-        return mux.events.popleft() if mux and mux.events else None
+        if mux and mux.events:
+            return mux.events.popleft()
+        return None
 
-    def _take(self, frame: Decoded, now: float) -> None:
-        handshake, session = self.handshake, self.handshake.session
+    def _receive_greeting(self, frame: DecodedFrame, now: float) -> None:
         assert frame.payload is not None
-        if frame.salt == HELLO_SALT:
-            if hello := Hello.parse(frame.payload):
-                round_trip = handshake.receive_hello(hello, now)
-                self._follow_session(now)
-                if round_trip is not None:
-                    self._policy.note_handshake(round_trip, now)
+        greeting = Greeting.parse(frame.payload)
+        if greeting is None:
             return
-        if not session or frame.salt != session.salt:
-            session = handshake.candidate
-        if session:
-            packet = session.receive(frame.payload, now)
-            if packet:
-                handshake.heard = now
-                if handshake.state is not State.UP or session is not handshake.session:
-                    handshake.note_packet(session, now)
-                    self._follow_session(now)
-            if session is handshake.session:
-                self._policy.note_packet(session, packet, frame.wire_size, now)
+        round_trip = self.handshake.receive_greeting(greeting, now)
+        self._follow_handshake(now)
+        if round_trip is not None:
+            self._policy.note_welcome(round_trip, now)
+
+    def _receive_packet(self, frame: DecodedFrame, now: float) -> None:
+        assert frame.payload is not None
+        handshake = self.handshake
+        session = handshake.session
+        if session is None or frame.salt != session.salt:
+            session = handshake.candidate  # The deframer accepts no other salt.
+        if session is None:
+            return
+
+        packet = session.receive(frame.payload, now)
+        if packet:
+            handshake.heard_time = now
+            if handshake.state is not State.UP or session is not handshake.session:
+                handshake.note_packet(session, now)
+                self._follow_handshake(now)
+        if session is handshake.session:
+            self._policy.note_packet(session, packet, frame.wire_size, now)
 
     def _watch(self, now: float) -> None:
-        handshake, session, self._watched = self.handshake, self.handshake.session, now
-        if session:
+        """Run the timers that take seconds."""
+        self._watched_time = now
+        timeout = 0.0
+        if session := self.handshake.session:
             session.expire(now)
-            self._say_farewell(session, now)
-        handshake.watch(self._policy.timeout(session) if session else 0.0, now)
-        self._follow_session(now)
-        before = self._diagnosis.advice
-        self._diagnosis.update(handshake.session, self._deframer.short_frames)
-        if self._diagnosis.advice not in (None, before, self._advised):
-            self._advised = self._diagnosis.advice
-            handshake.say(str(self._advised), trouble=True)
+            self._send_close_if_ended(session, now)
+            timeout = self._policy.timeout(session)
+        self.handshake.watch(timeout, now)
+        self._follow_handshake(now)
+        self._update_advice()
 
-    def _say_farewell(self, session: Session, now: float) -> None:
-        for frame in session.close_frames() if session.failure else ():
-            self._output.put(frame, now)
+    def _update_advice(self) -> None:
+        earlier = self._diagnosis.advice
+        self._diagnosis.update(self.handshake.session, short_frames=self._deframer.short_frames)
+        advice = self._diagnosis.advice
+        if advice is not None and advice not in (earlier, self._logged_advice):
+            self._logged_advice = advice
+            self.handshake.say(advice, trouble=True)
 
-    def _new_carrier(self) -> None:
-        escape = self.endpoint.options.escape
-        self._escaping = Escaping(escape) if escape else None
-        self._deframer = Deframer(self.endpoint.counters)
-        self._output = Output(self.endpoint, self._escaping)
-        self._diagnosis = Diagnosis(bool(escape))
-        self._advised = None
-        self._carried: Session | None = None
-        self._policy = self._new_policy(self.endpoint.options.half_duplex, 0)
+    def _send_close_if_ended(self, session: Session, now: float) -> None:
+        if session.failure:
+            for frame in session.close_frames():
+                self._outbox.put(frame, now)
 
-    def _follow_session(self, now: float) -> None:
+    def _follow_handshake(self, now: float) -> None:
         """Bring the deframer and the policy into line with what the handshake has decided."""
-        session, candidate = self.handshake.session, self.handshake.candidate
-        self._deframer.salts = (*(each.salt for each in (session, candidate) if each), HELLO_SALT)
-        if session is self._carried:
+        session = self.handshake.session
+        salts = [each.salt for each in (session, self.handshake.candidate) if each]
+        self._deframer.expect_sessions(salts)
+        if session is self._attached_session:
             return
-        self._carried = session
+        self._attached_session = session
         if session:
-            byte_time = self.handshake.carrier.byte_time(self.endpoint.options)
-            session.attach(self._deframer.errors, byte_time, now)
-            self._policy = self._new_policy(session.half_duplex, session.salt)
-        else:
-            self._policy = self._new_policy(self.endpoint.options.half_duplex, 0)
+            session.attach(self._deframer.errors, self.handshake.byte_time, now)
+        self._policy = self._new_policy(session)
 
-    def _new_policy(self, half_duplex: bool, seed: int) -> SendPolicy:
+    def _new_policy(self, session: Session | None) -> SendPolicy:
+        """Until there is a session, which knows what the peer asked for, our own flag decides."""
+        half_duplex = session.half_duplex if session else self.endpoint.options.half_duplex
         if not half_duplex:
-            return FullDuplex(self._output)
-        is_server = self.handshake.is_server
-        byte_time = self.handshake.carrier.byte_time(self.endpoint.options)
-        return HalfDuplex(self._output, is_server, byte_time, seed + is_server)
+            return FullDuplex(self._outbox)
+
+        handshake = self.handshake
+        seed = session.salt if session else 0
+        if handshake.is_server:
+            seed += 1
+        return HalfDuplex(
+            self._outbox, is_server=handshake.is_server, byte_time=handshake.byte_time, seed=seed
+        )
 
 
-def _hello_frame(hello: Hello) -> bytes:
-    """Nothing is known of the line yet, so it takes a code that survives 1e-2."""
-    payload = hello.pack()
-    return encode_frame(frame_code(3, True), [payload], body_size(len(payload)), HELLO_SALT)
+def _greeting_frame(greeting: Greeting) -> bytes:
+    payload = greeting.pack()
+    code = frame_code(_GREETING_R, extended=True)
+    return encode_frame(code, [payload], body_size(len(payload)), GREETING_SALT)

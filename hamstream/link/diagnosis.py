@@ -1,8 +1,14 @@
-"""Recognises two kinds of line that need a flag, from the way in which frames are lost."""
+"""Recognises two kinds of line that need a flag, from the way in which frames are lost.
+
+A line that takes XON and XOFF for flow control never delivers those bytes, and its frames arrive a
+little short. A half-duplex line that is used both ways at once loses many frames however short
+they are made, though it has few bit errors.
+"""
 
 from __future__ import annotations
 
 from hamstream.link.session import Session
+from hamstream.link.wire.escaping import XOFF, XON
 
 EATS_XON_XOFF = (
     "frames are lost, and none arrives with XON or XOFF in it: the line probably takes those bytes "
@@ -12,54 +18,86 @@ COLLISIONS = (
     "many frames are lost, and not to bit errors: the line may be half duplex. If it is, give both "
     "ends --half-duplex; if it is a radio that is slower than its port, --line-rate too"
 )
-_SHORT_FRAMES = 3
-_SAMPLE, _BAD_SAMPLES = 16, 4  # packets in one; how many make a case
-_SURELY_XON = 1500  # bytes of frames that would hold an XON or XOFF
-_FASTEST_HALF_DUPLEX = 1e6  # bytes a second
+
+# One or two frames that lack a few bytes may be the work of a slip.
+_MANY_SHORT_FRAMES = 3
+# The chance that this many random bytes hold neither XON nor XOFF is below 1e-5.
+_SURELY_XON_BYTES = 1500
+# So a search of this much of each read is ample, and keeps a large read cheap.
+_SEARCHED_BYTES = 4096
+
+# Loss is judged in samples of at least this many packets, which a slow line soon provides.
+_SAMPLE_PACKETS = 16
+# Against noise a sender shortens its frames until most arrive. That cures no collision.
+_BAD_SAMPLE_LOSS = 0.3
+# Above this bit error rate, bit errors may well explain the loss.
+_MAX_BLAMELESS_BER = 5e-3
+# In bytes a second. Two-wire lines and radio modems are slower than this.
+_MAX_HALF_DUPLEX_RATE = 1e6
+
+# A bad sample adds one to a score, and a good one takes off two. So advice needs mostly bad
+# samples, not one burst of loss; and four good samples always withdraw it.
+_GOOD_SAMPLE_WEIGHT = 2
+_LOSSY_SCORE = 4
+_MAX_SCORE = 8
 
 
 class Diagnosis:
-    """For one carrier. `advice` is the likely cause of its trouble, and the cure."""
+    """Watches one carrier. `advice` is the likely cause of its trouble, and the cure."""
 
-    def __init__(self, escaping: bool) -> None:
+    def __init__(self, *, is_escaping: bool) -> None:
         self.advice: str | None = None
-        self._xon_passes = escaping  # or need not
-        self._counted = 0, 0  # packets that arrived, and that were lost
-        self._bad_samples = self._bytes = 0
+        self._may_eat_xon = not is_escaping  # Until one is seen to arrive.
+        self._bytes_searched = 0
+        self._loss_score = 0
+        # The session's counts of packets, both ways, when the present sample began.
+        self._arrived_before = 0
+        self._lost_before = 0
 
     def note_bytes(self, data: bytes | memoryview) -> None:
-        if not self._xon_passes:
-            start = bytes(data[:4096])
-            self._bytes += len(start)
-            self._xon_passes = 0x11 in start or 0x13 in start
+        if self._may_eat_xon:
+            searched = bytes(data[:_SEARCHED_BYTES])
+            self._bytes_searched += len(searched)
+            self._may_eat_xon = XON not in searched and XOFF not in searched
 
-    def update(self, session: Session | None, short_frames: int) -> None:
+    def update(self, session: Session | None, *, short_frames: int) -> None:
+        """Revise `advice`. `short_frames` is how many have come with a few bytes missing."""
         if session:
-            self._sample(session)
-        lossy = self._bad_samples >= _BAD_SAMPLES
-        if not self._xon_passes:
-            eaten = short_frames >= _SHORT_FRAMES or (lossy and self._bytes > _SURELY_XON)
-            self.advice = EATS_XON_XOFF if eaten else None
-        elif lossy:
+            self._score_sample(session)
+        is_lossy = self._loss_score >= _LOSSY_SCORE
+
+        if self._may_eat_xon:
+            xon_is_overdue = self._bytes_searched > _SURELY_XON_BYTES
+            eats_xon = short_frames >= _MANY_SHORT_FRAMES or (is_lossy and xon_is_overdue)
+            self.advice = EATS_XON_XOFF if eats_xon else None
+        elif is_lossy:
             self.advice = COLLISIONS
-        elif self.advice == EATS_XON_XOFF or not self._bad_samples:
+        elif self.advice == EATS_XON_XOFF or self._loss_score == 0:
             self.advice = None
 
-    def _sample(self, session: Session) -> None:
-        """Against noise a sender shortens its frames until most arrive. That cures no collision."""
-        sender, receiver = session.sender, session.receiver
-        totals = (
-            sender.packets_delivered + receiver.packets_received,
-            sender.packets_lost + receiver.packets_missed,
-        )
-        arrived, lost = (now - then for now, then in zip(totals, self._counted, strict=True))
-        if 0 <= arrived + lost < _SAMPLE:
+    def _score_sample(self, session: Session) -> None:
+        """End the present sample if it is complete, and add it to the score."""
+        sender = session.sender
+        receiver = session.receiver
+        total_arrived = sender.packets_delivered + receiver.packets_received
+        total_lost = sender.packets_lost + receiver.packets_missed
+        lost = total_lost - self._lost_before
+        packets = total_arrived - self._arrived_before + lost
+        # The count is negative after a change of session, which also ends the sample.
+        if 0 <= packets < _SAMPLE_PACKETS:
             return
-        self._counted = totals
-        bad = (
-            lost > 0.3 * (arrived + lost) > 0
-            and not session.half_duplex
-            and sender.congestion.rate < _FASTEST_HALF_DUPLEX
-            and max(session.errors.rate, sender.tuner.ber) < 5e-3
-        )
-        self._bad_samples = min(8, self._bad_samples + 1) if bad else max(0, self._bad_samples - 2)
+        self._arrived_before = total_arrived
+        self._lost_before = total_lost
+
+        if packets > 0 and lost > _BAD_SAMPLE_LOSS * packets and _could_be_collisions(session):
+            self._loss_score = min(_MAX_SCORE, self._loss_score + 1)
+        else:
+            self._loss_score = max(0, self._loss_score - _GOOD_SAMPLE_WEIGHT)
+
+
+def _could_be_collisions(session: Session) -> bool:
+    return (
+        not session.half_duplex
+        and session.sender.congestion.rate < _MAX_HALF_DUPLEX_RATE
+        and max(session.errors.rate, session.sender.tuner.ber) < _MAX_BLAMELESS_BER
+    )

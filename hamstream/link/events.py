@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
-if TYPE_CHECKING:
-    from hamstream.link.streams import Stream
+from hamstream.link.streams import Stream
 
 
 @dataclass(slots=True)
@@ -19,6 +18,8 @@ class Notice:
 
 @dataclass(slots=True)
 class StreamEvent:
+    """Something happened to a stream. Each kind is a subclass."""
+
     stream: Stream
 
 
@@ -29,7 +30,7 @@ class StreamOpened(StreamEvent):
 
 @dataclass(slots=True)
 class DataReceived(StreamEvent):
-    """A whole datagram; or some bytes, and then call `Stream.consumed` once they have gone on."""
+    """A whole datagram came, or some bytes. Call `Stream.consumed` once bytes have been used."""
 
     data: memoryview
 

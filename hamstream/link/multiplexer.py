@@ -1,8 +1,12 @@
 """Many streams in one byte stream, served in turn.
 
-A stream gets its number when the peer is told of it. Until then it belongs to no session, and can
-wait for a link or move to another. The client's numbers are odd and the server's even, except
-that a client of release 1.0 uses them all, and is never sent a stream.
+`pull` makes records from the streams. Control records go first, then the opening of new streams,
+and then data, for which the streams that have some take turns. `feed` takes the peer's records,
+and turns them into events.
+
+A stream gets its number when the peer is told of it. Until then it is *waiting*: it belongs to no
+session, and can wait for a link or move to another. The client's numbers are odd and the server's
+even, except that a client of release 1.0 uses them all, and is never sent a stream.
 """
 
 from __future__ import annotations
@@ -10,53 +14,90 @@ from __future__ import annotations
 from collections import deque
 
 from hamstream.errors import LinkError
-from hamstream.link.events import Event, Notice, StreamEnded, StreamOpened, StreamReset
+from hamstream.link.events import (
+    DataReceived,
+    Event,
+    Notice,
+    StreamDrained,
+    StreamEnded,
+    StreamOpened,
+    StreamReset,
+)
 from hamstream.link.options import MAX_NAME, MAX_STREAMS, Endpoint, ProtocolError, Service
 from hamstream.link.streams import DatagramStream, Stream
 from hamstream.link.wire.framing import Chunk
+from hamstream.link.wire.greetings import explain_old_peer
 from hamstream.link.wire.records import (
     ABORTED,
     CREDIT,
     DATA,
     DRAIN,
-    FIN,
-    MAX_HEAD,
+    END,
+    MAX_HEAD_SIZE,
+    NO_STREAM,
     NO_SUCH_SERVICE,
     OPEN,
     OPEN_DATAGRAMS,
     REFUSED,
     RESET,
+    SHORT_HEAD_SIZE,
     UNREACHABLE,
-    record,
-    varint,
+    parse_record_head,
+    parse_short_data_head,
+    record_head,
 )
 
-_RESETS = {
+_RESET_EXPLANATIONS = {
     ABORTED: "the far end reset the connection",
     REFUSED: "the far end takes no more connections just now",
     UNREACHABLE: "the far end could not reach its target",
 }
-_MAX_CONTROL = 4 * MAX_STREAMS
-_MAX_SHARES = 8  # of one frame: each piece costs the far end a system call
-_URGENT = 128  # bytes: a backlog this small is taken for a keystroke
+
+# A stream has at most a credit and a reset waiting, so an honest peer stays far below this.
+_MAX_CONTROL_RECORDS = 4 * MAX_STREAMS
+
+# Each piece of a frame costs the far end a system call. With no bound on their number, ten times
+# the streams took twenty-three times as long. So a frame is shared among a few, in large pieces.
+_MAX_PIECES = 8
+_MIN_PIECE_BYTES = 1024
+# Room for this little is left unused, since a record's head would take much of it.
+_NEGLIGIBLE_ROOM = 16
+
+# A backlog this small is taken for a keystroke, which SSH pads to some tens of bytes.
+_URGENT_BYTES = 128
+# Room for the head of such a record, whatever the stream's number.
+_URGENT_HEAD_BYTES = 8
 
 
 class Multiplexer:
-    def __init__(self, endpoint: Endpoint, is_server: bool) -> None:
-        self.endpoint, self._is_server = endpoint, is_server
+    """The streams of one session, or those that wait for a session."""
+
+    def __init__(self, endpoint: Endpoint, *, is_server: bool) -> None:
+        self.endpoint = endpoint
+        self._is_server = is_server
         self.events: deque[Event] = deque()
-        self.streams: dict[int, Stream] = {}
-        self.waiting: dict[Stream, float] = {}  # those without a number, and since when
-        self.extended = False  # the peer knows names, datagrams, and streams from the server
-        self.refusing = False  # this end takes no new streams
-        self.peer_draining = False  # the server wants new streams to go to another link
-        self.served: list[Stream] = []  # by the last pull
-        self.acked = 0  # how many of the session's bytes the peer has
-        self._next_number, self._last_accepted = 1 + is_server, 0
-        self._turns: dict[int, Stream] = {}
-        self._control: dict[tuple[int, int], int] = {}
-        self._head = b""
-        self._incoming, self._remaining = 0, 0
+        self.streams: dict[int, Stream] = {}  # By number.
+        self.waiting: dict[Stream, float] = {}  # With the time at which each was opened.
+        self.refusing = False  # This end takes no new streams.
+        self.peer_draining = False  # The server wants new streams to go to another link.
+
+        # The session sets these two.
+        self.extended = False  # The peer knows names, datagrams, and streams from the server.
+        self.acked_offset = 0  # How many of the session's bytes the peer has.
+
+        # Sending.
+        self._next_number = 2 if is_server else 1
+        self._ready: dict[int, Stream] = {}  # Those that can send, in the order of their turns.
+        self._control: dict[tuple[int, int], int] = {}  # Each value, by stream number and kind.
+        self.served: list[Stream] = []  # By the last `pull`.
+
+        # Receiving.
+        self._last_accepted = NO_STREAM
+        self._partial_head = b""
+        self._data_number = NO_STREAM  # Of the data record that is arriving.
+        self._data_remaining = 0
+
+    # The life of a stream.
 
     @property
     def streams_open(self) -> int:
@@ -70,200 +111,258 @@ class Multiplexer:
         return stream
 
     def _new_stream(self, service: Service) -> Stream:
-        stream = (DatagramStream if service.datagrams else Stream)(self, service)
+        stream = DatagramStream(self, service) if service.datagrams else Stream(self, service)
         self.endpoint.streams_open += 1
         self.endpoint.counters.streams_opened += 1
         stream.counters.streams_opened += 1
         return stream
 
     def take_waiting(self, other: Multiplexer) -> None:
+        """Move the waiting streams of `other` here."""
         for stream in other.waiting:
-            stream.mux = self
+            stream.host = self
         self.waiting |= other.waiting
         other.waiting.clear()
 
-    def expire_waiting(self, before: float, why: str) -> None:
-        for stream in [each for each, since in self.waiting.items() if since < before]:
+    def expire_waiting(self, *, opened_before: float, why: str) -> None:
+        expired = [stream for stream, opened in self.waiting.items() if opened < opened_before]
+        for stream in expired:
             self._drop(stream, why)
 
     def forget(self, stream: Stream) -> None:
+        """Let go of a stream that is gone, and take back the credit that it borrowed."""
         self.streams.pop(stream.number, None)
-        self._turns.pop(stream.number, None)
+        self._ready.pop(stream.number, None)
         self.waiting.pop(stream, None)
         self.endpoint.streams_open -= 1
-        self.endpoint.spare_credit += stream.borrowed
+        self.endpoint.spare_credit += stream.borrowed_credit
 
-    def wake(self, stream: Stream) -> None:
-        sendable = stream.credit if stream.backlog else stream.ending and not stream.end_sent
-        if sendable and stream.number and not stream.gone:
-            self._turns[stream.number] = stream
-
-    def control(self, number: int, kind: int, value: int = 0) -> None:
-        earlier = self._control.get((number, kind), 0) if kind == CREDIT else 0
-        self._control[number, kind] = earlier + value
-
-    def fail(self, why: str, spare_waiting: bool = False) -> None:
-        """The session is over. Streams that it never carried can wait for the next."""
-        for stream in [*self.streams.values(), *(() if spare_waiting else self.waiting)]:
+    def fail(self, why: str, *, keep_waiting: bool = False) -> None:
+        """The session is over, so reset its streams. Those that wait can be kept for the next."""
+        lost = list(self.streams.values())
+        if not keep_waiting:
+            lost += self.waiting
+        for stream in lost:
             self._drop(stream, why)
+
         self._control.clear()
-        self._head, self._remaining, self.acked, self._last_accepted = b"", 0, 0, 0
+        self._partial_head = b""
+        self._data_remaining = 0
+        self._last_accepted = NO_STREAM
+        self.acked_offset = 0
         self.peer_draining = False
 
     def _drop(self, stream: Stream, why: str) -> None:
+        """Reset a stream at this end only, and tell its owner."""
         if not (stream.end_received and stream.end_sent):
             stream.count_reset()
-        unsent = bool(stream.backlog) or stream.sent_until > self.acked
+        unsent = stream.backlog > 0 or stream.sent_until > self.acked_offset
         stream.release()
         self.events.append(StreamReset(stream, why, unsent))
 
     def _drop_unwanted(self, stream: Stream, why: str) -> None:
         stream.unwanted = True
-        self.events.append(Notice(True, f"a connection was reset: {why}"))
+        self._log_reset(why)
         self._drop(stream, why)
+
+    def _log_reset(self, why: str) -> None:
+        self.events.append(Notice(trouble=True, text=f"a connection was reset: {why}"))
+
+    # Sending.
 
     @property
     def pending(self) -> bool:
-        return bool(self._turns or self._control or self.waiting)
+        """Whether `pull` has anything to do."""
+        return bool(self._ready or self._control or self.waiting)
+
+    def wake(self, stream: Stream) -> None:
+        """Give the stream a turn, if it has something that it may send."""
+        if stream.number == NO_STREAM or stream.gone:
+            return
+        can_send_data = stream.backlog and stream.credit
+        can_send_end = not stream.backlog and stream.ending and not stream.end_sent
+        if can_send_data or can_send_end:
+            self._ready[stream.number] = stream
+
+    def send_control(self, number: int, kind: int, value: int = 0) -> None:
+        """Queue a record without data. Credits add up; any other replaces its like."""
+        if kind == CREDIT:
+            value += self._control.get((number, kind), 0)
+        self._control[number, kind] = value
 
     def promote_urgent(self) -> int:
-        """If the stream that spoke last has only a little to say, it goes next: how much."""
-        stream = next(reversed(self._turns.values()), None)
-        if stream is None or stream.backlog > _URGENT or self._control or self.waiting:
-            return 0
-        self._turns = {stream.number: stream} | self._turns
-        return stream.backlog + 8
+        """If the stream that woke last has only a keystroke to send, let it go first.
 
-    def pull(self, limit: int, stale: float = 0.0) -> bytes:
-        """About `limit` bytes of records. Datagrams from before `stale` are dropped."""
+        Returns how much to `pull` to get just that, or 0 if there is no such stream.
+        """
+        stream = next(reversed(self._ready.values()), None)
+        if stream is None or stream.backlog > _URGENT_BYTES or self._control or self.waiting:
+            return 0
+        self._ready = {stream.number: stream} | self._ready
+        return stream.backlog + _URGENT_HEAD_BYTES
+
+    def pull(self, room: int, stale_before: float = 0.0) -> bytes:
+        """Return about `room` bytes of records, dropping datagrams that have gone stale."""
         parts: list[Chunk] = []
+        while self._control and room > 0:
+            number, kind = next(iter(self._control))
+            record = record_head(number, kind, self._control.pop((number, kind)))
+            parts.append(record)
+            room -= len(record)
+
+        while self.waiting and room > 0:
+            record = self._announce(next(iter(self.waiting)))
+            parts.append(record)
+            room -= len(record)
+
         self.served = []
-        while self._control and limit > 0:
-            key = next(iter(self._control))
-            parts.append(record(*key, self._control.pop(key)))
-            limit -= len(parts[-1])
-        while self.waiting and limit > 0:
-            parts.append(self._announce(next(iter(self.waiting))))
-            limit -= len(parts[-1])
-        share = max(1024, limit // min(_MAX_SHARES, len(self._turns) or 1))
-        while self._turns and (limit > 16 or not parts):
-            stream = self._turns.pop(next(iter(self._turns)))
-            stream.drop_stale(stale)
+        piece_count = min(_MAX_PIECES, len(self._ready) or 1)
+        piece_size = max(_MIN_PIECE_BYTES, room // piece_count)
+        while self._ready and (room > _NEGLIGIBLE_ROOM or not parts):
+            stream = self._ready.pop(next(iter(self._ready)))
+            stream.drop_stale(stale_before)
             self.served.append(stream)
-            limit -= self._serve(stream, min(limit, share), parts)
-            self.wake(stream)
+            room -= self._serve(stream, min(room, piece_size), parts)
+            self.wake(stream)  # If it has more, it goes to the back of the queue.
         return b"".join(parts)
 
     def _announce(self, stream: Stream) -> bytes:
+        """Number a waiting stream, and return the record that opens it, if the peer can take it."""
         service = stream.service
         if not self.extended and (self._is_server or service != Service()):
             lacks = "streams from the server" if self._is_server else "named and udp services"
-            self._drop_unwanted(
-                stream, f"the far end is hamstream 1.0, which lacks {lacks}: upgrade it"
-            )
+            self._drop_unwanted(stream, explain_old_peer(lacks=lacks))
             return b""
+
         del self.waiting[stream]
-        stream.number, self._next_number = self._next_number, self._next_number + 2
+        stream.number = self._next_number
+        self._next_number += 2
         self.streams[stream.number] = stream
         self.wake(stream)
-        name = service.name.encode()
-        return (
-            record(stream.number, OPEN_DATAGRAMS if service.datagrams else OPEN, len(name)) + name
-        )
 
-    def _serve(self, stream: Stream, limit: int, parts: list[Chunk]) -> int:
+        kind = OPEN_DATAGRAMS if service.datagrams else OPEN
+        name = service.name.encode()
+        return record_head(stream.number, kind, len(name)) + name
+
+    def _serve(self, stream: Stream, room: int, parts: list[Chunk]) -> int:
+        """Add a stream's next records to `parts`, and return their size."""
         used = 0
         if stream.backlog:
             count = min(stream.backlog, stream.credit)
-            if count + MAX_HEAD > limit:
-                count = min(count, max(1, limit - len(record(stream.number, DATA, max(0, limit)))))
-            parts.append(record(stream.number, DATA, count))
-            used = len(parts[-1]) + count
+            if count + MAX_HEAD_SIZE > room:
+                head_size = len(record_head(stream.number, DATA, max(0, room)))
+                count = min(count, max(1, room - head_size))
+            head = record_head(stream.number, DATA, count)
+            parts.append(head)
             stream.take(count, parts)
+            used = len(head) + count
+            if stream.low_water is not None and stream.backlog <= stream.low_water:
+                stream.low_water = None
+                self.events.append(StreamDrained(stream))
+
         if stream.ending and not stream.backlog:
             stream.end_sent = True
-            parts.append(record(stream.number, FIN, 0))
-            used += len(parts[-1])
+            record = record_head(stream.number, END, 0)
+            parts.append(record)
+            used += len(record)
         return used
 
+    # Receiving.
+
     def feed(self, data: memoryview) -> None:
-        """Records, cut anywhere."""
+        """Take the peer's records, cut anywhere."""
         while data:
-            if self._remaining:
-                piece, data = data[: self._remaining], data[self._remaining :]
-                self._remaining -= len(piece)
-                if stream := self.streams.get(self._incoming):
-                    self.endpoint.counters.bytes_received += len(piece)
-                    stream.counters.bytes_received += len(piece)
-                    stream.receive(piece)
-            elif (
-                not self._head and len(data) > 1 and data[0] | data[1] < 128 and data[0] & 7 == DATA
-            ):
-                self._act(data[0] >> 3, DATA, data[1])  # the usual head, without the copies
-                data = data[2:]
-            else:
-                data = self._read_head(data)
-        if len(self._control) > _MAX_CONTROL:
+            data = self._read_data(data) if self._data_remaining else self._read_head(data)
+        if len(self._control) > _MAX_CONTROL_RECORDS:
             raise ProtocolError("the peer asks for answers faster than it takes them")
 
-    def _read_head(self, data: memoryview) -> memoryview:
-        """Act on the next record if all of its head has come. Returns the rest of `data`."""
-        head = self._head + data[: MAX_HEAD + MAX_NAME]
-        first, at = varint(head, 0)
-        value, at = varint(head, at)
-        number, kind = first >> 3, first & 7
-        opens = kind == OPEN or (kind == OPEN_DATAGRAMS and self.extended)
-        end = at + (value if opens and self.extended else 0)
-        if end - at > MAX_NAME:
-            raise ProtocolError(f"a service's name has more than {MAX_NAME} bytes")
-        if end > len(head):
-            self._head = head
-            return data[len(data) :]
-        data, self._head = data[end - len(self._head) :], b""
-        if opens:
-            self._accept(number, Service(head[at:end].decode("latin-1"), kind == OPEN_DATAGRAMS))
-        else:
-            self._act(number, kind, value)
-        return data
+    def _read_data(self, data: memoryview) -> memoryview:
+        """Deliver what belongs to the data record that is arriving, and return the rest."""
+        piece = data[: self._data_remaining]
+        size = len(piece)
+        self._data_remaining -= size
+        if stream := self.streams.get(self._data_number):
+            self.endpoint.counters.bytes_received += size
+            stream.counters.bytes_received += size
+            for message in stream.receive(piece):
+                self.events.append(DataReceived(stream, message))
+        return data[size:]
 
-    def _act(self, number: int, kind: int, value: int) -> None:
+    def _read_head(self, data: memoryview) -> memoryview:
+        """Act on the next record if all of its head has come, and return the rest of `data`."""
+        # The usual head of a short write is read without the copies that follow.
+        short_head = None if self._partial_head else parse_short_data_head(data)
+        if short_head:
+            number, size = short_head
+            self._expect_data(number, size)
+            return data[SHORT_HEAD_SIZE:]
+
+        raw = self._partial_head + data[: MAX_HEAD_SIZE + MAX_NAME]
+        head = parse_record_head(raw, extended=self.extended)
+        if head is None:
+            self._partial_head = raw
+            return data[len(data) :]
+        rest = data[head.size - len(self._partial_head) :]
+        self._partial_head = b""
+
+        if head.service is not None:
+            self._accept(head.number, head.service)
+        elif head.kind == DATA:
+            self._expect_data(head.number, head.value)
+        else:
+            self._act_on_control(head.number, head.kind, head.value)
+        return rest
+
+    def _expect_data(self, number: int, size: int) -> None:
+        self._data_number = number
+        self._data_remaining = size
         stream = self.streams.get(number)
-        if kind == DATA:
-            self._incoming, self._remaining = number, value
-            if stream is None:
-                # Not in place of a reset that says why.
-                self._control.setdefault((number, RESET), ABORTED)
-            elif value > stream.allowed or stream.end_received:
-                raise ProtocolError(f"the peer sent more on stream {number} than it may")
-            else:
-                stream.allowed -= value
-        elif kind == DRAIN and not self._is_server:
+        if stream is None:
+            # This must not replace a reset that is waiting, which may say why.
+            self._control.setdefault((number, RESET), ABORTED)
+        elif size > stream.peer_credit or stream.end_received:
+            raise ProtocolError(f"the peer sent more on stream {number} than it may")
+        else:
+            stream.peer_credit -= size
+
+    def _act_on_control(self, number: int, kind: int, value: int) -> None:
+        if kind == DRAIN and not self._is_server:
             self.peer_draining = True
-        elif kind not in (FIN, RESET, CREDIT):
+            return
+        if kind not in (END, RESET, CREDIT):
             raise ProtocolError(f"a record of kind {kind} for stream {number} is out of place")
-        elif stream and kind == CREDIT:
+        stream = self.streams.get(number)
+        if stream is None:
+            return
+
+        if kind == CREDIT:
             stream.credit += value
             self.wake(stream)
-        elif stream and kind == RESET and value == NO_SUCH_SERVICE:
+        elif kind == RESET and value == NO_SUCH_SERVICE:
             self._drop_unwanted(stream, f"the far end has no {stream.service}")
-        elif stream and kind == RESET:
-            self._drop(stream, _RESETS.get(value, _RESETS[ABORTED]))
-        elif stream and not stream.end_received:
+        elif kind == RESET:
+            self._drop(stream, _RESET_EXPLANATIONS.get(value, _RESET_EXPLANATIONS[ABORTED]))
+        elif not stream.end_received:
             stream.end_received = True
             self.events.append(StreamEnded(stream))
 
     def _accept(self, number: int, service: Service) -> None:
-        peers_to_open = number % 2 == self._is_server if self.extended else self._is_server
-        if not peers_to_open or number <= self._last_accepted:
+        """Take a stream that the peer has opened, or answer with a reset."""
+        if not self._is_peers_number(number) or number <= self._last_accepted:
             raise ProtocolError(f"the peer may not open stream {number}")
         self._last_accepted = number
+
         if service not in self.endpoint.offered:
-            text = f"a connection was reset: this end has no {service}"
-            self.events.append(Notice(True, text))
-            self.control(number, RESET, NO_SUCH_SERVICE)
+            self._log_reset(f"this end has no {service}")
+            self.send_control(number, RESET, NO_SUCH_SERVICE)
         elif self.refusing or self.endpoint.streams_open >= MAX_STREAMS:
-            self.control(number, RESET, REFUSED)
+            self.send_control(number, RESET, REFUSED)
         else:
-            stream = self.streams[number] = self._new_stream(service)
+            stream = self._new_stream(service)
             stream.number = number
+            self.streams[number] = stream
             self.events.append(StreamOpened(stream))
+
+    def _is_peers_number(self, number: int) -> bool:
+        is_clients = number % 2 == 1 or not self.extended
+        return is_clients if self._is_server else not is_clients

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
+from hamstream.buffers import KIB, MIB
 from hamstream.codes.hamming import check_r
 from hamstream.errors import UsageError
 from hamstream.frame.counts import Counts
@@ -15,14 +16,37 @@ from hamstream.frame.counts import Counts
 if TYPE_CHECKING:
     from ssl import SSLContext
 
-MIN_FRAME, MAX_FRAME = 64, 512 * 1024  # a frame's body
-MAX_UNACKED = 4 << 20
+# The range for the body of a frame. The least leaves room for data after a packet's longest head,
+# and the most is the wire protocol's.
+MIN_FRAME = 64
+MAX_FRAME = 512 * KIB
+# By the wire protocol, nothing is sent further than this past what the peer has acknowledged. It
+# bounds the memory of both ends.
+MAX_UNACKED = 4 * MIB
+# In bytes, by the wire protocol.
+MAX_NAME = 32
+
+# These bound what peers can make one end hold. Each stream may buffer its first credit of 64 KiB,
+# so all of them together 256 MiB, and the spare credit.
 MAX_LINKS = 256
 MAX_STREAMS = 4096
+SPARE_CREDIT = 64 * MIB
 
-MAX_NAME = 32
-HANDSHAKE_TIME = 10.0  # also how long a new stream waits for a link
-_LEAST_LINE_RATE = 100
+# The wire protocol's keepalive time, on which its other waits for silence are based.
+DEFAULT_KEEPALIVE_SECONDS = 3.0
+# How long a server waits for a hello, and a new stream for a link. It allows for several hellos.
+HANDSHAKE_SECONDS = 10.0
+# An event loop's timers fire about this late. Pacing makes up for that much, and no more.
+TIMER_LATENESS_SECONDS = 0.002
+
+# The bounds on settings only catch mistakes, such as a wrong unit. The slowest line that is tested,
+# at 300 baud, carries 240 bits a second.
+_MIN_LINE_RATE = 100
+_DAY_SECONDS = 86400
+_MAX_RESUME_SECONDS = 7 * _DAY_SECONDS
+_MIN_KEEPALIVE_SECONDS = 0.1
+# How much of a wrong value an error message repeats.
+MAX_QUOTED = 40
 
 
 class ProtocolError(Exception):
@@ -31,9 +55,10 @@ class ProtocolError(Exception):
 
 @dataclass(frozen=True)
 class LinkOptions:
-    """`r` is None to follow the error rate. `tls` is the context for this end's role.
+    """The settings of one end.
 
-    `line_rate` is in bits a second, at 8 to a byte, and `escape` holds byte values.
+    `r` is None to follow the error rate. `tls` is the context for this end's role. `line_rate` is
+    in bits a second, at 8 to a byte, and `escape` holds byte values.
     """
 
     r: int | None = None
@@ -44,7 +69,7 @@ class LinkOptions:
     half_duplex: bool = False
     line_rate: float | None = None
     escape: frozenset[int] = frozenset()
-    keepalive: float = 3.0
+    keepalive: float = DEFAULT_KEEPALIVE_SECONDS
 
     def __post_init__(self) -> None:
         if self.r is not None:
@@ -54,16 +79,16 @@ class LinkOptions:
                 f"the largest frame must be between {MIN_FRAME} and {MAX_FRAME} bytes, not "
                 f"{self.max_frame}"
             )
-        if not 0 < self.resume_timeout <= 7 * 86400:
+        if not 0 < self.resume_timeout <= _MAX_RESUME_SECONDS:
             raise UsageError(
                 f"the resume timeout must be above 0 and at most a week, not {self.resume_timeout}"
             )
-        if self.line_rate is not None and not self.line_rate >= _LEAST_LINE_RATE:
+        if self.line_rate is not None and not self.line_rate >= _MIN_LINE_RATE:
             raise UsageError(
-                f"the line rate must be at least {_LEAST_LINE_RATE} bits a second, not "
+                f"the line rate must be at least {_MIN_LINE_RATE} bits a second, not "
                 f"{self.line_rate:g}"
             )
-        if not 0.1 <= self.keepalive <= 86400:
+        if not _MIN_KEEPALIVE_SECONDS <= self.keepalive <= _DAY_SECONDS:
             raise UsageError(
                 f"the keepalive time must be between 0.1 s and a day, not {self.keepalive:g} s"
             )
@@ -72,19 +97,23 @@ class LinkOptions:
 class Carrier(NamedTuple):
     """What is known of the socket or port under a link."""
 
-    permanent: bool = False  # as a serial line is: it cannot be hung up and dialled again
-    rate: float = inf  # bytes a second, by its baud rate. Some ports ignore that, so it is a hint
+    permanent: bool = False  # As a serial line is: it cannot be hung up and dialled again.
+    rate: float = inf  # Bytes a second, by its baud rate. Some ports ignore that, so it is a hint.
 
     def byte_time(self, options: LinkOptions) -> float:
         """The seconds that a byte is expected to take; 0 if nothing is known."""
-        return 1 / min(self.rate, options.line_rate / 8 if options.line_rate else inf)
+        rate = self.rate
+        if options.line_rate:
+            rate = min(rate, options.line_rate / 8)
+        return 1 / rate
 
 
 def check_name(name: str) -> str:
-    """A service's name, which may be empty."""
+    """Return `name` if it can be a service's name, which may be empty."""
     if not re.fullmatch(rf"[A-Za-z0-9_.-]{{0,{MAX_NAME}}}", name):
         raise UsageError(
-            f"{name[:40]!r} is not a name: use up to {MAX_NAME} letters, digits, '.', '_' and '-'"
+            f"{name[:MAX_QUOTED]!r} is not a name: "
+            f"use up to {MAX_NAME} letters, digits, '.', '_' and '-'"
         )
     return name
 
@@ -102,6 +131,8 @@ class Service(NamedTuple):
 
 @dataclass
 class ServiceCounters:
+    """Totals over the streams of one service."""
+
     streams_opened: int = 0
     streams_reset: int = 0
     bytes_sent: int = 0
@@ -113,18 +144,39 @@ class Counters(Counts):
     """Totals over all links of one end. `bytes_*` are the applications', `wire_*` the line's."""
 
     NAMES = (
-        *("corrected_bits", "double_errors", "rebuilt_rows", "uncorrectable_frames"),
-        *("retransmits", "resyncs", "frames_sent", "frames_received"),
-        *("bytes_sent", "bytes_received", "wire_bytes_sent", "wire_bytes_received"),
-        *("streams_opened", "streams_reset", "resumes", "dropped_datagrams"),
+        "corrected_bits",
+        "double_errors",
+        "rebuilt_rows",
+        "uncorrectable_frames",
+        "retransmits",
+        "resyncs",
+        "frames_sent",
+        "frames_received",
+        "bytes_sent",
+        "bytes_received",
+        "wire_bytes_sent",
+        "wire_bytes_received",
+        "streams_opened",
+        "streams_reset",
+        "resumes",
+        "dropped_datagrams",
     )
 
     def __init__(self) -> None:
         super().__init__()
-        self.uncorrectable_frames = self.retransmits = self.resyncs = 0
-        self.frames_sent = self.frames_received = 0
-        self.bytes_sent = self.bytes_received = self.wire_bytes_sent = self.wire_bytes_received = 0
-        self.streams_opened = self.streams_reset = self.resumes = self.dropped_datagrams = 0
+        self.uncorrectable_frames = 0
+        self.retransmits = 0
+        self.resyncs = 0
+        self.frames_sent = 0
+        self.frames_received = 0
+        self.bytes_sent = 0
+        self.bytes_received = 0
+        self.wire_bytes_sent = 0
+        self.wire_bytes_received = 0
+        self.streams_opened = 0
+        self.streams_reset = 0
+        self.resumes = 0
+        self.dropped_datagrams = 0
 
 
 class Endpoint:
@@ -137,8 +189,9 @@ class Endpoint:
     def __init__(
         self, options: LinkOptions, offered: Iterable[Service] = (), used: Iterable[Service] = ()
     ) -> None:
-        self.options, self.offered = options, frozenset(offered)
+        self.options = options
+        self.offered = frozenset(offered)
         self.counters = Counters()
         self.services = {service.name: ServiceCounters() for service in (*self.offered, *used)}
         self.streams_open = 0
-        self.spare_credit = 64 << 20  # what streams may borrow beyond their first credit
+        self.spare_credit = SPARE_CREDIT  # What streams may still borrow beyond their first credit.

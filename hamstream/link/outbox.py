@@ -5,41 +5,51 @@ from __future__ import annotations
 from collections import deque
 from math import inf
 
-from hamstream.link.options import Endpoint
+from hamstream.link.options import TIMER_LATENESS_SECONDS, Endpoint
 from hamstream.link.wire.escaping import Escaping
 
-_CATCH_UP = 0.002  # timers fire about this late
 
+class FrameOutbox:
+    """The frames for one carrier. A frame leaves whole, and the next once the line has had time.
 
-class Output:
-    """A frame leaves whole, and the next once the line has had time for it.
-
-    Senders ask `free_time` before they build a frame, so that it holds the latest data and acks.
-    Only a hello and a close, which cannot wait to be built, are ever queued here.
+    Senders wait for `free_time` before they build a frame, so that it holds the latest data and
+    acks. So only a few frames that are built together, such as the copies of a close, wait here.
     """
 
     def __init__(self, endpoint: Endpoint, escaping: Escaping | None) -> None:
-        self._endpoint, self._escaping = endpoint, escaping
-        self.free_time = 0.0
-        self._queue: deque[tuple[float, bytes]] = deque()
+        self._endpoint = endpoint
+        self._escaping = escaping
+        self.free_time = 0.0  # When the line can take another frame.
+        self._queue: deque[tuple[float, bytes]] = deque()  # Each frame, after when it may leave.
 
     @property
-    def due(self) -> float:
-        return self._queue[0][0] if self._queue else inf
+    def due_time(self) -> float:
+        """When the first frame that is waiting may leave."""
+        if not self._queue:
+            return inf
+        due_time, _ = self._queue[0]
+        return due_time
 
     def put(self, frame: bytes, now: float) -> int:
-        """Returns its size on the line."""
+        """Queue a frame, and return its size on the line."""
         if self._escaping:
             frame = self._escaping.encode(frame)
         self._queue.append((self.free_time, frame))
         if line_rate := self._endpoint.options.line_rate:
-            self.free_time = max(self.free_time, now - _CATCH_UP) + 8 * len(frame) / line_rate
+            start_time = max(self.free_time, now - TIMER_LATENESS_SECONDS)
+            self.free_time = start_time + 8 * len(frame) / line_rate
         return len(frame)
 
     def take(self, now: float) -> list[bytes]:
-        frames, counters = [], self._endpoint.counters
-        while self._queue and self._queue[0][0] <= now:
-            frames.append(self._queue.popleft()[1])
+        """Remove and return the frames that may leave now."""
+        counters = self._endpoint.counters
+        frames = []
+        while self._queue:
+            due_time, frame = self._queue[0]
+            if due_time > now:
+                break
+            self._queue.popleft()
+            frames.append(frame)
             counters.frames_sent += 1
-            counters.wire_bytes_sent += len(frames[-1])
+            counters.wire_bytes_sent += len(frame)
         return frames

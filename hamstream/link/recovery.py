@@ -1,7 +1,15 @@
 """One ordered byte stream over frames that may not arrive.
 
-Carriers keep order, so a packet is known lost as soon as a later one is acknowledged, and only
-then is it sent again. Data is numbered by byte, so a resend can be cut to suit a worse line.
+Every packet with data has a new *number*, and the *offset* of its data in the stream. An *ack*
+names the newest packet that arrived, which of the 32 before it did, and the offset before which
+every byte has. A *probe* is a numbered packet without data, which asks for an ack.
+
+Carriers keep order, so a packet is known to be lost as soon as a later one is acknowledged, and
+only then is its data sent again. A timer sends only probes. Since data is numbered by byte, a
+resend can be cut to suit a line that has become worse.
+
+Each byte that a `Sender` has been given, and that is not known to have arrived, is in just one of
+three places: queued and never sent, in a packet in flight, or lost and waiting to go again.
 """
 
 from __future__ import annotations
@@ -11,238 +19,395 @@ from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
 
-from hamstream.link.congestion import ACK_DELAY, Congestion
+from hamstream.buffers import ceiling
+from hamstream.link.congestion import ACK_DELAY_SECONDS, Congestion
 from hamstream.link.options import MAX_UNACKED, ProtocolError
 from hamstream.link.tuning import Tuner
-from hamstream.link.wire.packets import Ack, widen
+from hamstream.link.wire.packets import (
+    ACK_BITMAP_BITS,
+    NUMBER_BITS,
+    OFFSET_BITS,
+    Ack,
+    advance_bitmap,
+    widen,
+)
 
-NOTHING = memoryview(b"")
-_ACK_EVERY = 16  # packets; an ack covers 33, so one can be lost at no cost
-_MAX_PACKETS = 8192  # well inside the 16 bits of a packet number
+NO_DATA = memoryview(b"")
+_NO_PACKET = -1
+
+# The most packets in flight, or held out of order. It is well inside the 16 bits of a number.
+_MAX_PACKETS = 8192
+
+# Each piece of a resend costs a frame, so one is cut only if it is a quarter over the usual size.
+_RESEND_TOLERANCE = 1.25
+
+# Each probe that goes unanswered makes the next wait longer, until they are a second apart. That
+# is cheap on a dead line, and soon notices its return.
+_PROBE_BACKOFF = 1.5
+_MAX_PROBE_SECONDS = 1.0
+# Only keeps the power finite: 1.5 ** 20 takes even the shortest timeout past that second.
+_MAX_PROBES_COUNTED = 20
+
+# A round trip this short means the same machine or a local network, where the interpreter's time
+# for a packet counts for more than its bytes.
+_QUICK_ROUND_TRIP_SECONDS = 0.0015
+# A bulk transfer finds room in the window now and then, but seldom for so many packets in a row.
+_UNSATURATED_PACKETS = 16
+
+# The probe that times an empty line is followed by data at once, and one ack may cover both. If
+# that ack is for a packet this far behind the probe, it has timed a queue.
+_QUEUED_PACKETS = 3
+# Keeps a rate finite when the clock has not moved between a packet and its ack.
+_MIN_RATE_SECONDS = 1e-5
+
+# Behind a gap, an ack is made at least this often. One covers 33 packets, so each packet is in two
+# of them, and either can be lost.
+_INTERIM_ACK_PACKETS = 16
+# An ack goes at once when more than this has come since the last. Each packet counts for more than
+# its data, so that eight keystrokes are enough too.
+_PROMPT_ACK_BYTES = 1024
+_BYTES_COUNTED_PER_PACKET = 128
 
 
-class Sent(NamedTuple):
+class SentPacket(NamedTuple):
+    """A packet in flight."""
+
     number: int
     offset: int
     data: memoryview
-    wire: int
-    chance: float  # of getting through, by the model
+    wire_size: int
+    chance: float  # Of getting through, by the model of the line's bit errors.
     time: float
-    delivered: int  # `Sender.delivered` when this was sent, and since when it had been so
+    # The sender's two attributes of these names as it was sent, from which its ack gives a rate.
+    delivered: int
     delivered_time: float
+
+
+class _LostData(NamedTuple):
+    """Data to be sent again. It sorts by offset."""
+
+    offset: int
+    data: memoryview
+
+
+class _EarlyData(NamedTuple):
+    """Data that came after a gap. It sorts by offset, and the number breaks a tie."""
+
+    offset: int
+    number: int
+    data: memoryview
 
 
 class Sender:
     """What is waiting to be sent, on the line, or to be sent again."""
 
     def __init__(self, now: float) -> None:
-        self.congestion, self.tuner = Congestion(0.0, now), Tuner()
-        self.number = 0  # of the next packet
-        self.end = 0  # of all that was queued
-        self.acked = 0  # every byte before this has arrived
-        self.in_flight = 0  # wire bytes
-        self.delivered, self.delivered_time = 0, now  # wire bytes that arrived, as of the last ack
-        self.packets_delivered = self.packets_lost = 0  # of those with data
-        self.probe_time = inf  # when to ask for an ack that has not come
-        self.probes = 0  # sent since the last ack
-        self._offset = 0  # of the first byte never sent
-        self._queued = NOTHING
-        self._sent: deque[Sent] = deque()
-        self._lost: list[tuple[int, memoryview]] = []
+        self.congestion = Congestion(byte_time=0.0, now=now)
+        self.tuner = Tuner()
+
+        # Three offsets, in rising order.
+        self.acked_offset = 0  # Every byte before this has arrived.
+        self._unsent_offset = 0
+        self.end_offset = 0  # Of all that was ever queued.
+
+        self._unsent = NO_DATA
+        self._sent: deque[SentPacket] = deque()  # Their numbers are consecutive.
+        self._lost: list[_LostData] = []  # A heap.
+
+        self.next_number = 0
+        self.in_flight = 0  # Wire bytes.
+        self.delivered = 0  # Wire bytes that have arrived.
+        self.delivered_time = now  # Of the last ack, or of the first packet after a pause.
+        self.packets_delivered = 0  # Like the next, it counts only those with data.
+        self.packets_lost = 0
+
+        self.probe_time = inf  # When to ask for an ack that has not come.
+        self.unanswered_probes = 0
+
+        # Packet numbers.
         self._first_on_carrier = 0
-        self._saturated_until = self._lone_packet = -1
-        self._filled = False  # the window, since the line was last measured empty
+        self._last_saturated = _NO_PACKET  # The last that had to wait for the line.
+        self._empty_line_probe = _NO_PACKET  # While it is in flight.
+        self._has_saturated = False  # Since the empty line was last timed.
 
     def restart(self, byte_time: float, now: float) -> None:
-        """A new carrier may be another line, and what the old one lost says nothing of it."""
+        """Begin on a new carrier. It may be another line, so it is measured afresh."""
         self.congestion = Congestion(byte_time, now)
-        self.probes, self._first_on_carrier, self.probe_time = 0, self.number, now
+        self.unanswered_probes = 0
+        self._first_on_carrier = self.next_number
+        self.probe_time = now
+
+    # What the policies ask.
 
     def within_limits(self) -> bool:
         """Whether the protocol allows another packet, whatever the line can take."""
         if len(self._sent) >= _MAX_PACKETS:
             return False
-        return bool(self._lost) or self._offset < self.acked + MAX_UNACKED
+        return bool(self._lost) or self._unsent_offset < self.acked_offset + MAX_UNACKED
+
+    def has_backlog(self) -> bool:
+        """Whether there is data to send without asking the streams for more."""
+        return bool(self._lost or self._unsent)
 
     def note_saturated(self) -> None:
         """There is data that the line cannot take yet."""
-        self._saturated_until, self._filled = self.number, True
+        self._last_saturated = self.next_number
+        self._has_saturated = True
 
-    def wants_empty_line(self, now: float, peer_busy: bool) -> bool:
-        """Only a sender that the window holds back has any use for a fresh measurement."""
-        return self._filled and self._lone_packet < 0 and self.congestion.is_stale(now, peer_busy)
-
-    def has_backlog(self) -> bool:
-        return bool(self._lost or self._queued)
+    def wants_empty_line(self, now: float, *, peer_is_busy: bool) -> bool:
+        """Whether to drain the line and time it. That helps only a sender that is held back."""
+        return (
+            self._has_saturated
+            and self._empty_line_probe == _NO_PACKET
+            and self.congestion.is_round_trip_stale(now, peer_is_busy=peer_is_busy)
+        )
 
     def is_quick(self) -> bool:
         """Whether the line is near, fast and not full."""
-        return self.congestion.least_trip < 0.0015 and self.number > self._saturated_until + 16
+        return (
+            self.congestion.min_round_trip < _QUICK_ROUND_TRIP_SECONDS
+            and self.next_number > self._last_saturated + _UNSATURATED_PACKETS
+        )
+
+    # Sending.
 
     def queue(self, data: bytes) -> None:
-        self._queued = memoryview(b"".join((self._queued, data)) if self._queued else data)
-        self.end += len(data)
+        self.end_offset += len(data)
+        if self._unsent:
+            data = b"".join((self._unsent, data))
+        self._unsent = memoryview(data)
 
-    def take(self, limit: int, hard_limit: int) -> tuple[int, memoryview, bool]:
-        """The offset and data for the next packet, and whether it is a resend."""
+    def take(self, usual_size: int, max_size: int) -> tuple[int, memoryview, bool]:
+        """Return the offset and data for the next packet, and whether it is a resend."""
         if self._lost:
-            offset, data = heappop(self._lost)
-            if len(data) > min(5 * limit // 4, hard_limit):  # halves are dear: cut only if need be
-                share = -(-len(data) // -(-len(data) // limit))
-                heappush(self._lost, (offset + share, data[share:]))
-                data = data[:share]
+            offset, data = self._take_lost(usual_size, max_size)
             return offset, data, True
-        offset = self._offset
-        limit = min(limit, self.acked + MAX_UNACKED - offset)
-        data, self._queued = self._queued[:limit], self._queued[limit:]
-        self._offset += len(data)
+
+        offset = self._unsent_offset
+        size = min(usual_size, self.acked_offset + MAX_UNACKED - offset)
+        data = self._unsent[:size]
+        self._unsent = self._unsent[size:]
+        self._unsent_offset += len(data)
         return offset, data, False
 
-    def probe(self, lone: bool = False) -> int:
-        """The offset for a packet without data, whose ack will show what has arrived."""
-        if lone:
-            self._lone_packet, self._filled = self.number, False
+    def _take_lost(self, usual_size: int, max_size: int) -> _LostData:
+        """Take the earliest lost data; or if it is too long, the first of some equal pieces."""
+        lost = heappop(self._lost)
+        if len(lost.data) <= min(_RESEND_TOLERANCE * usual_size, max_size):
+            return lost
+        piece_count = ceiling(len(lost.data), usual_size)
+        size = ceiling(len(lost.data), piece_count)
+        heappush(self._lost, _LostData(lost.offset + size, lost.data[size:]))
+        return _LostData(lost.offset, lost.data[:size])
+
+    def begin_probe(self, *, times_empty_line: bool = False) -> int:
+        """Make the next packet a probe, and return the offset for it."""
+        if times_empty_line:
+            self._empty_line_probe = self.next_number
+            self._has_saturated = False
         elif self._sent:
-            self.probes += 1
-        if len(self._sent) > _MAX_PACKETS:  # through a long silence, probes share one number
-            self.in_flight -= self._sent.pop().wire
-            self.number -= 1
-        return self._offset
+            self.unanswered_probes += 1
+
+        if len(self._sent) > _MAX_PACKETS:
+            # A long silence would use up the numbers, so this probe replaces the one before.
+            replaced = self._sent.pop()
+            self.in_flight -= replaced.wire_size
+            self.next_number -= 1
+        return self._unsent_offset
 
     def note_sent(
-        self, offset: int, data: memoryview, wire: int, chance: float, now: float
+        self, offset: int, data: memoryview, wire_size: int, chance: float, now: float
     ) -> None:
-        if not self._sent:
-            self.delivered_time = now
-        first = not self._sent
+        """Record that the packet with `next_number` has gone."""
+        line_was_empty = not self._sent
+        if line_was_empty:
+            self.delivered_time = now  # The pause must not count towards a rate.
         self._sent.append(
-            Sent(self.number, offset, data, wire, chance, now, self.delivered, self.delivered_time)
+            SentPacket(
+                self.next_number,
+                offset,
+                data,
+                wire_size,
+                chance,
+                now,
+                self.delivered,
+                self.delivered_time,
+            )
         )
-        self.number += 1
-        self.in_flight += wire
-        if first or not data:
-            self._await_ack(now)
+        self.next_number += 1
+        self.in_flight += wire_size
+        if line_was_empty or not data:
+            self._set_probe_time(now)
 
-    def _await_ack(self, now: float) -> None:
-        wait = self.congestion.timeout + self.congestion.time_for(self._sent[0].wire)
-        if self.probes:
-            wait = min(wait * 1.5 ** min(self.probes, 20), max(1.0, wait))
+    def _set_probe_time(self, now: float) -> None:
+        oldest = self._sent[0]
+        wait = self.congestion.timeout + self.congestion.time_for(oldest.wire_size)
+        if self.unanswered_probes:
+            backoff = _PROBE_BACKOFF ** min(self.unanswered_probes, _MAX_PROBES_COUNTED)
+            wait = min(wait * backoff, max(_MAX_PROBE_SECONDS, wait))
         self.probe_time = now + wait
 
-    def note_ack(self, ack: Ack, now: float) -> None:
-        sent = self._sent
-        number = widen(ack.number, self.number, 16)
-        if not sent or not sent[0].number <= number < self.number:
-            return
-        newest = sent[number - sent[0].number]
-        end = (
-            newest.offset + len(newest.data)
-            if ack.offset is None
-            else widen(ack.offset, self.acked, 32)
-        )
-        if end > self._offset:
-            raise ProtocolError("the peer acknowledged bytes that were never sent")
-        self.acked = max(self.acked, end)
-        saturated = sent[0].number <= self._saturated_until
-        while sent and sent[0].number <= number:
-            self._settle(sent.popleft(), number, ack.earlier, now)
-        self.delivered_time, self.probes, self.probe_time = now, 0, inf
-        if number >= self._first_on_carrier:
-            rate = (self.delivered - newest.delivered) / max(now - newest.delivered_time, 1e-5)
-            self.congestion.note(now - newest.time, rate, saturated, now)
-            if 0 <= self._lone_packet <= number:
-                if number - self._lone_packet < 3:
-                    self.congestion.note_empty_line(now - newest.time, now)
-                self._lone_packet = -1
-        if sent:
-            self._await_ack(now)
+    # Acks.
 
-    def _settle(self, packet: Sent, newest: int, earlier: int, now: float) -> None:
-        self.in_flight -= packet.wire
-        behind = newest - packet.number
-        arrived = not behind or earlier >> (behind - 1) & 1
-        lost = not arrived and bool(packet.data) and packet.offset + len(packet.data) > self.acked
-        if not lost:  # what a radio's buffer dropped took none of the line's time
-            self.delivered += packet.wire
-        if not packet.data:
+    def note_ack(self, ack: Ack, now: float) -> None:
+        """Settle every packet up to the one that `ack` names. A repeated ack is ignored."""
+        sent = self._sent
+        if not sent:
             return
-        self.packets_lost += lost
-        self.packets_delivered += not lost
-        if lost:
-            heappush(self._lost, (packet.offset, packet.data))
+        oldest_number = sent[0].number
+        number = widen(ack.number, self.next_number, NUMBER_BITS)
+        if not oldest_number <= number < self.next_number:
+            return
+
+        newest = sent[number - oldest_number]
+        if ack.offset is None:
+            acked_offset = newest.offset + len(newest.data)
+        else:
+            acked_offset = widen(ack.offset, self.acked_offset, OFFSET_BITS)
+        if acked_offset > self._unsent_offset:
+            raise ProtocolError("the peer acknowledged bytes that were never sent")
+        self.acked_offset = max(self.acked_offset, acked_offset)
+
+        while sent and sent[0].number <= number:
+            packet = sent.popleft()
+            arrived = packet.number == number or ack.has_earlier(number - packet.number)
+            self._settle(packet, now, arrived=arrived)
+        self.delivered_time = now
+        self.unanswered_probes = 0
+        self.probe_time = inf
+
+        if number >= self._first_on_carrier:
+            self._measure_line(newest, now, saturated=oldest_number <= self._last_saturated)
+        if sent:
+            self._set_probe_time(now)
+
+    def _settle(self, packet: SentPacket, now: float, *, arrived: bool) -> None:
+        """Take a packet out of flight, and queue its data again if the peer lacks it."""
+        self.in_flight -= packet.wire_size
+        if not packet.data:
+            self.delivered += packet.wire_size
+            return
+
+        # The ack's offset may cover a packet that its bitmap does not reach.
+        is_lost = not arrived and packet.offset + len(packet.data) > self.acked_offset
+        if is_lost:
+            # It does not count towards the rate: what a radio's buffer dropped took no time.
+            self.packets_lost += 1
+            heappush(self._lost, _LostData(packet.offset, packet.data))
+        else:
+            self.packets_delivered += 1
+            self.delivered += packet.wire_size
         if packet.number >= self._first_on_carrier:
-            self.tuner.note_fate(lost, packet.chance, packet.wire, now)
+            self.tuner.note_outcome(packet.chance, packet.wire_size, now, is_lost=is_lost)
+
+    def _measure_line(self, newest: SentPacket, now: float, *, saturated: bool) -> None:
+        round_trip = now - newest.time
+        seconds = max(now - newest.delivered_time, _MIN_RATE_SECONDS)
+        rate = (self.delivered - newest.delivered) / seconds
+        self.congestion.note_ack(round_trip, rate, now, saturated=saturated)
+
+        if _NO_PACKET < self._empty_line_probe <= newest.number:
+            if newest.number - self._empty_line_probe < _QUEUED_PACKETS:
+                self.congestion.note_empty_line(round_trip, now)
+            self._empty_line_probe = _NO_PACKET
 
 
 class Receiver:
     """Puts data back in order, and says what has arrived."""
 
     def __init__(self) -> None:
-        self.offset = 0  # every byte before this has been handed on
-        self.ack_time = inf
-        self._newest, self._newest_end, self._earlier = -1, 0, 0
-        self._early: list[tuple[int, int, memoryview]] = []
-        self._early_size = 0
-        self.packets_received = self.packets_missed = 0
-        self.probed = False  # since the last ack
-        self._unacked = 0
-        self._last_acked = -1
-        self.interim: list[Ack] = []  # acks for packets that the next would no longer reach back to
+        self.offset = 0  # Every byte before this has been handed on.
+        self._early: list[_EarlyData] = []  # A heap.
+        self._early_bytes = 0
+
+        self.newest_number = _NO_PACKET
+        self._newest_end_offset = 0
+        self._earlier_bitmap = 0  # As in `Ack.earlier`.
+        self.packets_received = 0
+        self.packets_missed = 0
+
+        self.ack_time = inf  # When an ack is due.
+        # Acks to be sent first, for packets that the next ack would no longer reach back to.
+        self.interim_acks: list[Ack] = []
+        self._last_acked_number = _NO_PACKET
+        # What has come since the last ack.
+        self.is_probed = False
+        self._unacked_bytes = 0
 
     def receive(self, number: int, offset: int, data: memoryview, now: float) -> list[memoryview]:
-        """The data that this packet makes ready, in order."""
-        number, offset = widen(number, self._newest + 1, 16), widen(offset, self.offset, 32)
-        end = offset + len(data)
-        if end > self.offset + MAX_UNACKED:
+        """Take a packet as it was on the wire, and return the data that is now in order."""
+        number = widen(number, self.newest_number + 1, NUMBER_BITS)
+        offset = widen(offset, self.offset, OFFSET_BITS)
+        end_offset = offset + len(data)
+        if end_offset > self.offset + MAX_UNACKED:
             raise ProtocolError("the peer sent past its window")
-        if offset > self.offset and data:
-            if (
-                number <= self._newest
-                or len(self._early) >= _MAX_PACKETS
-                or self._early_size > MAX_UNACKED
-            ):
-                return []  # left unacknowledged, so that it comes again
-            heappush(self._early, (offset, number, memoryview(bytes(data))))
-            self._early_size += len(data)
-        step = number - self._newest
-        if step > 0:
-            self.packets_received += 1
-            self.packets_missed += min(step - 1, 32)
-            if (
-                self._early
-                and number - self._last_acked > _ACK_EVERY
-                and self._newest > self._last_acked
-            ):
-                self.interim.append(Ack(self._newest, self._earlier, self.offset))
-                self._last_acked = self._newest
-            self._earlier = (self._earlier << 1 | 1) << min(step - 1, 32) & 0xFFFFFFFF
-            self._newest, self._newest_end = number, end
-        # A little data may soon have an answer for its ack to ride on.
-        self._unacked += 128 + len(data)
-        self.probed |= not data
-        self.ack_time = (
-            now if self._unacked > 1024 or not data else min(self.ack_time, now + ACK_DELAY)
-        )
-        return self._ready(offset, data) if offset <= self.offset else []
 
-    def _ready(self, offset: int, data: memoryview) -> list[memoryview]:
+        is_new = number > self.newest_number
+        is_early = offset > self.offset
+        if is_early and data:
+            if not is_new or not self._has_room_for_early_data():
+                return []  # A new one is left unacknowledged, so that it comes again.
+            # A copy, since the view would keep the deframer's whole buffer alive.
+            heappush(self._early, _EarlyData(offset, number, memoryview(bytes(data))))
+            self._early_bytes += len(data)
+        if is_new:
+            self._record_arrival(number, end_offset)
+
+        self._unacked_bytes += _BYTES_COUNTED_PER_PACKET + len(data)
+        if not data:
+            self.is_probed = True
+            self.ack_time = now
+        elif self._unacked_bytes > _PROMPT_ACK_BYTES:
+            self.ack_time = now
+        else:
+            # A little data may soon have a reply for its ack to ride on.
+            self.ack_time = min(self.ack_time, now + ACK_DELAY_SECONDS)
+
+        return [] if is_early else self._release_in_order(offset, data)
+
+    def _has_room_for_early_data(self) -> bool:
+        return len(self._early) < _MAX_PACKETS and self._early_bytes <= MAX_UNACKED
+
+    def _record_arrival(self, number: int, end_offset: int) -> None:
+        # Without a gap the ack's offset covers everything, however far its bitmap reaches.
+        if (
+            self._early
+            and number - self._last_acked_number > _INTERIM_ACK_PACKETS
+            and self.newest_number > self._last_acked_number
+        ):
+            self.interim_acks.append(Ack(self.newest_number, self._earlier_bitmap, self.offset))
+            self._last_acked_number = self.newest_number
+
+        missed = min(number - self.newest_number - 1, ACK_BITMAP_BITS)
+        self.packets_received += 1
+        self.packets_missed += missed
+        self._earlier_bitmap = advance_bitmap(self._earlier_bitmap, missed)
+        self.newest_number = number
+        self._newest_end_offset = end_offset
+
+    def _release_in_order(self, offset: int, data: memoryview) -> list[memoryview]:
+        """Return what is new in `data`, and in the early data that then follows without a gap."""
         ready = []
         while True:
-            if offset + len(data) > self.offset:
+            end_offset = offset + len(data)
+            if end_offset > self.offset:
                 ready.append(data[self.offset - offset :])
-                self.offset = offset + len(data)
-            if not self._early or self._early[0][0] > self.offset:
+                self.offset = end_offset
+            if not self._early or self._early[0].offset > self.offset:
                 return ready
             offset, _, data = heappop(self._early)
-            self._early_size -= len(data)
+            self._early_bytes -= len(data)
 
     def ack(self) -> Ack | None:
-        if self._newest < 0:
+        """Return the ack for all that has come, which is a short one if there is no gap."""
+        if self.newest_number == _NO_PACKET:
             return None
-        if not self._early and self._newest_end == self.offset:
-            return Ack(self._newest)
-        return Ack(self._newest, self._earlier, self.offset)
+        if not self._early and self._newest_end_offset == self.offset:
+            return Ack(self.newest_number)
+        return Ack(self.newest_number, self._earlier_bitmap, self.offset)
 
     def note_ack_sent(self) -> None:
-        self.ack_time, self._unacked, self._last_acked = inf, 0, self._newest
-        self.probed = False
+        self.ack_time = inf
+        self._last_acked_number = self.newest_number
+        self.is_probed = False
+        self._unacked_bytes = 0

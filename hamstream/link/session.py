@@ -1,6 +1,30 @@
 """One conversation between a client and a server. It outlives the carriers that it runs on.
 
-A session takes packets apart and builds frames. When to send them is for `duplex` to say.
+A session joins the layers. Data goes down from the streams (`multiplexer`), through TLS if there
+is a key, to `recovery`, which numbers it, and `coder`, which makes a frame of it. Packets that
+arrive go up the same way. When to send is for the policy to say, in `duplex` or `turns`.
+
+A session only moves forwards. Its state is not stored as such: it is *confirmed* once `confirmed`
+is set, *established* once TLS is ready too, and *ended* once there is a `failure`.
+
+    state        event                                   next         action
+    -----------  --------------------------------------  -----------  ----------------------------
+    new          a packet from the peer, without a key   established  streams may send
+    new          a packet from the peer, with a key      confirmed    TLS may send its handshake
+    confirmed    TLS finishes its handshake              established  streams may send
+    new,         TLS fails, which means that the keys    ended        tell the peer
+    confirmed      differ; or it takes too long
+    established  TLS fails                               ended        tell the peer
+    any          a packet breaks the protocol, or this   ended        tell the peer
+                   end fails while it reads one
+    any          nothing comes for the resume timeout    ended        tell the peer
+    any          the owner calls `end`                   ended        tell the peer, if it asks to
+    any          the peer sends a close                  ended
+    any          a new carrier (`attach`)                the same     probe, and measure afresh
+    ended        a packet                                ended        ignore it
+
+A peer that never confirmed the session is told nothing. The handshake or the server's table sees
+that a session has ended, and resets its streams.
 """
 
 from __future__ import annotations
@@ -11,19 +35,19 @@ from math import inf
 from ssl import SSLError
 
 from hamstream.frame.meter import Meter
+from hamstream.link.coder import FrameCoder
 from hamstream.link.events import StreamDelivered
 from hamstream.link.multiplexer import Multiplexer
-from hamstream.link.options import ProtocolError
-from hamstream.link.recovery import NOTHING, Receiver, Sender
+from hamstream.link.options import DEFAULT_KEEPALIVE_SECONDS, ProtocolError
+from hamstream.link.recovery import NO_DATA, Receiver, Sender
 from hamstream.link.streams import Stream
 from hamstream.link.tls import Tls
-from hamstream.link.tuning import Choice, Plan, best_code, byte_to_rate, rate_to_byte
-from hamstream.link.wire.framing import Chunk, body_size, capacity, encode_frame
+from hamstream.link.tuning import Plan, byte_to_rate, is_sharp_rise, rate_to_byte
+from hamstream.link.wire.greetings import HALF_DUPLEX, PRODUCT_CODES, Extension, session_salt
 from hamstream.link.wire.packets import (
-    HALF_DUPLEX,
     NUMBERING_SIZE,
-    PRODUCT_CODES,
-    Extension,
+    TURN_SIZE,
+    Ack,
     Packet,
     Reason,
     Turn,
@@ -32,52 +56,91 @@ from hamstream.link.wire.packets import (
     numbering,
     packet_head,
     parse_packet,
-    session_salt,
     with_turn,
 )
 
-_REPORT_EVERY = 8  # acks, in case the report of a change was lost
-_PLAN_TIME = 0.05  # how long short writes go by an old plan; bulk data gets a new one each frame
-_QUICK_R = 4
-_WORST_BER = 2**-5  # what a probe is coded for once others have gone unanswered
-_STORM = 0.015
-_DATAGRAM_AGE = 0.5  # or two round trips: one that has waited longer is dropped
-_TLS_TIME, _TLS_BYTES = 60.0, 8000
-_USUAL_KEEPALIVE = 3.0
+# A keepalive and its ack take about 60 bytes. So far apart, they use a tenth of the slowest line.
+_KEEPALIVE_SPACING_BYTES = 600
+# The server's keepalive is later than the client's by time enough for the client to try twice.
+_SERVER_LAG_TIMEOUTS = 2
+_SERVER_LAG_SECONDS = 0.5
+# With a shorter resume timeout, a healthy but idle link would expire between its keepalives.
+_MIN_RESUME_SECONDS = 2 * DEFAULT_KEEPALIVE_SECONDS
+
+# A peer that keeps talking and never finishes TLS must not hold a session for good. It gets a
+# minute, and the time of several handshakes' bytes: one handshake takes 80 s at 300 baud.
+_TLS_SECONDS = 60.0
+_TLS_BYTES = 8000
+_MAX_TLS_BYTES_SECONDS = 600.0
+
+# A packet with more data than a keystroke has in TLS (25 bytes) shows that the peer is busy. It
+# counts as busy for a timeout or this long, which bridges the gaps between its frames.
+_KEYSTROKE_BYTES = 32
+_PEER_BUSY_SECONDS = 1.0
+
+# The error rate is reported when it changes, and in every so many acks in case that was lost.
+_ACKS_PER_REPORT = 8
+# Nothing acknowledges a close, so the wire protocol has it sent three times.
+_CLOSE_COPIES = 3
+
+# A datagram is dropped once it has waited this long, as the manual promises. On a slow line the
+# round trips keep it from being dropped merely for waiting its turn.
+_DATAGRAM_AGE_SECONDS = 0.5
+_DATAGRAM_AGE_ROUND_TRIPS = 2
 
 
 class Session:
-    """`peer` is what the peer's hello or welcome added, if anything."""
+    """One end of a conversation. `peer_extension` is None if the peer is of release 1.0."""
 
     def __init__(
         self,
         mux: Multiplexer,
-        ids: tuple[int, int],
+        *,
+        client_id: int,
+        server_id: int,
         is_server: bool,
-        peer: Extension | None,
+        peer_extension: Extension | None,
         now: float,
     ) -> None:
-        self.endpoint, self.mux, self.is_server = mux.endpoint, mux, is_server
-        options = mux.endpoint.options
-        self.client_id, self.server_id = ids
-        self.salt = session_salt(*ids)
-        mux.extended = peer is not None
-        self.half_duplex = bool(peer and (options.half_duplex or peer.features & HALF_DUPLEX))
-        self._products = bool(peer and peer.features & PRODUCT_CODES)
-        self.sender, self.receiver = Sender(now), Receiver()
-        self.errors = Meter(least_exposure=0)  # wrong bits, as the carrier's deframer sees them
-        self.tls = Tls(options.tls, is_server) if options.tls else None
-        self.peer_name = ""  # for whoever writes the log
-        self.began = self.heard = now
+        self.endpoint = mux.endpoint
+        self.is_server = is_server
+        self.client_id = client_id
+        self.server_id = server_id
+        self.salt = session_salt(client_id, server_id)
+        self.peer_name = ""  # For whoever writes the log.
+
+        options = self.endpoint.options
+        self.half_duplex = False
+        products = False
+        if peer_extension:
+            self.half_duplex = bool(options.half_duplex or peer_extension.features & HALF_DUPLEX)
+            products = bool(peer_extension.features & PRODUCT_CODES)
+
+        self.mux = mux
+        mux.extended = peer_extension is not None
+        self.tls = Tls(options.tls, is_server=is_server) if options.tls else None
+        self.sender = Sender(now)
+        self.receiver = Receiver()
+        self._coder = FrameCoder(self.endpoint, self.sender, salt=self.salt, products=products)
+
+        self.confirmed = False  # The peer has used the salt, so it knows both ids.
+        self.failure: str | None = None  # Why it ended, in words.
+        self.reason: int = Reason.DONE  # The same, as a close gives it.
+        self._must_tell_peer = False
+
+        self._start_time = now
+        self.heard_time = now
         self.peer_busy_until = 0.0
-        self.confirmed = False  # the peer has used the salt, so it knows both ids
-        self.failure: str | None = None
-        self.reason: int = Reason.DONE
-        self._farewell = False  # the peer has yet to be told
+
+        # These two belong to the carrier.
+        self.errors = Meter(least_exposure=0)  # Wrong bits in what arrives.
         self._byte_time = 0.0
-        self._room, self._plan_expires = (0, 0), -inf  # a packet's usual and largest size
-        self._reported, self._acks_since_report = -1, 0
-        self._undelivered: deque[Stream] = deque()
+
+        self._last_report: int | None = None
+        self._acks_since_report = 0
+        self._ends_in_flight: deque[Stream] = deque()  # Streams whose end is not yet acknowledged.
+
+    # Its state.
 
     @property
     def established(self) -> bool:
@@ -86,54 +149,63 @@ class Session:
     @property
     def settled(self) -> bool:
         """Whether the peer has everything that there was to send."""
-        return self.sender.acked == self.sender.end and not self.mux.pending
+        return self.sender.acked_offset == self.sender.end_offset and not self.mux.pending
 
     @property
     def plan(self) -> Plan:
-        options, sender = self.endpoint.options, self.sender
-        choice = Choice(options.r, options.extended, self._products)
-        return sender.tuner.plan(choice, sender.congestion.frame_limit, options.max_frame)
+        return self._coder.plan()
 
     @property
     def keepalive(self) -> float:
-        """How long the peer may be quiet before it is asked for a sign of life.
-
-        The server waits longer, so that one exchange serves both ends. On a very slow line the
-        time is stretched, to leave most of the line for data.
-        """
-        wait = max(self.endpoint.options.keepalive, 600 * self._byte_time)
-        return wait + min(wait, 2 * self.sender.congestion.timeout + 0.5) * self.is_server
+        """How long the peer may be quiet before it is asked for a sign of life."""
+        wait = max(self.endpoint.options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
+        if not self.is_server:
+            return wait
+        # The server waits longer, so that one exchange serves both ends.
+        lag = _SERVER_LAG_TIMEOUTS * self.sender.congestion.timeout + _SERVER_LAG_SECONDS
+        return wait + min(wait, lag)
 
     def attach(self, errors: Meter, byte_time: float, now: float) -> None:
-        """A new carrier: a probe will show what the old one lost."""
+        """Move to a new carrier. A probe will show what the old one lost."""
         self.sender.restart(byte_time, now)
-        self.errors, self._byte_time, self._plan_expires = errors, byte_time, -inf
+        self.errors = errors
+        self._byte_time = byte_time
+        self._coder.plan_expiry_time = -inf
 
-    def end(self, reason: int, why: str | None = None, tell: bool = True) -> None:
+    def end(self, reason: int, why: str | None = None, *, tell_peer: bool = True) -> None:
+        """End the session, unless it has already ended."""
         if self.failure is None:
-            self.failure, self.reason = why or explain(reason), reason
-            self._farewell = tell
+            self.failure = why or explain(reason)
+            self.reason = reason
+            self._must_tell_peer = tell_peer
 
     def expire(self, now: float) -> None:
-        options, congestion = self.endpoint.options, self.sender.congestion
-        # Quiet that a long keepalive explains is not held against the peer.
-        usual = max(0.0, max(options.keepalive, 600 * self._byte_time) - _USUAL_KEEPALIVE)
-        limit = max(options.resume_timeout, 2 * _USUAL_KEEPALIVE) + usual
-        if now - self.heard > limit:
-            self.end(Reason.UNKNOWN, f"nothing was heard from the far end for {limit:g} s")
+        """End the session if the peer has been silent, or in its TLS handshake, for too long."""
+        options = self.endpoint.options
+        # Silence that a long keepalive explains is not held against the peer.
+        keepalive = max(options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
+        explained = max(0.0, keepalive - DEFAULT_KEEPALIVE_SECONDS)
+        silence_limit = max(options.resume_timeout, _MIN_RESUME_SECONDS) + explained
+        if now - self.heard_time > silence_limit:
+            self.end(Reason.UNKNOWN, f"nothing was heard from the far end for {silence_limit:g} s")
         elif not self.established:
-            limit = _TLS_TIME + min(10 * _TLS_TIME, congestion.time_for(_TLS_BYTES))
-            if now - self.began > limit:
-                self.end(Reason.UNKNOWN, f"its handshake took more than {limit:.0f} s")
+            sending_time = self.sender.congestion.time_for(_TLS_BYTES)
+            tls_limit = _TLS_SECONDS + min(_MAX_TLS_BYTES_SECONDS, sending_time)
+            if now - self._start_time > tls_limit:
+                self.end(Reason.UNKNOWN, f"its handshake took more than {tls_limit:.0f} s")
+
+    # Receiving.
 
     def receive(self, payload: memoryview, now: float) -> Packet | None:
-        """Take a packet, and return it if it was the peer's: a two-wire line echoes our own."""
+        """Act on a packet, and return it if it was a valid one from the peer."""
         try:
             packet = parse_packet(payload)
-            if packet.from_server == self.is_server or self.failure:
+            is_echo = packet.from_server == self.is_server  # As on a two-wire line.
+            if is_echo or self.failure:
                 return None
-            self.heard, self.confirmed = now, True
-            self._take(packet, now)
+            self.heard_time = now
+            self.confirmed = True
+            self._act_on(packet, now)
         except ProtocolError as error:
             self.end(Reason.PROTOCOL, f"{explain(Reason.PROTOCOL)}: {error}")
         except SSLError as error:
@@ -149,127 +221,164 @@ class Session:
             return packet
         return None
 
-    def _take(self, packet: Packet, now: float) -> None:
+    def note_damage(self, now: float) -> None:
+        """A frame was beyond repair. If the line has become far worse, report that at once."""
+        reported_ber = byte_to_rate(self._last_report or 0)
+        if is_sharp_rise(self.errors.rate, earlier_ber=reported_ber):
+            self.receiver.ack_time = now
+
+    def _act_on(self, packet: Packet, now: float) -> None:
         sender = self.sender
         if packet.report is not None:
             sender.tuner.note_report(byte_to_rate(packet.report))
-            self._plan_expires = now
+            self._coder.plan_expiry_time = now
         if packet.ack:
-            sender.note_ack(packet.ack, now)
-            self.mux.acked = sender.acked
-            while self._undelivered and self._undelivered[0].sent_until <= sender.acked:
-                stream = self._undelivered.popleft()
-                stream.delivered = True
-                if not stream.gone:
-                    self.mux.events.append(StreamDelivered(stream))
+            self._act_on_ack(packet.ack, now)
+
         if packet.close is not None:
-            self.end(packet.close, tell=False)
+            self.end(packet.close, tell_peer=False)
         elif packet.number is not None:
-            if len(packet.data) > 32:
-                self.peer_busy_until = now + max(1.0, sender.congestion.timeout)
+            if len(packet.data) > _KEYSTROKE_BYTES:
+                self.peer_busy_until = now + max(_PEER_BUSY_SECONDS, sender.congestion.timeout)
             for data in self.receiver.receive(packet.number, packet.offset, packet.data, now):
                 self.mux.feed(self.tls.decrypt(data) if self.tls else data)
 
-    def note_damage(self, now: float) -> None:
-        """A frame was beyond repair. If the line has become far worse, say so without delay."""
-        if self.errors.rate > max(1e-3, 3 * byte_to_rate(max(0, self._reported))):
-            self.receiver.ack_time = now
+    def _act_on_ack(self, ack: Ack, now: float) -> None:
+        self.sender.note_ack(ack, now)
+        acked_offset = self.sender.acked_offset
+        self.mux.acked_offset = acked_offset
+        while self._ends_in_flight and self._ends_in_flight[0].sent_until <= acked_offset:
+            stream = self._ends_in_flight.popleft()
+            stream.delivered = True
+            if not stream.gone:
+                self.mux.events.append(StreamDelivered(stream))
+
+    # Sending.
 
     def has_data(self) -> bool:
         """Whether there is something for `data_frame`, and the protocol's limits allow it."""
         sender = self.sender
-        if self.tls and self.confirmed and (handshake := self.tls.encrypt(b"")):
-            sender.queue(handshake)
-        return (
-            sender.has_backlog() or (self.mux.pending and self.established)
-        ) and sender.within_limits()
+        if self.tls and self.confirmed:
+            tls_handshake = self.tls.encrypt(b"")
+            if tls_handshake:
+                sender.queue(tls_handshake)
+        is_waiting = sender.has_backlog() or (self.mux.pending and self.established)
+        return is_waiting and sender.within_limits()
 
     def data_frame(
-        self, now: float, most: int | None = None, turn: Callable[[int], Turn | None] | None = None
+        self,
+        now: float,
+        *,
+        max_size: int | None = None,
+        end_turn: Callable[[int], Turn | None] | None = None,
     ) -> bytes:
-        """The next data, or `most` bytes of it. Given its size, `turn` may end a turn with it."""
-        sender = self.sender
-        if now >= self._plan_expires:
-            self._room = capacity(self.plan.body_size), capacity(self.endpoint.options.max_frame)
-            self._plan_expires = now + _PLAN_TIME
-        # Where bytes cost less than time, acks go apart, after the data that they would delay.
-        apart = not turn and now < self.receiver.ack_time and sender.is_quick()
-        head = self._head(True, with_ack=not apart)
-        taken = len(head) + NUMBERING_SIZE + bool(turn)
-        limit = self._room[0] - taken
-        if not sender.has_backlog():
-            self._refill(self.tls.room(limit) if self.tls else limit, most, now)
-        offset, data, again = sender.take(limit, self._room[1] - taken)
-        if again or 2 * len(data) > limit:
-            self.endpoint.counters.retransmits += again
-            self._plan_expires = now
-        if turn and (ending := turn(len(data))):
-            head = with_turn(head, ending)
-        return self._numbered(head, offset, data, now)
+        """Build a frame with the next data, taking no more than `max_size` from the streams.
 
-    def probe_frame(self, now: float, lone: bool = False, turn: Turn | None = None) -> bytes:
-        """A packet without data, whose ack will show what has arrived."""
-        head, offset = self._head(True), self.sender.probe(lone)
-        frame = self._numbered(with_turn(head, turn) if turn else head, offset, NOTHING, now)
-        return frame if turn else frame * self._copies()
+        On a half-duplex line `end_turn` is told the size of the data, and may give a handover.
+        """
+        sender = self.sender
+        coder = self._coder
+        if now >= coder.plan_expiry_time:
+            coder.update_sizes(now)
+
+        # Where bytes cost less than time, an ack goes apart, after the data that it would delay.
+        if not end_turn and now < self.receiver.ack_time and sender.is_quick():
+            head = packet_head(from_server=self.is_server, numbered=True)
+        else:
+            head = self._head_with_any_ack(numbered=True)
+        overhead = len(head) + NUMBERING_SIZE
+        if end_turn:
+            overhead += TURN_SIZE
+
+        usual_size = coder.usual_payload_size - overhead
+        if not sender.has_backlog():
+            self._queue_records(usual_size, max_size, now)
+        offset, data, is_resend = sender.take(usual_size, coder.max_payload_size - overhead)
+        if is_resend:
+            self.endpoint.counters.retransmits += 1
+        is_bulk = 2 * len(data) > usual_size
+        if is_resend or is_bulk:
+            coder.plan_expiry_time = now  # The size of the next frame is worth getting right.
+
+        turn = end_turn(len(data)) if end_turn else None
+        if turn:
+            head = with_turn(head, turn)
+        return self._numbered_frame(head, offset, data, now)
+
+    def probe_frame(
+        self, now: float, *, times_empty_line: bool = False, turn: Turn | None = None
+    ) -> bytes:
+        """Build a numbered packet without data, whose ack will show what has arrived."""
+        head = self._head_with_any_ack(numbered=True)
+        offset = self.sender.begin_probe(times_empty_line=times_empty_line)
+        if turn:
+            # No copies, since the peer would begin its answer after the first.
+            return self._numbered_frame(with_turn(head, turn), offset, NO_DATA, now)
+        frame = self._numbered_frame(head, offset, NO_DATA, now)
+        return frame * self._coder.signal_copies(self.errors)
 
     def ack_frame(self, turn: Turn | None = None) -> bytes:
-        head = self._head(False)
-        frame = self._frame([with_turn(head, turn) if turn else head], signal=True)[0]
-        return frame if turn else frame * self._copies()
-
-    def _copies(self) -> int:
-        """In a storm even a short frame is often lost, and a timeout costs more than a copy."""
-        return 3 if max(self.errors.rate, self.sender.tuner.ber) > _STORM else 1
+        head = self._head_with_any_ack(numbered=False)
+        if turn:
+            return self._unnumbered_frame(with_turn(head, turn))
+        return self._unnumbered_frame(head) * self._coder.signal_copies(self.errors)
 
     def interim_ack_frames(self) -> list[bytes]:
-        acks, self.receiver.interim = self.receiver.interim, []
-        heads = (packet_head(self.is_server, ack, None, False) for ack in acks)
-        return [self._frame([head], signal=True)[0] for head in heads]
+        acks = self.receiver.interim_acks
+        self.receiver.interim_acks = []
+        heads = [packet_head(ack, from_server=self.is_server, numbered=False) for ack in acks]
+        return [self._unnumbered_frame(head) for head in heads]
 
     def close_frames(self) -> list[bytes]:
-        """Nothing acknowledges a close, so it goes three times."""
-        tell, self._farewell = self._farewell and self.confirmed, False
-        close = close_packet(self.is_server, self.receiver.ack(), self.reason)
-        return 3 * [self._frame([close], signal=True)[0]] if tell else []
+        """Build the frames that tell the peer of the end. A second call gives none."""
+        must_tell_peer = self._must_tell_peer and self.confirmed
+        self._must_tell_peer = False
+        if not must_tell_peer:
+            return []
+        packet = close_packet(self.receiver.ack(), self.reason, from_server=self.is_server)
+        return [self._unnumbered_frame(packet)] * _CLOSE_COPIES
 
-    def _refill(self, limit: int, most: int | None, now: float) -> None:
-        mux, sender = self.mux, self.sender
-        stale = now - max(_DATAGRAM_AGE, 2 * sender.congestion.round_trip)
-        records = mux.pull(min(limit, most) if most else limit, stale)
+    def _queue_records(self, usual_size: int, max_size: int | None, now: float) -> None:
+        """Move about one packet's worth from the streams to the sender."""
+        mux = self.mux
+        sender = self.sender
+        size = self.tls.plaintext_size(usual_size) if self.tls else usual_size
+        if max_size:
+            size = min(size, max_size)
+        round_trips = _DATAGRAM_AGE_ROUND_TRIPS * sender.congestion.round_trip
+        records = mux.pull(size, stale_before=now - max(_DATAGRAM_AGE_SECONDS, round_trips))
+
         sender.queue(self.tls.encrypt(records) if self.tls else records)
         for stream in mux.served:
-            stream.sent_until = sender.end
+            stream.sent_until = sender.end_offset
             if stream.end_sent:
-                self._undelivered.append(stream)
+                self._ends_in_flight.append(stream)
 
-    def _head(self, numbered: bool, with_ack: bool = True) -> bytes:
-        ack = report = None
-        if with_ack and self.receiver.ack_time != inf:
-            ack = self.receiver.ack()
-            self.receiver.note_ack_sent()
-            self._acks_since_report += 1
-            rate = rate_to_byte(self.errors.rate)
-            if rate != self._reported or self._acks_since_report >= _REPORT_EVERY:
-                report, self._reported, self._acks_since_report = rate, rate, 0
-        return packet_head(self.is_server, ack, report, numbered)
+    def _head_with_any_ack(self, *, numbered: bool) -> bytes:
+        """Build a packet's head, with an ack and perhaps a report if an ack is owed."""
+        if self.receiver.ack_time == inf:
+            return packet_head(from_server=self.is_server, numbered=numbered)
 
-    def _numbered(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
-        pieces: list[Chunk] = [head + numbering(self.sender.number, offset), data]
-        frame, chance = self._frame(pieces, signal=not data)
-        self.sender.note_sent(offset, data, len(frame), chance, now)
+        ack = self.receiver.ack()
+        self.receiver.note_ack_sent()
+        self._acks_since_report += 1
+        report = rate_to_byte(self.errors.rate)
+        if report == self._last_report and self._acks_since_report < _ACKS_PER_REPORT:
+            return packet_head(ack, from_server=self.is_server, numbered=numbered)
+
+        self._last_report = report
+        self._acks_since_report = 0
+        return packet_head(ack, report, from_server=self.is_server, numbered=numbered)
+
+    def _numbered_frame(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
+        sender = self.sender
+        ber = sender.tuner.ber if data else self._coder.signal_ber(self.errors)
+        frame, chance = self._coder.encode(
+            [head + numbering(sender.next_number, offset), data], ber
+        )
+        sender.note_sent(offset, data, len(frame), chance, now)
         return frame
 
-    def _frame(self, pieces: list[Chunk], signal: bool) -> tuple[bytes, float]:
-        """A `signal` has no data. It must get through even when the reports no longer do."""
-        options, size = self.endpoint.options, body_size(sum(map(len, pieces)))
-        r, ber = options.r, self.sender.tuner.ber
-        if signal and self.sender.probes > 1:
-            ber = max(ber, _WORST_BER)
-        elif signal and self.errors.events:
-            # Noise seldom keeps to one direction.
-            ber = max(ber, byte_to_rate(rate_to_byte(self.errors.rate)))
-        if r is None and not ber and 32 < size < 1024 and self.sender.is_quick():
-            r = _QUICK_R  # few rows take less time to encode than their parity takes to send
-        code, chance = best_code(Choice(r, options.extended, self._products), ber, size)
-        return encode_frame(code, pieces, size, self.salt), chance
+    def _unnumbered_frame(self, packet: bytes) -> bytes:
+        frame, _ = self._coder.encode([packet], self._coder.signal_ber(self.errors))
+        return frame

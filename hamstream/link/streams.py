@@ -2,50 +2,95 @@
 
 Bytes leave a stream only when the line can take them. So a keystroke never queues behind a bulk
 transfer here, a reset drops whatever had not yet been sent, and a datagram can go stale.
+
+Each direction has its own *credit*, so that a reader that stops holds up no other stream. The
+receiver gives credit back as its application consumes the bytes, and that keeps the sum of the
+peer's credit and the unconsumed bytes within the stream's *receive window*.
+
+A stream only keeps accounts. It asks its `StreamHost` for what it needs, and the host makes the
+records and the events.
 """
 
 from __future__ import annotations
 
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
-from hamstream.link.events import DataReceived, StreamDrained
-from hamstream.link.options import Service, ServiceCounters
+from hamstream.buffers import KIB, MIB, ceiling
+from hamstream.link.options import Endpoint, Service, ServiceCounters
 from hamstream.link.wire.framing import Chunk
-from hamstream.link.wire.records import ABORTED, CREDIT, RESET
+from hamstream.link.wire.records import ABORTED, CREDIT, DATAGRAM_LENGTH_SIZE, NO_STREAM, RESET
 
-if TYPE_CHECKING:
-    from hamstream.link.multiplexer import Multiplexer
+# Each direction starts with this much, by the wire protocol.
+FIRST_CREDIT = 64 * KIB
+# The largest receive window: half of what a whole session may have unacknowledged.
+MAX_CREDIT = 2 * MIB
+# What the windows of all open streams should add up to. It is half of the endpoint's spare credit,
+# so that some is left for a new stream while the older ones shrink.
+_TOTAL_WINDOWS = 16 * MAX_CREDIT
+# Credit goes back a quarter of a window at a time: in few records, yet long before it runs out.
+_GRANTS_PER_WINDOW = 4
 
-FIRST_CREDIT = 64 * 1024
-MAX_CREDIT = 2 << 20
-_MAX_DATAGRAMS, _MAX_DATAGRAM_BYTES = 1024, 256 * 1024  # waiting in one stream
+# These bound the memory of a stream whose link is down, when nothing drops its stale datagrams.
+# There is room for a few of the largest, which have 64 KiB.
+_MAX_WAITING_DATAGRAMS = 1024
+_MAX_WAITING_DATAGRAM_BYTES = 256 * KIB
+
+
+class StreamHost(Protocol):
+    """What a stream needs of the multiplexer that carries it."""
+
+    endpoint: Endpoint
+
+    def wake(self, stream: Stream) -> None:
+        """Give the stream a turn, if it has something that it may send."""
+
+    def send_control(self, number: int, kind: int, value: int = 0) -> None:
+        """Queue a record without data."""
+
+    def forget(self, stream: Stream) -> None:
+        """Let go of a stream that is gone."""
 
 
 class Stream:
-    def __init__(self, mux: Multiplexer, service: Service) -> None:
-        self.mux, self.service = mux, service
-        self.counters = mux.endpoint.services.setdefault(service.name, ServiceCounters())
-        self.number = 0  # until the peer has been told of it
-        self.owner: Any = None  # for whoever handles its events
-        self.backlog = 0
-        self.low_water: int | None = None  # set it to get one `StreamDrained`
-        self.credit = FIRST_CREDIT  # what this end may still send
-        self.allowed = self.window = FIRST_CREDIT  # what the peer may still send, and in all
-        self.ending = self.end_sent = self.end_received = self.gone = False
-        self.unwanted = False  # the peer lacks the service, so asking again is pointless
-        self.delivered = False  # the peer has acknowledged the end
-        self.sent_until = 0  # where its last record ends in the session's bytes
+    """One connection of an application: a byte stream in each direction."""
+
+    def __init__(self, host: StreamHost, service: Service) -> None:
+        self.host = host
+        self.service = service
+        self.counters = host.endpoint.services.setdefault(service.name, ServiceCounters())
+        self.number = NO_STREAM  # Until the peer has been told of it.
+        self.owner: Any = None  # For whoever handles its events.
+        self.gone = False
+        self.unwanted = False  # The peer lacks the service, so asking again is pointless.
+
+        # Sending.
         self._chunks: deque[memoryview] = deque()
-        self._consumed = 0
+        self.backlog = 0  # The bytes in those.
+        self.low_water: int | None = None  # Set it to get one `StreamDrained`.
+        self.credit = FIRST_CREDIT
+        self.sent_until = 0  # Where its last record ends in the session's bytes.
+        self.ending = False  # The application has written its last byte.
+        self.end_sent = False
+        self.delivered = False  # The peer has acknowledged the end.
+
+        # Receiving.
+        self.peer_credit = FIRST_CREDIT
+        self._receive_window = FIRST_CREDIT
+        self._consumed_bytes = 0  # Since credit last went back.
+        self.end_received = False
+
+    # For the application.
 
     def write(self, data: Chunk) -> None:
-        """If `data` is a view of a buffer that will change, call `keep` before it does."""
-        if data and not (self.gone or self.ending):
-            self.keep()
-            self._chunks.append(memoryview(data))
-            self.backlog += len(data)
-            self.mux.wake(self)
+        """Add to the backlog. If `data` is a view of a buffer that will change, call `keep`."""
+        if not data or self.gone or self.ending:
+            return
+        self.keep()
+        self._chunks.append(memoryview(data))
+        self.backlog += len(data)
+        self.host.wake(self)
 
     def keep(self) -> None:
         """Copy what is left of the last write. Usually nothing is, which saves the copy."""
@@ -53,59 +98,74 @@ class Stream:
             self._chunks[-1] = memoryview(bytes(self._chunks[-1]))
 
     def end(self) -> None:
+        """End this direction, after the backlog."""
         if not (self.gone or self.ending):
             self.ending = True
-            self.mux.wake(self)
+            self.host.wake(self)
 
     def consumed(self, count: int) -> None:
-        self._consumed += count
-        if self._consumed < self.window // 4 or self.gone or self.end_received:
+        """The application has used `count` more bytes, so the peer may send as many again."""
+        self._consumed_bytes += count
+        is_due = self._consumed_bytes >= self._receive_window // _GRANTS_PER_WINDOW
+        if not is_due or self.gone or self.end_received:
             return
-        # A reader that keeps up earns a larger window, for as long as there is some to spare.
-        endpoint = self.mux.endpoint
-        share = max(FIRST_CREDIT, min(MAX_CREDIT, 16 * MAX_CREDIT // endpoint.streams_open))
-        growth = max(
-            -self._consumed // 2, min(self.window, share - self.window, endpoint.spare_credit)
-        )
-        endpoint.spare_credit -= growth
-        self.window += growth
-        self.allowed += self._consumed + growth
-        self.mux.control(self.number, CREDIT, self._consumed + growth)
-        self._consumed = 0
+
+        growth = self._window_growth()
+        self.host.endpoint.spare_credit -= growth
+        self._receive_window += growth
+
+        grant = self._consumed_bytes + growth
+        self._consumed_bytes = 0
+        self.peer_credit += grant
+        self.host.send_control(self.number, CREDIT, grant)
+
+    def _window_growth(self) -> int:
+        """How far the receive window moves towards its fair size. It is negative to shrink it."""
+        endpoint = self.host.endpoint
+        fair_size = max(FIRST_CREDIT, min(MAX_CREDIT, _TOTAL_WINDOWS // endpoint.streams_open))
+        # A reader that keeps up may double its window, for as long as there is credit to spare.
+        growth = min(self._receive_window, fair_size - self._receive_window, endpoint.spare_credit)
+        # Credit cannot be taken back, only withheld; and half is still given, to keep data moving.
+        most_withheld = ceiling(self._consumed_bytes, 2)
+        return max(-most_withheld, growth)
 
     def reset(self, reason: int = ABORTED) -> None:
-        if not self.gone:
-            if self.number:
-                self.mux.control(self.number, RESET, reason)
-            self.count_reset()
-            self.release()
+        """Abort both directions, and tell the peer if it knows of the stream."""
+        if self.gone:
+            return
+        if self.number != NO_STREAM:
+            self.host.send_control(self.number, RESET, reason)
+        self.count_reset()
+        self.release()
 
     def release(self) -> None:
         """Forget the stream. Data that still comes for it is answered with a reset."""
-        if not self.gone:
-            self.gone, self.backlog = True, 0
-            self._chunks.clear()
-            self.mux.forget(self)
+        if self.gone:
+            return
+        self.gone = True
+        self.backlog = 0
+        self._chunks.clear()
+        self.host.forget(self)
 
-    # The rest is for the multiplexer.
+    # For the host.
 
     @property
-    def borrowed(self) -> int:
-        return self.window - FIRST_CREDIT
+    def borrowed_credit(self) -> int:
+        return self._receive_window - FIRST_CREDIT
 
     def count_reset(self) -> None:
         self.counters.streams_reset += 1
-        self.mux.endpoint.counters.streams_reset += 1
+        self.host.endpoint.counters.streams_reset += 1
 
-    def drop_stale(self, before: float) -> None:
-        """Bytes never go stale; datagrams do."""
+    def drop_stale(self, stale_before: float) -> None:
+        """Drop the datagrams that were written before this time. Bytes never go stale."""
 
     def take(self, count: int, parts: list[Chunk]) -> None:
-        """Move this much of the backlog to `parts`."""
+        """Move `count` bytes of the backlog to the end of `parts`."""
         self.backlog -= count
         self.credit -= count
         self.counters.bytes_sent += count
-        self.mux.endpoint.counters.bytes_sent += count
+        self.host.endpoint.counters.bytes_sent += count
         while count:
             chunk = self._chunks.popleft()
             if len(chunk) > count:
@@ -113,67 +173,83 @@ class Stream:
                 chunk = chunk[:count]
             parts.append(chunk)
             count -= len(chunk)
-        if self.low_water is not None and self.backlog <= self.low_water:
-            self.low_water = None
-            self.mux.events.append(StreamDrained(self))
 
-    def receive(self, data: memoryview) -> None:
-        self.mux.events.append(DataReceived(self, data))
+    def receive(self, data: memoryview) -> Sequence[memoryview]:
+        """Take bytes from the peer, and return what to give to the application."""
+        return (data,)
 
 
 class DatagramStream(Stream):
-    """Each datagram follows its length. One that has waited too long is dropped whole."""
+    """A stream in which each datagram follows its length. One that waits too long is dropped."""
 
-    def __init__(self, mux: Multiplexer, service: Service) -> None:
-        super().__init__(mux, service)
-        self._untouched: deque[float] = deque()  # when each chunk came; the first may be part sent
-        self._partial = bytearray()
+    def __init__(self, host: StreamHost, service: Service) -> None:
+        super().__init__(host, service)
+        # Each chunk is one datagram. These are the times of those that can still be dropped, which
+        # is all of them but a first one that is partly sent.
+        self._write_times: deque[float] = deque()
+        self._incomplete = bytearray()  # The start of a datagram that is arriving.
 
     def send(self, datagram: bytes, now: float) -> None:
         if self.gone or self.ending:
-            self._count_drop()
+            self._count_drops(1)
             return
-        self.write(len(datagram).to_bytes(2) + datagram)
-        self._untouched.append(now)
-        while len(self._untouched) > _MAX_DATAGRAMS or self.backlog > _MAX_DATAGRAM_BYTES:
+        self.write(len(datagram).to_bytes(DATAGRAM_LENGTH_SIZE) + datagram)
+        self._write_times.append(now)
+        while (
+            len(self._write_times) > _MAX_WAITING_DATAGRAMS
+            or self.backlog > _MAX_WAITING_DATAGRAM_BYTES
+        ):
             self._drop_oldest()
-
-    def drop_stale(self, before: float) -> None:
-        # The newest is kept, so that a slow line still brings the latest news.
-        while len(self._untouched) > 1 and self._untouched[0] < before:
-            self._drop_oldest()
-
-    def _drop_oldest(self) -> None:
-        index = len(self._chunks) - len(self._untouched)
-        self.backlog -= len(self._chunks[index])
-        del self._chunks[index]
-        self._untouched.popleft()
-        self._count_drop()
-
-    def _count_drop(self, count: int = 1) -> None:
-        self.counters.dropped_datagrams += count
-        self.mux.endpoint.counters.dropped_datagrams += count
-
-    def release(self) -> None:
-        self._count_drop(len(self._chunks))
-        self._untouched.clear()
-        super().release()
-
-    def take(self, count: int, parts: list[Chunk]) -> None:
-        super().take(count, parts)
-        chunks = self._chunks
-        begun = bool(chunks) and len(chunks[0]) < len(memoryview(chunks[0].obj))
-        while len(self._untouched) > len(chunks) - begun:
-            self._untouched.popleft()
 
     def consumed(self, count: int) -> None:
         """Credit goes back on arrival: a datagram can be larger than what is left of the window."""
 
-    def receive(self, data: memoryview) -> None:
+    def release(self) -> None:
+        self._count_drops(len(self._chunks))
+        self._write_times.clear()
+        super().release()
+
+    def drop_stale(self, stale_before: float) -> None:
+        # The newest is kept, so that a slow line still brings the latest news.
+        while len(self._write_times) > 1 and self._write_times[0] < stale_before:
+            self._drop_oldest()
+
+    def take(self, count: int, parts: list[Chunk]) -> None:
+        super().take(count, parts)
+        droppable = len(self._chunks)
+        if self._chunks and _is_partly_sent(self._chunks[0]):
+            droppable -= 1
+        while len(self._write_times) > droppable:
+            self._write_times.popleft()
+
+    def receive(self, data: memoryview) -> Sequence[memoryview]:
         super().consumed(len(data))
-        partial, at = self._partial, 0
-        partial += data
-        while (end := at + 2 + int.from_bytes(partial[at : at + 2])) <= len(partial):
-            super().receive(memoryview(partial[at + 2 : end]))
-            at = end
-        del partial[:at]
+        buffer = self._incomplete
+        buffer += data
+        datagrams = []
+        used = 0
+        while True:
+            start = used + DATAGRAM_LENGTH_SIZE
+            end = start + int.from_bytes(buffer[used:start])
+            if end > len(buffer):
+                break
+            datagrams.append(memoryview(buffer[start:end]))
+            used = end
+        del buffer[:used]
+        return datagrams
+
+    def _drop_oldest(self) -> None:
+        index = len(self._chunks) - len(self._write_times)
+        self.backlog -= len(self._chunks[index])
+        del self._chunks[index]
+        self._write_times.popleft()
+        self._count_drops(1)
+
+    def _count_drops(self, count: int) -> None:
+        self.counters.dropped_datagrams += count
+        self.host.endpoint.counters.dropped_datagrams += count
+
+
+def _is_partly_sent(chunk: memoryview) -> bool:
+    whole = memoryview(chunk.obj)
+    return len(chunk) < len(whole)

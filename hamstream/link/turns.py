@@ -1,21 +1,37 @@
 """When to send on a half-duplex line, where two ends that speak at once are both lost.
 
-The ends take turns. A *turn* is a burst of frames, the last of which hands the line over. A turn
-that is handed over is always answered, so an end with nothing more to say *releases* the line
-instead, and then either may begin again. An idle line thus costs nothing.
+The ends take turns. A *turn* is a burst of frames, the last of which has a *handover*. "Over" and
+"more" oblige the peer to answer with a turn of its own, if only of an ack. When neither end has
+anything more to say, the answer is a "release", after which either may begin. So an idle line
+carries nothing but keepalives. One of our turns and its answer make a *cycle*, and
+`line_estimate` works out from the cycles how long a turn and a timeout should be.
 
-    LISTENING --handover--> ANSWERING --> SENDING --over--> WAITING --handover--> ANSWERING
-        ^                                  ^   |               |
-        '--frames-- IDLE --data, timer-----'   '--release--> IDLE
-    WAITING and LISTENING become SENDING after a silence: a handover was lost
+    phase      event                                next       action
+    ---------  -----------------------------------  ---------  ---------------------------------
+    IDLE       data to send, a packet still         SENDING    begin a turn of one frame
+                 unacknowledged, or a keepalive
+    ANSWERING  data to send, or the wait for the    SENDING    begin a turn of full size
+                 application's reply is over
+    WAITING,   silence for a timeout                SENDING    begin a turn of one probe,
+    LISTENING                                                    and back off
+    SENDING    the turn is full, and data is left   WAITING    hand over with "more"
+    SENDING    nothing is left, but this turn or    WAITING    hand over with "over"
+                 the peer's needs an answer
+    SENDING    nothing is left, nor needs one       IDLE       release the line
+    any        the peer says "over" or "more"       ANSWERING  if WAITING, measure the cycle
+    any        the peer says "release"              IDLE       if WAITING, measure the cycle
+    WAITING    any other packet from the peer       WAITING
+    the rest   any other packet from the peer       LISTENING
+    any        we send a greeting                   WAITING
+    any        our latest hello is welcomed         ANSWERING  guess the line's timing
 
-Nothing here relies on a frame arriving. Whatever is lost or collides, the line falls silent, and
-an end speaks again once its *patience* runs out. The client's is the shorter, so it is in charge.
-The client also numbers its turns and the server repeats the number, so that an answer which comes
-late cannot give the client a second turn while the server is having its own.
+Three rules keep the ends apart, and none of them relies on a frame arriving:
 
-A *cycle* is one turn and its answer. The shortest cycle shows what turning the line around costs,
-and the fullest shows the line's rate. The length of a turn and the patience follow from those two.
+1. Whatever is lost or collides, the line falls silent, and an end speaks again after a timeout.
+   The client's is the shorter, so the server hears it before its own runs out.
+2. A turn that was not handed to us may collide, so it risks no more than one frame of data.
+3. The client numbers its turns, and the server repeats the number. The client ignores a handover
+   with any other, so a late answer cannot give it a second turn while the server has its own.
 """
 
 from __future__ import annotations
@@ -26,250 +42,365 @@ from math import inf
 from random import Random
 
 from hamstream.link.duplex import SendPolicy
-from hamstream.link.outbox import Output
+from hamstream.link.line_estimate import (
+    CYCLES_PER_TURN,
+    MAX_TURN_SECONDS,
+    MIN_TURN_SECONDS,
+    LineEstimate,
+)
+from hamstream.link.outbox import FrameOutbox
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import TURN_NUMBERS, Handover, Packet, Turn
 
-_LEAST_TURN, _LONGEST_TURN = 0.15, 8.0  # seconds
-_TURNAROUNDS_A_TURN = 8
-_AIR_PACKET = 300  # a radio holds back about this many bytes before it passes any on
-_SCHEDULING = 0.03  # how late a busy computer may answer
-_LONGEST_PATIENCE = 60.0
-_HELLOS = 144  # bytes in a hello and its answer
-_FRAMING = 24
+# After the peer's last byte, its RS-485 driver needs a moment to let go of the line.
+_GUARD_BYTES = 2
+# A pause of this time and this many bytes is longer than any gap within a frame on a wire.
+_FRAME_GAP_SECONDS = 0.01
+_FRAME_GAP_BYTES = 8
+
+# A reply that the application writes in time rides on our answer, which saves a whole cycle. The
+# wait for it is a third of a cycle: at least as long as any ack waits, and never noticeably long.
+_REPLY_WAITS_PER_CYCLE = 3
+_MIN_REPLY_WAIT_SECONDS = 0.005
+_MAX_REPLY_WAIT_SECONDS = 0.1
+
+# Over twice the client's, so that the client can time out and be heard before the server speaks.
+# With equal timeouts, a simulated LoRa line that loses a tenth of its packets gave 29%, not 43%.
+_SERVER_TIMEOUT_FACTOR = 2.2
+# Timeouts are stretched at random by up to this, so that two ends that collided fall out of step.
+_MAX_JITTER = 1.3
+# From the second timeout in a row each is longer, in case the estimate is simply too short.
+_BACKOFF = 1.5
+# The backoff stops at this multiple, so that a line that comes back is soon found again. But
+# however quick the line was, a dead one ends up being tried no more than about once a second.
+_MAX_BACKOFF = 8
+_DEAD_LINE_SECONDS = 1.0
+# Bounds a wild estimate. It is half of the time for which a session waits by default.
+_MAX_TIMEOUT_SECONDS = 60.0
+# Only keeps the power finite: 1.5 ** 19 takes even the shortest timeout past its bound.
+_MAX_TIMEOUTS_COUNTED = 20
+# An answered probe or hello shows that the peer is there, but not that the timeout suits a full
+# turn. So one step of the backoff stays until an ordinary cycle has gone well.
+_TIMEOUTS_KEPT_AFTER_RETRY = 2
+
+# Bytes that make no frame count as the peer speaking for this many timeouts, and a frame's time.
+_NOISE_TIMEOUTS = 2
+
+# What a frame adds to its data, before parity: its head and checks, and the packet's number.
+_FRAME_OVERHEAD_BYTES = 24
+# A turn goes on if this frame and half of another fit, which rounds it to the nearest whole frame.
+_FRAMES_TO_GO_ON = 1.5
 
 
 class Phase(Enum):
-    IDLE = auto()
-    LISTENING = auto()  # to a turn that the peer began
-    ANSWERING = auto()  # it is our turn, but the application may yet have something to add
-    SENDING = auto()
-    WAITING = auto()  # for the answer to our turn
+    """Whose turn this end believes it to be."""
+
+    IDLE = auto()  # Nobody's: the line was released.
+    LISTENING = auto()  # The peer's, though we did not ask for it.
+    ANSWERING = auto()  # Ours, but the application may yet have something to add.
+    SENDING = auto()  # Ours, and it has begun.
+    WAITING = auto()  # The peer's, in answer to ours.
 
 
-class Cycles:
-    """What the cycles so far say of the line. Rates err on the low side, and waits on the long."""
+@dataclass(kw_only=True)
+class Cycle:
+    """Our latest turn or greeting, and what has come of its answer. Sizes are of whole frames."""
 
-    def __init__(self, byte_time: float) -> None:
-        self.byte_time = byte_time
-        self.shortest = 0.02 + 60 * byte_time
-        self.longest_silence = 0.0  # within a cycle that went well
-        self.most_bytes = 256.0  # in a turn; it keeps a radio's buffer from overflowing
-        self._measured = self._overflowed = False
-
-    def guess(self, round_trip: float) -> None:
-        """From the hellos, which may have been repeated: the first cycle replaces it."""
-        if not self._measured:
-            self.shortest = max(self.shortest, round_trip)
-            self.byte_time = max(self.byte_time, round_trip / _HELLOS)
-
-    def note(self, seconds: float, size: int, silence: float, full: bool) -> None:
-        """`size` bytes got through, both ways. Only a `full` turn can show a slower line."""
-        byte_time = seconds / size
-        if not self._measured:
-            self.shortest, self.byte_time, self._measured = seconds, byte_time, True
-        self.shortest = min(seconds, self.shortest * (1.02 if size < 100 else 1))
-        self.byte_time = min(byte_time, self.byte_time * (1.05 if full else 1))
-        self.longest_silence = max(silence, 0.9 * self.longest_silence)
-
-    def note_full_turn(self, size: int, lost_share: float) -> None:
-        if lost_share > 0.3:
-            self.most_bytes, self._overflowed = max(256, 0.7 * min(size, self.most_bytes)), True
-        elif size > self.most_bytes / 2:
-            self.most_bytes += 64 + self.most_bytes * (0.05 if self._overflowed else 0.7)
-
-    def patience(self) -> float:
-        expected = 1.5 * self.shortest + _AIR_PACKET * self.byte_time
-        return _SCHEDULING + max(expected, 1.3 * self.longest_silence)
-
-    def turn_size(self, frame: int) -> float:
-        """Long enough that turning around costs little, and no longer: the peer is waiting."""
-        byte_time = max(self.byte_time, 1e-9)
-        seconds = max(_LEAST_TURN, _TURNAROUNDS_A_TURN * self.shortest, 3 * frame * byte_time)
-        return min(seconds, _LONGEST_TURN) / byte_time
+    start_time: float = 0.0
+    allowed_bytes: float = 0.0
+    # `Sender.delivered` as the turn began. It is None for a greeting, and before the first turn.
+    delivered_before: int | None = None
+    is_answer: bool = False  # The peer handed us the turn.
+    is_retry: bool = False  # We took it after a timeout.
+    expects_ack: bool = False  # It has data or a probe.
+    is_full: bool = False  # It was an answer, and ended with data left over.
+    sent_bytes: int = 0
+    received_bytes: int = 0
+    longest_silence: float = 0.0
 
 
 class HalfDuplex(SendPolicy):
-    """`byte_time` is what the carrier's settings suggest, and `seed` must differ between ends."""
+    """The policy of taking turns.
 
-    def __init__(self, output: Output, is_server: bool, byte_time: float, seed: int) -> None:
-        super().__init__(output)
-        self._is_server, self._random = is_server, Random(seed)
-        self._guard = 2 * byte_time  # for the peer's RS-485 driver to let go of the line
-        self._pause = 0.01 + 8 * byte_time  # longer than any gap within a frame on a wire
-        self._cycles = Cycles(byte_time)
+    `byte_time` is what the carrier's settings suggest. `seed` must differ between the two ends.
+    """
+
+    def __init__(
+        self, outbox: FrameOutbox, *, is_server: bool, byte_time: float, seed: int
+    ) -> None:
+        super().__init__(outbox)
+        self._is_server = is_server
+        self._random = Random(seed)
+        self._guard_time = _GUARD_BYTES * byte_time
+        self._frame_gap = _FRAME_GAP_SECONDS + _FRAME_GAP_BYTES * byte_time
+        self._line = LineEstimate(byte_time)
+
         self.phase = Phase.IDLE
-        self._number = 0
-        self._heard = self._answered = 0.0  # the last byte, and the last handover or release
-        self._noise_began = inf  # the first byte since the last frame that made sense
-        self._spoken = 0.0  # when our last byte should have left the line
-        self._timeouts, self._jitter = 0, 1.0
-        self._hold_until = 0.0
-        self._peer_had_data = self._peer_has_more = False
-        self._cycle = _Cycle(0.0, 0.0, None)
+        self._cycle = Cycle()
+        self._turn_number = 0
+        self._timeouts = 0  # In a row.
+        self._jitter = 1.0
+
+        # What the peer has said since our last turn ended.
+        self._peer_sent_data = False
+        self._peer_has_more = False
+
+        self._last_byte_time = 0.0  # Of any byte that came: the peer's, an echo or noise.
+        self._handover_time = 0.0  # Of the last handover that came, or the echo of our release.
+        self._noise_start_time = inf  # Of the first byte since the last frame or our own turn.
+        self._sent_until = 0.0  # When our own last byte should have left the line.
+        self._reply_deadline = 0.0  # Until when an answer waits for the application.
+
+    # What arrives.
 
     def note_bytes(self, now: float) -> None:
         if self.phase is Phase.WAITING:
-            silence = now - max(self._heard, self._spoken)
-            self._cycle.silence = max(self._cycle.silence, silence)
-        self._heard, self._noise_began = now, min(self._noise_began, now)
+            silence = now - max(self._last_byte_time, self._sent_until)
+            self._cycle.longest_silence = max(self._cycle.longest_silence, silence)
+        self._last_byte_time = now
+        self._noise_start_time = min(self._noise_start_time, now)
 
-    def note_packet(self, session: Session, packet: Packet | None, wire: int, now: float) -> None:
-        self._noise_began = inf
+    def note_packet(
+        self, session: Session, packet: Packet | None, wire_size: int, now: float
+    ) -> None:
+        self._noise_start_time = inf
         if packet is None:
             if self.phase is Phase.IDLE:
-                self._answered = now  # it was only our own release
+                # Those bytes were the echo of our release, not the start of the peer's turn.
+                self._handover_time = now
             return
-        self._cycle.received += wire
-        self._peer_had_data |= bool(packet.data)
-        if packet.turn and (self._is_server or packet.turn.number == self._number):
-            self._take_over(session, packet.turn, now)
+
+        self._cycle.received_bytes += wire_size
+        if packet.data:
+            self._peer_sent_data = True
+        if packet.turn and not self._is_late(packet.turn):
+            self._accept_handover(session, packet.turn, now)
         elif self.phase is not Phase.WAITING:
             self.phase = Phase.LISTENING
 
-    def _take_over(self, session: Session, turn: Turn, now: float) -> None:
-        in_step = not self._is_server or turn.number == (self._number + 1) % TURN_NUMBERS
-        if self.phase is Phase.WAITING and in_step:
-            self._measure(session, now)
-        self._number, self._answered, self._spoken = turn.number, now, now
+    def note_welcome(self, round_trip: float, now: float) -> None:
+        self._line.record_greetings(round_trip)
+        self.phase = Phase.ANSWERING
+        self._timeouts = 0
+        self._handover_time = now
+        self._sent_until = now
+        self._reply_deadline = now
+
+    def _is_late(self, turn: Turn) -> bool:
+        """Whether the server is answering a turn that the client has already given up."""
+        return not self._is_server and turn.number != self._turn_number
+
+    def _accept_handover(self, session: Session, turn: Turn, now: float) -> None:
+        # If the client's number has jumped, the cycle includes a timeout and measures nothing.
+        is_in_step = not self._is_server or turn.number == _next_number(self._turn_number)
+        if self.phase is Phase.WAITING and is_in_step:
+            self._end_backoff()
+            self._measure_cycle(session, now)
+
+        self._turn_number = turn.number
+        self._handover_time = now
+        self._sent_until = now
         self._peer_has_more = turn.handover is Handover.MORE
         self.phase = Phase.IDLE if turn.handover is Handover.RELEASE else Phase.ANSWERING
-        # A reply that comes within this time saves a whole cycle.
-        hold = self._peer_had_data and not self._peer_has_more
-        self._hold_until = now + hold * min(0.1, max(0.005, self._cycles.shortest / 3))
+        self._reply_deadline = now + self._reply_wait()
 
-    def _measure(self, session: Session, now: float) -> None:
-        cycle, sender = self._cycle, session.sender
-        if cycle.retry or cycle.before is None:
-            self._timeouts = min(self._timeouts, 2)  # it shows too little to end the backing off
+    def _reply_wait(self) -> float:
+        """How long to wait for the application, which may be about to reply to the peer."""
+        if not self._peer_sent_data or self._peer_has_more:
+            return 0.0
+        wait = self._line.min_cycle_time / _REPLY_WAITS_PER_CYCLE
+        return min(_MAX_REPLY_WAIT_SECONDS, max(_MIN_REPLY_WAIT_SECONDS, wait))
+
+    def _end_backoff(self) -> None:
+        if self._cycle.is_retry or self._cycle.delivered_before is None:
+            self._timeouts = min(self._timeouts, _TIMEOUTS_KEPT_AFTER_RETRY)
         else:
             self._timeouts = 0
-        if cycle.before is None or sender.in_flight:
+
+    def _measure_cycle(self, session: Session, now: float) -> None:
+        """Learn from the cycle, if it was a turn and the fate of all its packets is known."""
+        cycle = self._cycle
+        sender = session.sender
+        if cycle.delivered_before is None or sender.in_flight:
             return
-        delivered = sender.delivered - cycle.before if cycle.numbered else cycle.sent
-        size = min(delivered, cycle.sent) + cycle.received
-        self._cycles.note(now - cycle.began, size, cycle.silence, cycle.full)
-        if cycle.full:
-            self._cycles.note_full_turn(cycle.sent, 1 - delivered / cycle.sent)
 
-    def note_handshake(self, round_trip: float, now: float) -> None:
-        self._cycles.guess(round_trip)
-        self.phase, self._timeouts = Phase.ANSWERING, 0
-        self._answered = self._spoken = self._hold_until = now
+        if cycle.expects_ack:
+            delivered = sender.delivered - cycle.delivered_before
+        else:
+            delivered = cycle.sent_bytes  # It was answered, so it arrived.
+        self._line.record_cycle(
+            seconds=now - cycle.start_time,
+            size=min(delivered, cycle.sent_bytes) + cycle.received_bytes,
+            silence=cycle.longest_silence,
+            was_full=cycle.is_full,
+        )
+        if cycle.is_full:
+            lost_share = 1 - delivered / cycle.sent_bytes
+            self._line.record_full_turn(cycle.sent_bytes, lost_share=lost_share)
 
-    def hello_time(self) -> float:
-        if self._is_server or self.phase is Phase.IDLE or self._cycle.before is None:
-            quiet = min(self._heard + self._pause, self._noise_began + _LONGEST_TURN)
-            return max(quiet, self._output.free_time)
-        return self._silence_ends() if self.phase in (Phase.WAITING, Phase.LISTENING) else inf
+    # When to speak.
 
-    def send_hello(self, frame: bytes, now: float) -> None:
-        self._cycle = _Cycle(now, 0, None)
-        self._put(frame, now)
-        self.phase, self._noise_began = Phase.WAITING, inf
+    def deadline(self, session: Session) -> float:
+        if self.phase is Phase.SENDING:
+            due = 0.0
+        elif self.phase is Phase.ANSWERING:
+            due = self._answer_time(session)
+        elif self.phase is Phase.IDLE:
+            due = self._unprompted_time(session)
+        else:
+            due = self._retry_time()
+        return max(due, self._outbox.free_time)
+
+    def greeting_time(self) -> float:
+        is_taking_turns = self.phase is not Phase.IDLE and self._cycle.delivered_before is not None
+        if self._is_server or not is_taking_turns:
+            # The first pause will do. Noise may never pause, but no turn lasts that long.
+            pause_time = self._last_byte_time + self._frame_gap
+            quiet_time = min(pause_time, self._noise_start_time + MAX_TURN_SECONDS)
+            return max(quiet_time, self._outbox.free_time)
+        # Between turns, a client's hello takes the place of a retry.
+        if self.phase in (Phase.WAITING, Phase.LISTENING):
+            return self._retry_time()
+        return inf
 
     def timeout(self, session: Session) -> float:
-        turn = self._cycles.turn_size(0) * self._cycles.byte_time  # the answer must wait for it
-        return max(super().timeout(session), self._cycles.patience() + turn)
+        # The answer cannot begin until our own turn is over.
+        turn_time = self._line.turn_size(frame_size=0) * self._line.byte_time
+        return max(super().timeout(session), self._line.answer_timeout() + turn_time)
+
+    def _answer_time(self, session: Session) -> float:
+        """When to begin a turn that the peer has handed to us."""
+        line_is_free = self._handover_time + self._guard_time
+        if session.has_data():
+            return line_is_free
+        return max(line_is_free, self._reply_deadline)
+
+    def _unprompted_time(self, session: Session) -> float:
+        """When to begin a turn on a line that was released."""
+        has_reason = session.has_data() or session.sender.probe_time != inf
+        # Bytes that have come since the release may be the start of the peer's turn.
+        peer_may_be_speaking = self._last_byte_time > self._handover_time
+        quiet_time = self._retry_time() if peer_may_be_speaking else self._handover_time
+        line_is_free = quiet_time + self._guard_time
+        if has_reason:
+            return line_is_free
+        return max(line_is_free, session.heard_time + session.keepalive)
+
+    def _retry_time(self) -> float:
+        """When the line will have been silent for so long that a handover must have been lost."""
+        # An undriven pair can chatter without end, so noise alone holds us back only so long.
+        noise_time = _NOISE_TIMEOUTS * self._line.answer_timeout()
+        noise_end_time = self._noise_start_time + noise_time + self._longest_frame_time()
+        heard_time = min(self._last_byte_time, noise_end_time)
+        return max(heard_time, self._sent_until) + self._silence_timeout()
+
+    def _longest_frame_time(self) -> float:
+        """How long bytes may come before they make a frame, which is well within a turn."""
+        return CYCLES_PER_TURN * max(self._line.min_cycle_time, MIN_TURN_SECONDS / 2)
+
+    def _silence_timeout(self) -> float:
+        timeout = self._line.answer_timeout()
+        if self._is_server:
+            timeout *= _SERVER_TIMEOUT_FACTOR
+        timeout *= self._jitter
+
+        longest = min(max(_DEAD_LINE_SECONDS, _MAX_BACKOFF * timeout), _MAX_TIMEOUT_SECONDS)
+        backoff_steps = max(0, self._timeouts - 1)
+        return min(timeout * _BACKOFF**backoff_steps, longest)
+
+    # Speaking.
+
+    def send_greeting(self, frame: bytes, now: float) -> None:
+        self._cycle = Cycle(start_time=now)
+        self._send(frame, now)
+        self.phase = Phase.WAITING
+        self._noise_start_time = inf
 
     def transmit(self, session: Session, now: float) -> None:
         if self.phase is not Phase.SENDING:
             if now < self.deadline(session):
                 return
             self._begin_turn(session, now)
-        while self.phase is Phase.SENDING and now >= self._output.free_time:
-            self._put(self._next_frame(session, now), now)
-
-    def deadline(self, session: Session) -> float:
-        if self.phase is Phase.SENDING:
-            due = 0.0
-        elif self.phase is Phase.ANSWERING:
-            due = max(self._answered + self._guard, 0 if session.has_data() else self._hold_until)
-        elif self.phase is Phase.IDLE:
-            wanted = session.has_data() or session.sender.probe_time != inf
-            quiet = self._silence_ends() if self._heard > self._answered else self._answered
-            due = max(quiet + self._guard, 0 if wanted else session.heard + session.keepalive)
-        else:
-            due = self._silence_ends()
-        return max(due, self._output.free_time)
-
-    def _silence_ends(self) -> float:
-        patience = self._cycles.patience() * (1 + 1.2 * self._is_server) * self._jitter
-        # However short the patience, a dead line is tried only about once a second.
-        longest = min(max(1.0, 8 * patience), _LONGEST_PATIENCE)
-        patience = min(patience * 1.5 ** max(0, self._timeouts - 1), longest)
-        # An undriven pair can chatter without end, so noise alone holds us back only so long.
-        heard = min(self._heard, self._noise_began + 2 * self._cycles.patience() + self._frame_time)
-        return max(heard, self._spoken) + patience
-
-    @property
-    def _frame_time(self) -> float:
-        return _TURNAROUNDS_A_TURN * max(self._cycles.shortest, _LEAST_TURN / 2)
+        while self.phase is Phase.SENDING and now >= self._outbox.free_time:
+            self._send(self._next_frame(session, now), now)
 
     def _begin_turn(self, session: Session, now: float) -> None:
-        answering, cycles, last = self.phase is Phase.ANSWERING, self._cycles, self._cycle
-        retry = self.phase in (Phase.WAITING, Phase.LISTENING)
-        if retry:
-            self._timeouts = min(self._timeouts + 1, 20)
-            if self.phase is Phase.WAITING and last.full and not last.received:
-                cycles.note_full_turn(last.sent, 1.0)
-        self._jitter = self._random.uniform(1, 1.3) if retry else 1.0
-        # A turn that was not handed to us may collide, so it risks one frame at most.
-        size = cycles.turn_size(session.sender.congestion.frame_limit) if answering else 0
-        if not session.endpoint.options.line_rate:
-            size = min(size, cycles.most_bytes)
-        self._cycle = _Cycle(now, size, session.sender.delivered, answering, retry)
-        self._number = (self._number + (not self._is_server)) % TURN_NUMBERS
-        self.phase, self._noise_began = Phase.SENDING, inf
+        is_answer = self.phase is Phase.ANSWERING
+        is_retry = self.phase in (Phase.WAITING, Phase.LISTENING)
+        if is_retry:
+            self._back_off()
+        else:
+            self._jitter = 1.0
+
+        self._cycle = Cycle(
+            start_time=now,
+            allowed_bytes=self._answer_size(session) if is_answer else 0,
+            delivered_before=session.sender.delivered,
+            is_answer=is_answer,
+            is_retry=is_retry,
+        )
+        if not self._is_server:
+            self._turn_number = _next_number(self._turn_number)
+        self.phase = Phase.SENDING
+        self._noise_start_time = inf
         for frame in session.interim_ack_frames():
-            self._put(frame, now)
+            self._send(frame, now)
+
+    def _back_off(self) -> None:
+        self._timeouts = min(self._timeouts + 1, _MAX_TIMEOUTS_COUNTED)
+        self._jitter = self._random.uniform(1, _MAX_JITTER)
+        cycle = self._cycle
+        if self.phase is Phase.WAITING and cycle.is_full and not cycle.received_bytes:
+            # An overflow takes the tail of a turn, and the handover with it.
+            self._line.record_full_turn(cycle.sent_bytes, lost_share=1.0)
+
+    def _answer_size(self, session: Session) -> float:
+        size = self._line.turn_size(frame_size=session.sender.congestion.frame_limit)
+        if session.endpoint.options.line_rate:
+            return size  # Frames are paced, so no buffer fills.
+        return min(size, self._line.turn_limit)
 
     def _next_frame(self, session: Session, now: float) -> bytes:
-        cycle, sender = self._cycle, session.sender
+        """Build the next frame of the turn. If it is the last, the phase moves on."""
+        cycle = self._cycle
         has_data = session.has_data()
-        if has_data and not cycle.retry:
-            cycle.numbered = True
-            return session.data_frame(now, turn=lambda size: self._ending(session, size))
-        if sender.probe_time != inf or not cycle.answering:
-            cycle.numbered = True
+        if has_data and not cycle.is_retry:
+            cycle.expects_ack = True
+            return session.data_frame(now, end_turn=lambda size: self._end_with_data(session, size))
+
+        if session.sender.probe_time != inf or not cycle.is_answer:
+            cycle.expects_ack = True
             turn = self._end_turn(Handover.MORE if has_data else Handover.OVER)
             return session.probe_frame(now, turn=turn)
-        answer_wanted = self._peer_had_data or self._peer_has_more
-        return session.ack_frame(
-            self._end_turn(Handover.OVER if answer_wanted else Handover.RELEASE)
-        )
 
-    def _ending(self, session: Session, size: int) -> Turn | None:
-        """How the turn ends, if the frame with these `size` bytes of data is its last."""
+        peer_needs_a_turn = self._peer_sent_data or self._peer_has_more
+        turn = self._end_turn(Handover.OVER if peer_needs_a_turn else Handover.RELEASE)
+        return session.ack_frame(turn)
+
+    def _end_with_data(self, session: Session, data_size: int) -> Turn | None:
+        """End the turn if the frame being built, with this much data, should be its last."""
         cycle = self._cycle
         if not session.has_data():
             return self._end_turn(Handover.OVER)
-        if cycle.sent + 1.5 * (size + _FRAMING) < cycle.size:
+
+        frame_size = data_size + _FRAME_OVERHEAD_BYTES
+        if cycle.sent_bytes + _FRAMES_TO_GO_ON * frame_size < cycle.allowed_bytes:
             return None
-        cycle.full = cycle.answering
+        cycle.is_full = cycle.is_answer
         session.sender.note_saturated()
         return self._end_turn(Handover.MORE)
 
     def _end_turn(self, handover: Handover) -> Turn:
         self.phase = Phase.IDLE if handover is Handover.RELEASE else Phase.WAITING
-        self._peer_had_data = self._peer_has_more = False
-        return Turn(handover, self._number)
+        self._peer_sent_data = False
+        self._peer_has_more = False
+        return Turn(handover, self._turn_number)
 
-    def _put(self, frame: bytes, now: float) -> None:
-        self._cycle.sent += len(frame)
-        wire = self._output.put(frame, now)
-        self._spoken = max(self._spoken, now) + wire * self._cycles.byte_time
+    def _send(self, frame: bytes, now: float) -> None:
+        self._cycle.sent_bytes += len(frame)
+        wire_size = self._outbox.put(frame, now)
+        self._sent_until = max(self._sent_until, now) + wire_size * self._line.byte_time
 
 
-@dataclass
-class _Cycle:
-    began: float
-    size: float  # how many bytes our turn may have
-    before: int | None  # the sender's count of bytes delivered; None for a hello
-    answering: bool = False  # the turn was handed to us
-    retry: bool = False  # or we took it after a silence
-    numbered: bool = False  # it holds a packet that will be acknowledged
-    full: bool = False  # it ended with data left over
-    sent: int = 0
-    received: int = 0
-    silence: float = 0.0
+def _next_number(turn_number: int) -> int:
+    return (turn_number + 1) % TURN_NUMBERS

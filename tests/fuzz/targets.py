@@ -191,10 +191,10 @@ def link(raw):
             payload, salt = bytes([payload[0] & 3]) + payload[1:3] + ids + payload[3:], 0
         elif step >= 4 and session:  # stream records, just where the next are expected, or beyond
             offset = session.receiver.offset + (script.number() if step == 5 else 0)
-            head = packet_head(not to_server, None, None, True)
+            head = packet_head(from_server=not to_server, numbered=True)
             if step == 6:
                 head = with_turn(head, Turn(Handover(script.number() % 3), script.number() % 64))
-            payload = head + numbering(session.receiver._newest + 1, offset) + payload
+            payload = head + numbering(session.receiver.newest_number + 1, offset) + payload
         frame = encode_frame(code, [payload], body_size(len(payload)), salt)
         frame = Escaping(options.escape).encode(frame) if options.escape else frame
         end.receive(

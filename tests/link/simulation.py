@@ -266,10 +266,10 @@ class SerialWorld(World):
 
 def without_extension(role, monkeypatch):
     """As release 1.0, which neither sent the hello's extension nor read it."""
-    receive = role.receive_hello
+    receive = role.receive_greeting
     monkeypatch.setattr(role, "_extension", lambda self, attempt: None)
     monkeypatch.setattr(
         role,
-        "receive_hello",
+        "receive_greeting",
         lambda self, hello, now: receive(self, hello._replace(extension=None), now),
     )

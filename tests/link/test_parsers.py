@@ -22,7 +22,8 @@ from hamstream.link.options import ProtocolError
 from hamstream.link.wire.deframer import Deframer
 from hamstream.link.wire.escaping import Escaping
 from hamstream.link.wire.framing import body_size, encode_frame
-from hamstream.link.wire.packets import Hello, Reason
+from hamstream.link.wire.greetings import Greeting
+from hamstream.link.wire.packets import Reason
 from tests.link.simulation import SERVICES, World, dispatch
 
 
@@ -32,7 +33,7 @@ def frame(payload, r=5):
 
 def deframe(pieces):
     deframer, payloads = Deframer(Counters()), []
-    deframer.salts = (9, 0)
+    deframer.expect_sessions([9])
     for piece in pieces:
         deframer.feed(piece, 0)
         payloads += [bytes(each.payload) for each in iter(deframer.take, None)]
@@ -142,8 +143,8 @@ def test_a_stranger_gets_one_line(data, seconds, says):
 
 def test_versions_and_the_limit_on_links():
     table = SessionTable(Endpoint(LinkOptions()), lambda: 5)
-    assert table.admit(Hello(1, 0, 0, 1, 0), 0) is Reason.VERSION
+    assert table.admit(Greeting(1, 0, 0, 1, 0), 0) is Reason.VERSION
     for client in range(MAX_LINKS):
-        table.carriers[table.admit(Hello(1, 9, 0, client, 0), 0).mux] = None  # a later client
-    assert table.admit(Hello(1, 1, 0, 999, 0), 0) is Reason.BUSY
-    assert table.admit(Hello(1, 1, 0, 3, 6), 0) is Reason.UNKNOWN
+        table.attach(table.admit(Greeting(1, 9, 0, client, 0), 0), None)  # a later client
+    assert table.admit(Greeting(1, 1, 0, 999, 0), 0) is Reason.BUSY
+    assert table.admit(Greeting(1, 1, 0, 3, 6), 0) is Reason.UNKNOWN

@@ -6,8 +6,7 @@ import pytest
 
 from hamstream.faults import Bursts, Flips
 from hamstream.frame.product import ProductCode, product_code
-from hamstream.link import LinkOptions, tuning
-from hamstream.link.handshake import ClientHandshake, ServerHandshake
+from hamstream.link import ClientHandshake, LinkOptions, ServerHandshake, tuning
 from hamstream.link.wire.framing import (
     HEAD_SIZE,
     PRODUCTS,

@@ -7,7 +7,7 @@ import pytest
 
 from hamstream.faults import Slips
 from hamstream.link.options import MAX_UNACKED, ProtocolError
-from hamstream.link.recovery import NOTHING, Receiver, Sender
+from hamstream.link.recovery import NO_DATA, Receiver, Sender
 from hamstream.link.wire.packets import Ack, numbering, packet_head, parse_packet, widen
 from tests.link.simulation import World
 from tests.support import noise_bytes
@@ -15,9 +15,14 @@ from tests.support import noise_bytes
 
 def wind_on(sender, receiver, number, offset):
     """As if that many packets and bytes had already passed."""
-    sender.number, sender._offset, sender.end, sender.acked = number, offset, offset, offset
-    receiver._newest = receiver._last_acked = number - 1
-    receiver.offset = receiver._newest_end = offset
+    sender.next_number, sender._unsent_offset, sender.end_offset, sender.acked_offset = (
+        number,
+        offset,
+        offset,
+        offset,
+    )
+    receiver.newest_number = receiver._last_acked_number = number - 1
+    receiver.offset = receiver._newest_end_offset = offset
 
 
 class Pair:
@@ -28,8 +33,14 @@ class Pair:
     def send(self, limit=100, arrives=True, probe=False, now=0):
         """Returns the packet's offset and size, and whether it was a resend."""
         sender = self.sender
-        offset, data, again = (sender.probe(), NOTHING, False) if probe else sender.take(limit, 999)
-        self.last = packet_head(False, None, None, True) + numbering(sender.number, offset) + data
+        offset, data, again = (
+            (sender.begin_probe(), NO_DATA, False) if probe else sender.take(limit, 999)
+        )
+        self.last = (
+            packet_head(from_server=False, numbered=True)
+            + numbering(sender.next_number, offset)
+            + data
+        )
         sender.note_sent(offset, data, len(data) + 20, 1.0, now)
         if arrives:
             self.deliver(self.last, now)
@@ -41,10 +52,10 @@ class Pair:
         self.received += b"".join(ready)
 
     def ack(self, arrives=True, now=0.1):
-        acks, self.receiver.interim = [*self.receiver.interim, self.receiver.ack()], []
+        acks, self.receiver.interim_acks = [*self.receiver.interim_acks, self.receiver.ack()], []
         self.receiver.note_ack_sent()
         for ack in filter(None, acks * arrives):
-            head = packet_head(True, ack, None, False)
+            head = packet_head(ack, from_server=True, numbered=False)
             self.sender.note_ack(parse_packet(memoryview(head)).ack, now)
 
 
@@ -67,13 +78,16 @@ def test_every_byte_arrives_once_and_in_order(start, loss):
             pair.deliver(random.choice(old[-40:]))  # the line repeats itself
         if random.random() < 0.15:
             pair.ack(random.random() > loss)
-        assert sender.acked <= start[1] + len(pair.received)
-        if sender.acked == sender.end:
+        assert sender.acked_offset <= start[1] + len(pair.received)
+        if sender.acked_offset == sender.end_offset:
             break
     pair.send(probe=True)
     pair.ack()
-    assert (pair.received, sender.acked, sender.end) == (data, *2 * [start[1] + len(data)])
-    assert (sender.in_flight, pair.receiver._early_size, sender.probe_time) == (0, 0, inf)
+    assert (pair.received, sender.acked_offset, sender.end_offset) == (
+        data,
+        *2 * [start[1] + len(data)],
+    )
+    assert (sender.in_flight, pair.receiver._early_bytes, sender.probe_time) == (0, 0, inf)
 
 
 @any_start
@@ -84,7 +98,10 @@ def test_just_what_was_lost_is_sent_again(start, lost):
     for number in range(100):
         assert pair.send(arrives=number not in lost) == (start[1] + 100 * number, 100, False)
     pair.ack()
-    assert (pair.sender.packets_lost, pair.sender.acked) == (len(lost), start[1] + 100 * lost[0])
+    assert (pair.sender.packets_lost, pair.sender.acked_offset) == (
+        len(lost),
+        start[1] + 100 * lost[0],
+    )
     assert pair.sender.packets_delivered == pair.receiver.packets_received == 100 - len(lost)
     assert pair.receiver.packets_missed == min(32, len(lost))
     assert [pair.send() for _ in lost] == [(start[1] + 100 * n, 100, True) for n in lost]
@@ -110,9 +127,9 @@ def test_a_short_ack_covers_its_packets_data_and_any_that_was_only_unacknowledge
     pair.sender.queue(bytes(4000))
     for _ in range(40):  # more than a full ack's bitmap reaches
         pair.send()
-    assert (pair.receiver.ack(), pair.receiver.interim) == (Ack(start[0] + 39), [])
+    assert (pair.receiver.ack(), pair.receiver.interim_acks) == (Ack(start[0] + 39), [])
     pair.ack()
-    assert (pair.sender.acked, pair.sender.packets_lost) == (start[1] + 4000, 0)
+    assert (pair.sender.acked_offset, pair.sender.packets_lost) == (start[1] + 4000, 0)
     assert pair.sender.delivered == 40 * 120
 
 
@@ -122,15 +139,20 @@ def test_data_that_came_although_its_packet_did_not_is_not_sent_again():
     pair.send(arrives=False)
     pair.send(arrives=False)
     pair.sender.note_ack(Ack(1, 0, 100), 1)
-    assert (pair.sender.has_backlog(), pair.sender.acked) == (False, 100)
+    assert (pair.sender.has_backlog(), pair.sender.acked_offset) == (False, 100)
 
 
 def test_a_new_pair_starts_at_zero_and_holds_an_early_packet_once():
     sender, receiver = Sender(0), Receiver()
-    assert (sender.number, sender.acked, sender.end, receiver.ack()) == (0, 0, 0, None)
+    assert (sender.next_number, sender.acked_offset, sender.end_offset, receiver.ack()) == (
+        0,
+        0,
+        0,
+        None,
+    )
     for _ in range(2):
         assert receiver.receive(0, 5, memoryview(b"later"), 0) == []
-    assert receiver.receive(1, 10, NOTHING, 0) == []
+    assert receiver.receive(1, 10, NO_DATA, 0) == []
     assert (receiver.ack(), len(receiver._early)) == (Ack(1, 0b11, 0), 1)
     assert receiver.receive(2, 0, memoryview(b"first"), 0) == [b"first", b"later"]
 
@@ -159,10 +181,10 @@ def test_packets_in_flight_and_held_are_bounded():
     pair.send(1, arrives=False)
     while pair.sender.within_limits():
         pair.send(1)
-    assert pair.sender.number == 8192
+    assert pair.sender.next_number == 8192
     for _ in range(5):
         pair.send(probe=True, arrives=False)
-    assert (pair.sender.number, pair.sender.in_flight) == (8193, 8192 * 21 + 20)
+    assert (pair.sender.next_number, pair.sender.in_flight) == (8193, 8192 * 21 + 20)
     for number in range(8192, 8200):
         pair.receiver.receive(number, number, memoryview(b"x"), 0)
     assert pair.receiver.ack().number == 8192  # the rest are left to come again
@@ -174,7 +196,7 @@ def test_acks_that_make_no_sense():
     pair.send()
     for stale in (9, 11):
         pair.sender.note_ack(Ack(stale), 1)
-    assert (pair.sender.acked, pair.sender.in_flight) == (1000, 120)
+    assert (pair.sender.acked_offset, pair.sender.in_flight) == (1000, 120)
     with pytest.raises(ProtocolError, match="never sent"):
         pair.sender.note_ack(Ack(10, 0, 1101), 1)
 
@@ -187,15 +209,19 @@ def test_when_acks_and_probes_are_due():
     pair.send(100, now=5.001)
     assert (pair.receiver.ack_time, pair.sender.probe_time) == (5.005, 5.5)
     pair.send(900, now=5.002)
-    assert (pair.receiver.ack_time, pair.receiver.probed) == (5.002, False)
+    assert (pair.receiver.ack_time, pair.receiver.is_probed) == (5.002, False)
     waits = []
     for now in (6, 7, 8):
         pair.send(probe=True, now=now)
         waits.append(pair.sender.probe_time - now)
-    assert (waits, pair.receiver.ack_time, pair.receiver.probed) == ([0.75, 1, 1], 8, True)
+    assert (waits, pair.receiver.ack_time, pair.receiver.is_probed) == ([0.75, 1, 1], 8, True)
     assert pair.receiver.ack() == Ack(5)
     pair.ack(now=8.25)
-    assert (pair.receiver.ack_time, pair.receiver.probed, pair.sender.probes) == (inf, False, 0)
+    assert (pair.receiver.ack_time, pair.receiver.is_probed, pair.sender.unanswered_probes) == (
+        inf,
+        False,
+        0,
+    )
     assert pair.sender.congestion.round_trip == 0.25
 
 
@@ -216,4 +242,4 @@ def test_a_whole_link_passes_both_wraps_on_a_lossy_line():
         wind_on(near.sender, far.receiver, 2**16 - 15, 2**32 - 30_000)
     world.up.faults, world.down.faults = [Slips("lose", 2e-4, 9)], [Slips("lose", 2e-4, 9)]
     world.transfer(60_000, both_ways=True)
-    assert all(end.sender.number > 2**16 and end.sender.packets_lost for end in ends)
+    assert all(end.sender.next_number > 2**16 and end.sender.packets_lost for end in ends)

@@ -1,4 +1,11 @@
-"""What frames carry: a hello and its answer before a session, packets within one."""
+"""Packets: what the frames of a session carry.
+
+A packet is a byte of flags, and then the fields that those name, in this order: an ack, a report,
+a turn, a close, and data with its *numbering*, which is a packet number and an offset. What comes
+before the numbering is the packet's *head*.
+
+Numbers and offsets grow without bound, but only their low bits are sent. `widen` restores the rest.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +13,33 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from xxhash import xxh3_64_intdigest
-
 from hamstream.link.options import ProtocolError
 
-VERSION = 1
+# The flags.
+_DATA = 0x01
+_SHORT_ACK = 0x02
+_FULL_ACK = 0x04
+_REPORT = 0x08
+_CLOSE = 0x10
+_TURN = 0x20
+_RESERVED = 0x40
+_FROM_SERVER = 0x80
 
-_HELLO = struct.Struct(">BBBQQ")
-_EXTENSION = struct.Struct(">BBB")
-_NUMBERED = struct.Struct(">HI")
-_FULL_ACK = struct.Struct(">HII")
-_DATA, _SHORT, _FULL, _REPORT, _CLOSE, _TURN, _RESERVED, _SERVER = (1 << bit for bit in range(8))
+NUMBER_BITS = 16
+OFFSET_BITS = 32
+ACK_BITMAP_BITS = 32
+_NUMBER_MASK = (1 << NUMBER_BITS) - 1
+_OFFSET_MASK = (1 << OFFSET_BITS) - 1
+_BITMAP_MASK = (1 << ACK_BITMAP_BITS) - 1
+
+_SHORT_ACK_FIELDS = struct.Struct(">H")  # A number.
+_FULL_ACK_FIELDS = struct.Struct(">HII")  # A number, a bitmap and an offset.
+_NUMBERING_FIELDS = struct.Struct(">HI")  # A number and an offset.
+NUMBERING_SIZE = _NUMBERING_FIELDS.size
+
+# A turn is one byte: the handover in its top two bits, and the turn's number in the rest.
+TURN_SIZE = 1
 TURN_NUMBERS = 64
-
-HALF_DUPLEX, PRODUCT_CODES = 1, 2  # the bits of `Extension.features`
-
-
-class Kind(IntEnum):
-    HELLO = 1
-    WELCOME = 2
-    REFUSAL = 3
 
 
 class Reason(IntEnum):
@@ -56,145 +70,145 @@ _EXPLANATIONS: dict[int, str] = {
 
 
 def explain(reason: int) -> str:
+    """Put a reason into words. A newer peer may give one that is not known here."""
     return _EXPLANATIONS.get(reason, f"the far end gave reason {reason}")
 
 
-class Extension(NamedTuple):
-    """Follows a hello or its answer. Release 1.0 neither sends it nor minds it."""
-
-    features: int
-    escape: int  # the fingerprint of the bytes that the sender escapes
-    attempt: int  # counts the client's hellos; an answer repeats it
-
-
-class Hello(NamedTuple):
-    """A hello or its answer. `detail` is 1 for TLS, or in a refusal the reason."""
-
-    kind: int
-    version: int
-    detail: int
-    client_id: int
-    server_id: int
-    extension: Extension | None = None
-
-    def pack(self) -> bytes:
-        return _HELLO.pack(*self[:5]) + (
-            _EXTENSION.pack(*self.extension) if self.extension else b""
-        )
-
-    @classmethod
-    def parse(cls, payload: memoryview) -> Hello | None:
-        """Later versions may append more."""
-        if len(payload) < _HELLO.size:
-            return None
-        hello = cls(*_HELLO.unpack_from(payload))
-        if len(payload) < _HELLO.size + _EXTENSION.size:
-            return hello
-        return hello._replace(extension=Extension(*_EXTENSION.unpack_from(payload, _HELLO.size)))
-
-
-def plain_id(random: int) -> int:
-    """An id is in every hello, so one that held XON or XOFF might never get through."""
-    return int.from_bytes(random.to_bytes(8).translate(bytes.maketrans(b"\x11\x13", b"QS"))) or 1
-
-
-def session_salt(client_id: int, server_id: int) -> int:
-    return xxh3_64_intdigest(client_id.to_bytes(8) + server_id.to_bytes(8)) | 1
-
-
 class Ack(NamedTuple):
-    """Bit i of `earlier` stands for packet `number` - 1 - i; every byte before `offset` is in.
+    """Says that packet `number` has arrived, and every byte before `offset`.
 
-    A short ack has no `offset`: it means the end of that packet's data.
+    Bit i of `earlier` says the same of packet `number` - 1 - i. A short ack has neither that nor
+    an offset: it stands for every byte up to the end of its packet's data.
     """
 
     number: int
     earlier: int = 0
     offset: int | None = None
 
+    def has_earlier(self, distance: int) -> bool:
+        """Whether the bitmap says that packet `number` - `distance` has arrived."""
+        return (self.earlier >> (distance - 1)) & 1 == 1
+
+
+def advance_bitmap(earlier: int, missed: int) -> int:
+    """Return `Ack.earlier` for a newer packet, which came after `missed` that did not."""
+    with_previous_newest = (earlier << 1) | 1
+    return (with_previous_newest << missed) & _BITMAP_MASK
+
 
 class Handover(IntEnum):
     """How a turn on a half-duplex line ends."""
 
-    OVER = 0  # the peer must answer
-    MORE = 1  # likewise, and quickly: the sender has more
-    RELEASE = 2  # no answer is due, and the line is free for either end
+    OVER = 0  # The peer must answer.
+    MORE = 1  # Likewise, and quickly: the sender has more.
+    RELEASE = 2  # No answer is due, and the line is free for either end.
 
 
 class Turn(NamedTuple):
+    """The field that marks the last packet of a turn."""
+
     handover: Handover
     number: int
 
 
 class Packet(NamedTuple):
-    """Numbers and offsets are as on the wire: their low 16 and 32 bits."""
+    """A packet as it came. Its numbers and offsets have only their low bits."""
 
     from_server: bool
     ack: Ack | None
-    report: int | None
+    report: int | None  # The bit error rate that its sender sees, as `tuning.rate_to_byte` has it.
     turn: Turn | None
-    close: int | None
-    number: int | None
+    close: int | None  # The reason.
+    number: int | None  # None unless it has data or is a probe.
     offset: int
     data: memoryview
 
 
-def packet_head(from_server: bool, ack: Ack | None, report: int | None, numbered: bool) -> bytes:
-    """Everything before a packet's number."""
-    flags, fields = _SERVER * from_server | _DATA * numbered, b""
-    if ack and ack.offset is None:
-        flags, fields = flags | _SHORT, (ack.number & 0xFFFF).to_bytes(2)
-    elif ack and ack.offset is not None:
-        flags |= _FULL
-        fields = _FULL_ACK.pack(ack.number & 0xFFFF, ack.earlier, ack.offset & 0xFFFFFFFF)
+def packet_head(
+    ack: Ack | None = None, report: int | None = None, *, from_server: bool, numbered: bool
+) -> bytes:
+    """Build a head. If it is `numbered`, the numbering must follow."""
+    flags = _FROM_SERVER if from_server else 0
+    if numbered:
+        flags |= _DATA
+
+    fields = b""
+    if ack is not None:
+        number = ack.number & _NUMBER_MASK
+        if ack.offset is None:
+            flags |= _SHORT_ACK
+            fields = _SHORT_ACK_FIELDS.pack(number)
+        else:
+            flags |= _FULL_ACK
+            fields = _FULL_ACK_FIELDS.pack(number, ack.earlier, ack.offset & _OFFSET_MASK)
     if report is not None:
-        flags, fields = flags | _REPORT, fields + report.to_bytes()
+        flags |= _REPORT
+        fields += report.to_bytes()
     return flags.to_bytes() + fields
 
 
 def numbering(number: int, offset: int) -> bytes:
-    return _NUMBERED.pack(number & 0xFFFF, offset & 0xFFFFFFFF)
-
-
-NUMBERING_SIZE = _NUMBERED.size
+    return _NUMBERING_FIELDS.pack(number & _NUMBER_MASK, offset & _OFFSET_MASK)
 
 
 def with_turn(head: bytes, turn: Turn) -> bytes:
-    return bytes([head[0] | _TURN, *head[1:], turn.handover << 6 | turn.number])
+    """Add a turn to a head, which is built before it is known whether the turn ends there."""
+    return _with_last_field(head, _TURN, TURN_NUMBERS * turn.handover + turn.number)
 
 
-def close_packet(from_server: bool, ack: Ack | None, reason: int) -> bytes:
-    head = packet_head(from_server, ack, None, numbered=False)
-    return bytes([head[0] | _CLOSE, *head[1:], reason])
+def close_packet(ack: Ack | None, reason: int, *, from_server: bool) -> bytes:
+    head = packet_head(ack, from_server=from_server, numbered=False)
+    return _with_last_field(head, _CLOSE, reason)
+
+
+def _with_last_field(head: bytes, flag: int, value: int) -> bytes:
+    flags = head[0] | flag
+    return flags.to_bytes() + head[1:] + value.to_bytes()
 
 
 def parse_packet(payload: memoryview) -> Packet:
     ack = report = turn = close = number = None
-    at, offset = 1, 0
+    offset = 0
+    at = 1
     try:
         flags = payload[0]
-        if flags & _SHORT:
-            ack, at = Ack(payload[1] << 8 | payload[2]), 3
-        elif flags & _FULL:
-            ack, at = Ack(*_FULL_ACK.unpack_from(payload, 1)), 1 + _FULL_ACK.size
+        if flags & _SHORT_ACK:
+            ack = Ack(*_SHORT_ACK_FIELDS.unpack_from(payload, at))
+            at += _SHORT_ACK_FIELDS.size
+        elif flags & _FULL_ACK:
+            ack = Ack(*_FULL_ACK_FIELDS.unpack_from(payload, at))
+            at += _FULL_ACK_FIELDS.size
         if flags & _REPORT:
-            report, at = payload[at], at + 1
+            report = payload[at]
+            at += 1
         if flags & _TURN:
-            handover = Handover(min(payload[at] >> 6, Handover.RELEASE))
-            turn, at = Turn(handover, payload[at] % TURN_NUMBERS), at + 1
+            turn = _parse_turn(payload[at])
+            at += 1
         if flags & _CLOSE:
-            close, at = payload[at], at + 1
+            close = payload[at]
+            at += 1
         if flags & _DATA:
-            number, offset = _NUMBERED.unpack_from(payload, at)
-            at += _NUMBERED.size
+            number, offset = _NUMBERING_FIELDS.unpack_from(payload, at)
+            at += NUMBERING_SIZE
     except (IndexError, struct.error):
         raise ProtocolError("a packet is shorter than its flags say") from None
-    if flags & _RESERVED or (flags & _SHORT and flags & _FULL):
+
+    has_both_acks = flags & _SHORT_ACK and flags & _FULL_ACK
+    if flags & _RESERVED or has_both_acks:
         raise ProtocolError(f"a packet has the flags {flags:#04x}")
-    return Packet(flags >= _SERVER, ack, report, turn, close, number, offset, payload[at:])
+    from_server = flags & _FROM_SERVER != 0
+    return Packet(from_server, ack, report, turn, close, number, offset, payload[at:])
+
+
+def _parse_turn(byte: int) -> Turn:
+    handover, number = divmod(byte, TURN_NUMBERS)
+    # The one value that has no meaning is read as a release.
+    return Turn(Handover(min(handover, Handover.RELEASE)), number)
 
 
 def widen(low: int, near: int, bits: int) -> int:
-    """The number nearest to `near` that has these low bits."""
-    half = 1 << bits - 1
-    return near + ((low - near + half) & (2 * half - 1)) - half
+    """Return the number nearest to `near` whose lowest `bits` bits are `low`."""
+    modulus = 1 << bits
+    half = modulus // 2
+    distance = (low - near + half) % modulus - half
+    return near + distance

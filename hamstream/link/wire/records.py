@@ -1,34 +1,116 @@
-"""Records: what the streams of a session say to each other. Each is a kind and two numbers."""
+"""Records: what the streams of a session say to each other.
+
+A record's *head* is two numbers in unsigned LEB128: a stream's number with the record's kind in
+its low bits, and a value. A data record's head is followed by that many bytes, and an open's by
+the name of a service.
+"""
 
 from __future__ import annotations
 
-from hamstream.link.options import ProtocolError
+from typing import NamedTuple
 
-OPEN, DATA, FIN, RESET, CREDIT, DRAIN, OPEN_DATAGRAMS = range(7)
-ABORTED, REFUSED, UNREACHABLE, NO_SUCH_SERVICE = range(4)  # the values of a reset
-MAX_HEAD = 18  # two numbers of nine bytes
+from hamstream.link.options import MAX_NAME, ProtocolError, Service
+
+# The kinds of record. Like the reasons below they are plain numbers, since a peer can send others.
+OPEN = 0
+DATA = 1
+END = 2
+RESET = 3
+CREDIT = 4
+DRAIN = 5
+OPEN_DATAGRAMS = 6
+_KINDS = 8  # That the low three bits can name.
+
+# The values of a reset.
+ABORTED = 0
+REFUSED = 1
+UNREACHABLE = 2
+NO_SUCH_SERVICE = 3
+
+# Streams are numbered from 1.
+NO_STREAM = 0
+DATAGRAM_LENGTH_SIZE = 2
+
+# Each byte of a number has seven bits of it, lowest first. The eighth says that more follow.
+_DIGIT_BITS = 7
+_DIGIT_MASK = 0x7F
+_MORE = 0x80
+_MAX_NUMBER_SIZE = 9
+
+SHORT_HEAD_SIZE = 2
+MAX_HEAD_SIZE = 2 * _MAX_NUMBER_SIZE
 
 
-def record(number: int, kind: int, value: int) -> bytes:
-    if number < 16 and value < 128:
-        return bytes((number << 3 | kind, value))
-    head = bytearray()
-    for field in (number << 3 | kind, value):
-        while field > 127:
-            head.append(field & 127 | 128)
-            field >>= 7
-        head.append(field)
-    return bytes(head)
+class RecordHead(NamedTuple):
+    """All of a record but the bytes of a data record."""
+
+    number: int
+    kind: int
+    value: int
+    size: int  # In bytes, with any name.
+    service: Service | None = None  # What it asks for, if it opens a stream.
 
 
-def varint(head: bytes, at: int) -> tuple[int, int]:
-    """The value and where it ends, which is past `head` if it is not all there."""
-    value = shift = 0
-    for byte in head[at : at + 9]:
-        value |= (byte & 127) << shift
-        at, shift = at + 1, shift + 7
-        if byte < 128:
-            return value, at
-    if shift == 63:
+def record_head(number: int, kind: int, value: int) -> bytes:
+    tag = _KINDS * number + kind
+    if tag < _MORE and value < _MORE:
+        return bytes((tag, value))
+    return _pack_number(tag) + _pack_number(value)
+
+
+def parse_short_data_head(data: memoryview) -> tuple[int, int] | None:
+    """Return the stream's number and the size, if `data` starts with a data head of two bytes."""
+    if len(data) < SHORT_HEAD_SIZE:
+        return None
+    tag = data[0]
+    size = data[1]
+    if tag < _MORE and size < _MORE and tag % _KINDS == DATA:
+        return tag // _KINDS, size
+    return None
+
+
+def parse_record_head(raw: bytes, *, extended: bool) -> RecordHead | None:
+    """Return the head at the start of `raw`, or None if more of it has yet to come."""
+    tag, tag_end = _parse_number(raw, 0)
+    if tag is None:
+        return None
+    value, value_end = _parse_number(raw, tag_end)
+    if value is None:
+        return None
+
+    number, kind = divmod(tag, _KINDS)
+    opens = kind == OPEN or (kind == OPEN_DATAGRAMS and extended)
+    if not opens:
+        return RecordHead(number, kind, value, value_end)
+
+    name_size = value if extended else 0
+    if name_size > MAX_NAME:
+        raise ProtocolError(f"a service's name has more than {MAX_NAME} bytes")
+    name_end = value_end + name_size
+    if name_end > len(raw):
+        return None
+    name = raw[value_end:name_end].decode("latin-1")
+    service = Service(name, datagrams=kind == OPEN_DATAGRAMS)
+    return RecordHead(number, kind, value, name_end, service)
+
+
+def _pack_number(value: int) -> bytes:
+    packed = bytearray()
+    while value >= _MORE:
+        packed.append(_MORE | (value & _DIGIT_MASK))
+        value >>= _DIGIT_BITS
+    packed.append(value)
+    return bytes(packed)
+
+
+def _parse_number(raw: bytes, start: int) -> tuple[int | None, int]:
+    """Return the number at `start`, which is None if it is not all there, and where it ends."""
+    digits = raw[start : start + _MAX_NUMBER_SIZE]
+    value = 0
+    for index, byte in enumerate(digits):
+        value |= (byte & _DIGIT_MASK) << (_DIGIT_BITS * index)
+        if byte < _MORE:
+            return value, start + index + 1
+    if len(digits) == _MAX_NUMBER_SIZE:
         raise ProtocolError("a number in a stream record is too long")
-    return 0, len(head) + 1
+    return None, len(raw)

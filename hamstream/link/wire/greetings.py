@@ -1,0 +1,96 @@
+"""Greetings: a client's hello, and the welcome or refusal that answers it."""
+
+from __future__ import annotations
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from hamstream.link.wire.escaping import XOFF, XON
+
+VERSION = 1
+
+# The bit of `Greeting.detail` that says that the client has a key.
+WITH_TLS = 1
+# The server's id in a hello that asks for a new session.
+NEW_SESSION = 0
+
+# The bits of `Extension.features`.
+HALF_DUPLEX = 1
+PRODUCT_CODES = 2
+# `Extension.attempt` is one byte, and wraps.
+ATTEMPT_NUMBERS = 256
+
+_GREETING = struct.Struct(">BBBQQ")
+_EXTENSION = struct.Struct(">BBB")
+_ID_SIZE = 8
+# Any two other bytes would do in their place.
+_WITHOUT_XON_XOFF = bytes.maketrans(bytes([XON, XOFF]), b"QS")
+
+
+class GreetingKind(IntEnum):
+    """The first byte of a greeting."""
+
+    HELLO = 1
+    WELCOME = 2
+    REFUSAL = 3
+
+
+class Extension(NamedTuple):
+    """What follows the rest of a greeting. Release 1.0 neither sends it nor minds it."""
+
+    features: int
+    escape: int  # The fingerprint of the bytes that the sender escapes.
+    attempt: int  # It counts the client's hellos, and an answer repeats it.
+
+
+class Greeting(NamedTuple):
+    """A hello or its answer."""
+
+    kind: int
+    version: int
+    detail: int  # It may have the bit WITH_TLS; but in a refusal it is the reason.
+    client_id: int
+    server_id: int
+    extension: Extension | None = None
+
+    def pack(self) -> bytes:
+        packed = _GREETING.pack(
+            self.kind, self.version, self.detail, self.client_id, self.server_id
+        )
+        if self.extension:
+            packed += _EXTENSION.pack(*self.extension)
+        return packed
+
+    @classmethod
+    def parse(cls, payload: memoryview) -> Greeting | None:
+        """Return None if it is too short. Extra bytes are ignored: later versions may add some."""
+        if len(payload) < _GREETING.size:
+            return None
+        greeting = cls(*_GREETING.unpack_from(payload))
+        if len(payload) < _GREETING.size + _EXTENSION.size:
+            return greeting
+        extension = Extension(*_EXTENSION.unpack_from(payload, _GREETING.size))
+        return greeting._replace(extension=extension)
+
+
+def explain_old_peer(*, lacks: str) -> str:
+    """Say that a peer whose greeting had no extension cannot do what was asked."""
+    return f"the far end is hamstream 1.0, which lacks {lacks}: upgrade it"
+
+
+def plain_id(random_bits: int) -> int:
+    """Make an id from 64 random bits. It is never 0, which would stand for a new session.
+
+    An id is in every hello, so one that held XON or XOFF might never get through.
+    """
+    plain = random_bits.to_bytes(_ID_SIZE).translate(_WITHOUT_XON_XOFF)
+    return int.from_bytes(plain) or 1
+
+
+def session_salt(client_id: int, server_id: int) -> int:
+    """Return the salt of a session's frames. It is odd, and so never that of the greetings."""
+    ids = client_id.to_bytes(_ID_SIZE) + server_id.to_bytes(_ID_SIZE)
+    return xxh3_64_intdigest(ids) | 1
