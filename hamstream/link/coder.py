@@ -27,7 +27,7 @@ _STORM_BER = 0.015
 _STORM_COPIES = 3
 
 # On a quick, clean line a middling body takes a code with few rows, since each row takes longer to
-# encode than the extra parity takes to send. A smaller body has few rows in any code, and for a
+# encode than the extra parity takes to send. A smaller body cannot have many rows, and for a
 # larger one the parity would begin to count.
 _QUICK_R = 4
 _QUICK_BODY_SIZES = range(33, 1024)

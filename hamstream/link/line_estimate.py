@@ -50,12 +50,12 @@ _SCHEDULING_SECONDS = 0.03
 
 # With a turn this many times as long as the shortest cycle, turning around costs about a ninth.
 CYCLES_PER_TURN = 8
-# A turn has room for a few frames, so that losing its last, with the handover, is not the rule.
+# A turn has room for a few frames, however quick the shortest cycle has been.
 # Without this, simulated RS-485 at a bit error rate of 1e-3 gave 62%, not 73%.
 _MIN_FRAMES_PER_TURN = 3
 # On a quick line a turn of this length is still too short for a typist at the far end to mind.
 MIN_TURN_SECONDS = 0.15
-# The peer can say nothing during a turn, and gives a silent carrier up after 12 s.
+# The peer can say nothing during our turn, and a silent carrier is given up after 12 s.
 MAX_TURN_SECONDS = 8.0
 # Stands in for 0, which is the byte time of a carrier of which nothing is known.
 _MIN_BYTE_TIME = 1e-9

@@ -12,8 +12,8 @@ Each applies both in CONNECTING and in UP, but for the last.
     a hello for our session or our candidate     the same    welcome it again
     a hello that the table admits, while no      CONNECTING  adopt its session, and welcome it
       confirmed session is here
-    a hello for a new session, while one is      the same    make that the candidate, and
-                                                               welcome it
+    a hello for a new session, while a           the same    make that the candidate, and
+      confirmed one is here                                    welcome it
     any other hello                              the same    refuse it
     a packet of the candidate                    CONNECTING  end our session, and adopt that
                                                                one, which may come up at once

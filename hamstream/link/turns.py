@@ -86,7 +86,7 @@ _TIMEOUTS_KEPT_AFTER_RETRY = 2
 # Bytes that make no frame count as the peer speaking for this many timeouts, and a frame's time.
 _NOISE_TIMEOUTS = 2
 
-# What a frame adds to its data, before parity: its head and checks, and the packet's number.
+# About what a frame adds to its data, before parity: its head and checks, and the packet's number.
 _FRAME_OVERHEAD_BYTES = 24
 # A turn goes on if this frame and half of another fit, which rounds it to the nearest whole frame.
 _FRAMES_TO_GO_ON = 1.5
