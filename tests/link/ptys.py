@@ -13,12 +13,18 @@ class PtyLine:
     """`addresses` are its two ends, as `--link` takes them."""
 
     def __init__(self, model, seed=0):
-        self.line, self._open = Line(model, seed), True
-        self._masters, self._slaves = zip(os.openpty(), os.openpty(), strict=True)
-        for master, slave in zip(self._masters, self._slaves, strict=True):
+        self.line = Line(model, seed)
+        self.addresses = []
+        self._masters = []
+        self._slaves = []
+        for _ in range(2):
+            master, slave = os.openpty()
             tty.setraw(slave)
             os.set_blocking(master, False)
-        self.addresses = [f"serial:{os.ttyname(each)}?baud={model.baud}" for each in self._slaves]
+            self._masters.append(master)
+            self._slaves.append(slave)
+            self.addresses.append(f"serial:{os.ttyname(slave)}?baud={model.baud}")
+        self._is_open = True
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -26,18 +32,19 @@ class PtyLine:
         return self
 
     def __exit__(self, *exception):
-        self._open = False
+        self._is_open = False
         self._thread.join()
-        for each in self._masters + self._slaves:
-            os.close(each)
+        for descriptor in self._masters + self._slaves:
+            os.close(descriptor)
 
     def _run(self):
-        while self._open:
-            time.sleep(TICK)
+        while self._is_open:
+            time.sleep(TICK)  # This is the line's clock.
             arrived = self.line.tick(self._read, time.monotonic())
             for master, data in zip(self._masters, arrived, strict=True):
-                with suppress(BlockingIOError):  # nobody is reading: an overrun
-                    data and os.write(master, data)
+                if data:
+                    with suppress(BlockingIOError):  # Nobody is reading: an overrun.
+                        os.write(master, data)
 
     def _read(self, end, size):
         try:

@@ -1,11 +1,15 @@
-"""A client and a server joined by a line, on a fake clock."""
+"""A client and a server joined by a line, on a fake clock.
+
+*Up* is the direction from the client to the server. Of a stream's two applications, the one that
+opened it is called `near` and the other `far`.
+"""
 
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
 from random import Random
 
-from hamstream.faults import Flips
+from hamstream.faults import Bursts, Flips, Slips
 from hamstream.link import (
     Carrier,
     Connection,
@@ -16,70 +20,109 @@ from hamstream.link import (
     State,
     events,
 )
-from tests.link.lines import TICK, Line
+from tests.link.lines import TICK, Line, take_bytes
 
-SERVICES = Service(), Service("ssh"), Service("mavlink", datagrams=True)
+UNNAMED = Service()
+SSH = Service("ssh")
+MAVLINK = Service("mavlink", datagrams=True)
+SERVICES = UNNAMED, SSH, MAVLINK
+
+START_TIME = 1000.0
+_SWEEP_SECONDS = 0.5
+_REDIAL_SECONDS = 0.5
 
 
 class App:
     """One end of a stream. It records what happens, and reads at once unless stalled."""
 
     def __init__(self, stream):
-        self.stream, stream.owner = stream, self
-        self.received, self.datagrams = bytearray(), []
-        self.ended = self.delivered = self.stalled = self.echo = False
-        self.reset = None
+        self.stream = stream
+        stream.owner = self
+        self.stalled = False
+        self.echo = False
+
+        self.received = bytearray()
+        self.datagrams = []
+        self.ended = False
+        self.delivered = False
+        self.reset = None  # Or why.
 
     def handle(self, event):
-        match event:
-            case events.DataReceived(stream, data) if stream.service.datagrams:
-                self.datagrams.append(bytes(data))
-            case events.DataReceived(stream, data):
-                self.received += data
-                if self.echo:
-                    stream.write(bytes(data))
-                if not self.stalled:
-                    stream.consumed(len(data))
-            case events.StreamEnded():
-                self.ended = True
-            case events.StreamDelivered():
-                self.delivered = True
-            case events.StreamReset(_, why):
-                self.reset = why
+        if isinstance(event, events.DataReceived):
+            self._receive(event.data)
+        elif isinstance(event, events.StreamEnded):
+            self.ended = True
+        elif isinstance(event, events.StreamDelivered):
+            self.delivered = True
+        elif isinstance(event, events.StreamReset):
+            self.reset = event.why
+
+    def _receive(self, data):
+        if self.stream.service.datagrams:
+            self.datagrams.append(bytes(data))
+            return
+        self.received += data
+        if self.echo:
+            self.stream.write(bytes(data))
+        if not self.stalled:
+            self.stream.consumed(len(data))
 
 
 def dispatch(pending, accepted, log):
-    """Hand out events. Says whether there were any."""
-    event = None
+    """Hand out events. New streams are added to `accepted`, and notices to `log`."""
     for event in pending:
-        if isinstance(event, events.Notice):
-            log.append(event.text)
-        elif isinstance(event, events.StreamOpened):
-            accepted.append(App(event.stream))
-        else:
-            event.stream.owner.handle(event)
-    return event is not None
+        _dispatch_one(event, accepted, log)
+
+
+def _dispatch_one(event, accepted, log):
+    if isinstance(event, events.Notice):
+        log.append(event.text)
+    elif isinstance(event, events.StreamOpened):
+        accepted.append(App(event.stream))
+    else:
+        event.stream.owner.handle(event)
+
+
+# What `World` takes as `faults`: functions from the name of a direction to its faults.
+
+
+def no_faults(way):
+    return []
 
 
 def flips(ber):
-    return lambda way: [Flips(ber, way)]
+    return lambda way: [Flips(ber, seed=way)]
+
+
+def every_fault(way, seed=0):
+    seed = f"{way}{seed}"
+    slips = [Slips(kind, 2e-4, longest=252, seed=seed) for kind in ("lose", "insert", "repeat")]
+    return [Flips(1e-3, seed=seed), Bursts(1e-5, length=300, seed=seed), *slips]
 
 
 class Way:
     """One direction of the line."""
 
     def __init__(self, faults):
-        self.faults, self.free, self.carried, self.frames = list(faults), 0.0, 0, []
+        self.faults = list(faults)
+        self.free_time = 0.0
+        self.carried = 0  # Bytes.
+        self.frames = []  # Those sent while the world is `recording`.
 
 
 class World:
-    """The line has a speed, a delay and faults, and both directions are its own."""
+    """The line has a speed, a delay and faults, and both directions are its own.
+
+    Bytes arrive in reads of at most `piece`. `client` and `server` are the ends' options, and
+    `hint` is the rate that their carriers suggest.
+    """
 
     def __init__(
         self,
         bits_per_second=1e6,
+        *,
         delay=0.01,
-        faults=lambda way: [],
+        faults=no_faults,
         serial=False,
         client=None,
         server=None,
@@ -87,12 +130,24 @@ class World:
         seed=0,
         hint=inf,
     ):
-        self.rate, self.delay, self.piece = bits_per_second / 8, delay, piece
-        self.carrier = Carrier(serial, hint)
-        self.now, self.silent, self.echoing, self.recording = 1000.0, False, False, False
-        self.random, self.arrivals, self.order = Random(seed), [], count()
-        self.up, self.down = Way(faults("up")), Way(faults("down"))
-        self.accepted, self.client_log, self.server_log = [], [], []
+        self.rate = bits_per_second / 8
+        self.delay = delay
+        self.piece = piece
+        self.carrier = Carrier(permanent=serial, rate=hint)
+        self.up = Way(faults("up"))
+        self.down = Way(faults("down"))
+        self.silent = False  # Nothing arrives.
+        self.echoing = False  # Each end also hears itself.
+        self.recording = False
+
+        self.now = START_TIME
+        self.random = Random(seed)
+        self.arrivals = []  # A heap of what is on the line, by time and then by order of sending.
+        self._order = count()
+
+        self.accepted = []
+        self.client_log = []
+        self.server_log = []
         self.server_options = server or LinkOptions()
         self.client_options = client or LinkOptions()
         self.restart_server()
@@ -120,93 +175,129 @@ class World:
         self.client.disconnect("cut")
         self.server.disconnect("cut")
         self.dispatch()
-        self.up.free = self.down.free = self.now
+        self.up.free_time = self.now
+        self.down.free_time = self.now
         self.accept_carrier()
         self.client.connect(self.now)
 
-    def open(self, service=SERVICES[0], by_server=False):
-        return App((self.table if by_server else self.client.handshake.mux).open(service, self.now))
+    def open(self, service=UNNAMED, *, by_server=False):
+        opener = self.table if by_server else self.client.handshake.mux
+        return App(opener.open(service, self.now))
 
-    def pair(self, service=SERVICES[0], by_server=False, limit=60):
-        """Both ends of a new stream, the opener's first."""
-        known, near = len(self.accepted), self.open(service, by_server)
+    def pair(self, service=UNNAMED, *, by_server=False, limit=60):
+        """Open a stream, run until it is accepted, and return its near and far ends."""
+        known = len(self.accepted)
+        near = self.open(service, by_server=by_server)
         assert self.run(limit, lambda: len(self.accepted) > known), (near.reset, self.client_log)
         return near, self.accepted[-1]
 
     def dispatch(self):
-        orphans = [event for _, event in self.table.events]
-        self.table.events.clear()
-        return (
-            dispatch(iter(self.client.next_event, None), self.accepted, self.client_log)
-            | dispatch(iter(self.server.next_event, None), self.accepted, self.server_log)
-            | dispatch(orphans, self.accepted, self.server_log)
-        )
+        """Hand out the events of both ends, and return whether there were any."""
+        were_any = False
+        while event := self.client.next_event():
+            _dispatch_one(event, self.accepted, self.client_log)
+            were_any = True
+        while event := self.server.next_event():
+            _dispatch_one(event, self.accepted, self.server_log)
+            were_any = True
+        while self.table.events:
+            _, event = self.table.events.popleft()
+            _dispatch_one(event, self.accepted, self.server_log)
+            were_any = True
+        return were_any
 
     def run(self, seconds, until=lambda: False):
-        end, swept = self.now + seconds, 0
-        while self.now < end:
-            if self.now > swept + 0.5:
-                self.table.sweep(swept := self.now)
+        """Run for so long, or until the condition holds. Returns whether it does."""
+        end_time = self.now + seconds
+        swept_time = 0
+        while self.now < end_time:
+            if self.now > swept_time + _SWEEP_SECONDS:
+                swept_time = self.now
+                self.table.sweep(self.now)
             self.dispatch()
-            for way, connection in (self.up, self.client), (self.down, self.server):
-                frames = connection.transmit(self.now)
-                way.carried += sum(map(len, frames))
-                way.frames += frames * self.recording
-                self.send(way, frames)
+            self._transmit(self.client, self.up)
+            self._transmit(self.server, self.down)
             if self.dispatch():
                 continue
             if until():
                 return True
-            if State.HANGING_UP in (self.client.state, self.server.state) and not self.arrivals:
-                self.now += 0.5
+            if not self.arrivals and State.HANGING_UP in (self.client.state, self.server.state):
+                self.now += _REDIAL_SECONDS
                 self.cut()
                 continue
-            due = min(end, self.client.deadline(), self.server.deadline(), self.now + 1)
+            due = min(end_time, self.client.deadline(), self.server.deadline(), self.now + 1)
             assert due > self.now, "a timer that never clears"
             self.advance(due)
         self.dispatch()
         return until()
 
+    def run_until_received(self, app, size, *, limit):
+        """Run until `app` has exactly `size` bytes. Returns whether it has within the limit."""
+        return self.run(limit, lambda: len(app.received) == size)
+
+    def _transmit(self, connection, way):
+        frames = connection.transmit(self.now)
+        if frames:
+            way.carried += sum(map(len, frames))
+            if self.recording:
+                way.frames += frames
+            self.send(way, frames)
+
     def send(self, way, frames):
         for frame in frames:
-            for at in range(0, len(frame), self.piece):
-                data = frame[at : at + self.piece]
-                way.free = max(way.free, self.now) + len(data) / self.rate
+            for start in range(0, len(frame), self.piece):
+                data = frame[start : start + self.piece]
+                way.free_time = max(way.free_time, self.now) + len(data) / self.rate
                 for fault in way.faults:
                     data = fault(data)
                 if data and not self.silent:
-                    heappush(self.arrivals, (way.free + self.delay, next(self.order), way, data))
+                    arrival_time = way.free_time + self.delay
+                    heappush(self.arrivals, (arrival_time, next(self._order), way, data))
 
     def advance(self, due):
         """Move the clock to `due`, or to the first arrival before that."""
-        if not self.arrivals or self.arrivals[0][0] > due:
+        if not self.arrivals:
             self.now = due
             return
-        arrival, _, way, data = heappop(self.arrivals)
-        self.now = max(self.now, arrival)
-        far, near = (self.server, self.client) if way is self.up else (self.client, self.server)
-        for connection in (far, near) if self.echoing else (far,):
-            connection.receive(data, self.now)
+        arrival_time, _, way, data = self.arrivals[0]
+        if arrival_time > due:
+            self.now = due
+            return
 
-    def transfer(self, size, limit=600, both_ways=False, by_server=False):
+        heappop(self.arrivals)
+        self.now = max(self.now, arrival_time)
+        receiver = self.server if way is self.up else self.client
+        receiver.receive(data, self.now)
+        if self.echoing:
+            sender = self.client if way is self.up else self.server
+            sender.receive(data, self.now)
+
+    def transfer(self, size, *, limit=600, both_ways=False, by_server=False):
         """Send `size` bytes, check them, and return the share of the line rate that they got."""
         near, far = self.pair(by_server=by_server)
-        data, start = self.random.randbytes(size), self.now
+        data = self.random.randbytes(size)
+        reply = data[::-1] if both_ways else b""
+        start_time = self.now
         near.stream.write(data)
-        if both_ways:
-            far.stream.write(data[::-1])
-        back = size if both_ways else 0
-        assert self.run(limit, lambda: len(far.received) >= size and len(near.received) >= back)
+        far.stream.write(reply)
+        assert self.run(
+            limit, lambda: len(far.received) >= size and len(near.received) >= len(reply)
+        )
         assert far.received == data
-        assert near.received == data[::-1][:back]
-        return size / (self.now - start) / self.rate
+        assert near.received == reply
+        return size / (self.now - start_time) / self.rate
 
-    def goodput(self, seconds, settle, ways="up"):
-        """What arrives of an endless transfer, in all, as a share of the line's capacity."""
+    def goodput(self, seconds, *, settle, ways="up"):
+        """Return what arrives of an endless transfer, in all, as a share of the line's capacity.
+
+        It is measured over `seconds`, after `settle` more. `ways` is "up", "down" or "both".
+        """
         near, far = self.pair(limit=300)
         data = self.random.randbytes(int(self.rate * (seconds + settle)))
-        for app, way in (near, "up"), (far, "down"):
-            app.stream.write(data * (ways in (way, "both")))
+        if ways in ("up", "both"):
+            near.stream.write(data)
+        if ways in ("down", "both"):
+            far.stream.write(data)
         self.run(settle)
         before = len(near.received) + len(far.received)
         self.run(seconds)
@@ -216,60 +307,79 @@ class World:
 
 
 class SerialWorld(World):
-    """The line is one of `lines`. Each end knows its baud rate, unless it is `bridged`."""
+    """The line is one of `lines`. Each end knows its baud rate, unless it is `bridged`.
 
-    def __init__(self, model, seed=0, bridged=False, client=None, server=None, **both):
-        self.tick = max(TICK, 3 / model.capacity)  # slow lines would take long to simulate
-        self.line, self.written = Line(model, seed), (bytearray(), bytearray())
-        self.next_tick = 0.0
+    `flags` are the options of an end that is given none of its own.
+    """
+
+    def __init__(self, model, seed=0, *, bridged=False, client=None, server=None, **flags):
+        self.line = Line(model, seed)
+        # At least three bytes a tick, or slow lines would take long to simulate.
+        self._tick = max(TICK, 3 / model.capacity)
+        self._next_tick_time = 0.0
+        self._client_port = bytearray()  # What it has written, and the line has not yet taken.
+        self._server_port = bytearray()
         super().__init__(
             8 * model.capacity,
             serial=True,
-            client=client or LinkOptions(**both),
-            server=server or LinkOptions(**both),
+            client=client or LinkOptions(**flags),
+            server=server or LinkOptions(**flags),
             seed=seed,
             hint=inf if bridged else model.baud / 10,
         )
 
     def restart_server(self):
-        self.written[1].clear()
+        self._server_port.clear()
         super().restart_server()
 
     def restart_client(self):
-        self.written[0].clear()
+        self._client_port.clear()
         super().restart_client()
 
     def send(self, way, frames):
-        self.written[way is self.down].extend(b"".join(frames))
+        port = self._client_port if way is self.up else self._server_port
+        port += b"".join(frames)
 
-    def read(self, end, size):
-        data = bytes(self.written[end][:size])
-        del self.written[end][:size]
-        return data
+    def _read_port(self, end, size):
+        return take_bytes(self._client_port if end == 0 else self._server_port, size)
 
     def advance(self, due):
-        while not self.line.empty or any(self.written):
-            self.next_tick = max(self.next_tick, self.now + self.tick / 2)
-            if self.next_tick > due:
-                break
-            self.now, self.next_tick = self.next_tick, self.next_tick + self.tick
-            arrived = self.line.tick(self.read, self.now)
-            if any(arrived) and not self.silent:
-                for connection, data in zip((self.client, self.server), arrived, strict=True):
-                    if data:
-                        connection.receive(data, self.now)
+        while self._client_port or self._server_port or not self.line.empty:
+            self._next_tick_time = max(self._next_tick_time, self.now + self._tick / 2)
+            if self._next_tick_time > due:
+                self.now = due
                 return
-        else:
-            self.line.rest()
+            self.now = self._next_tick_time
+            self._next_tick_time += self._tick
+            to_client, to_server = self.line.tick(self._read_port, self.now)
+            if (to_client or to_server) and not self.silent:
+                if to_client:
+                    self.client.receive(to_client, self.now)
+                if to_server:
+                    self.server.receive(to_server, self.now)
+                return
+        self.line.rest()
         self.now = due
 
 
+def echo_through(world, interrupt, data):
+    """Have `data` echoed, and call `interrupt` three times meanwhile. All of it must come back."""
+    near, far = world.pair()
+    near.stream.write(data)
+    far.echo = True
+    for _ in range(3):
+        world.run(0.5)
+        interrupt()
+    assert world.run(120, lambda: len(near.received) >= len(data))
+    assert near.received == data
+
+
 def without_extension(role, monkeypatch):
-    """As release 1.0, which neither sent the hello's extension nor read it."""
-    receive = role.receive_greeting
+    """Make a class of handshake act as release 1.0, which neither sent nor read the extension."""
+    receive_greeting = role.receive_greeting
+
+    def receive_without_extension(self, greeting, now):
+        return receive_greeting(self, greeting._replace(extension=None), now)
+
     monkeypatch.setattr(role, "_extension", lambda self, attempt: None)
-    monkeypatch.setattr(
-        role,
-        "receive_greeting",
-        lambda self, hello, now: receive(self, hello._replace(extension=None), now),
-    )
+    monkeypatch.setattr(role, "receive_greeting", receive_without_extension)

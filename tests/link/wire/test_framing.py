@@ -1,12 +1,12 @@
-"""Product codes: the decoder alone, and on a link."""
+"""One frame in each product code, and what is corrected in it."""
 
 from random import Random
 
 import pytest
 
-from hamstream.faults import Bursts, Flips
-from hamstream.frame.product import ProductCode, product_code
-from hamstream.link import ClientHandshake, LinkOptions, ServerHandshake, tuning
+from hamstream.faults import Flips
+from hamstream.frame.product import product_code
+from hamstream.link.tuning import survival
 from hamstream.link.wire.framing import (
     HEAD_SIZE,
     PRODUCTS,
@@ -16,116 +16,91 @@ from hamstream.link.wire.framing import (
     encode_frame,
     read_head,
 )
-from hamstream_service.planner import plan_link
-from tests.link.simulation import World, flips, without_extension
 from tests.support import noise_bytes
 
-every_mode = pytest.mark.parametrize("code", [product_code(*each) for each in PRODUCTS], ids=str)
+SALT = 9
+BLOCKS_PER_ROW = 2
+
+every_mode = pytest.mark.parametrize(
+    "code", [product_code(r, width) for r, width in PRODUCTS], ids=str
+)
 
 
-def framed(code, blocks=2):
-    payload = noise_bytes(capacity(code.dimension * code.width * blocks))
-    return payload, encode_frame(code, [payload], body_size(len(payload)), 9)
+class Sample:
+    """A frame in `code`. Its bits are counted from the end of the head."""
 
+    def __init__(self, code):
+        row_bytes = BLOCKS_PER_ROW * code.width
+        self.row_bits = 8 * row_bytes
+        self.payload = noise_bytes(capacity(code.dimension * row_bytes))
+        frame = encode_frame(code, [self.payload], body_size(len(self.payload)), SALT)
+        self._raw_head = frame[:HEAD_SIZE]
+        self.head = read_head(self._raw_head)
+        self.after_head = frame[HEAD_SIZE:]
+        self.bit_count = 8 * len(self.after_head)
 
-def decoded(frame, bits):
-    """`bits` count from the end of the head."""
-    hurt = bytearray(frame)
-    for bit in bits:
-        hurt[HEAD_SIZE + bit // 8] ^= 0x80 >> bit % 8
-    return decode_frame(read_head(frame[:HEAD_SIZE]), memoryview(hurt), [9])
+    def decode(self, after_head):
+        return decode_frame(self.head, memoryview(self._raw_head + after_head), [SALT])
+
+    def decode_with_flips(self, bits):
+        damaged = bytearray(self.after_head)
+        for bit in bits:
+            damaged[bit // 8] ^= 0x80 >> (bit % 8)
+        return self.decode(damaged)
 
 
 @every_mode
 def test_any_three_flips_are_corrected_and_counted(code):
-    (payload, frame), random = framed(code), Random(0)
+    sample = Sample(code)
+    random = Random(0)
     for count in [1, 2, 3] * 30:
         # One is in the body: flips in parity alone slip past the last byte once in 256 times.
-        others = random.sample(range(64, 8 * (len(frame) - HEAD_SIZE)), count - 1)
-        got = decoded(frame, [random.randrange(64), *others])
-        assert (got.payload, got.counts.corrected_bits) == (payload, count)
+        anywhere = random.sample(range(64, sample.bit_count), count - 1)
+        in_body = random.randrange(64)
+        decoded = sample.decode_with_flips([in_body, *anywhere])
+        assert decoded.payload == sample.payload
+        assert decoded.counts.corrected_bits == count
 
 
 @every_mode
-def test_errors_that_share_a_lane(code):
-    payload, frame = framed(code)
-    row = 8 * 2 * code.width
-    two, three = decoded(frame, [5, row + 5]), decoded(frame, [5, row + 5, 2 * row + 5])
-    assert (two.payload, two.counts.corrected_bits, two.counts.double_errors) == (payload, 2, 1)
-    assert (three.payload, three.counts.corrected_bits) == (payload, 3)
+def test_two_flips_in_one_lane_are_corrected_and_counted_as_a_double_error(code):
+    sample = Sample(code)
+    decoded = sample.decode_with_flips([5, sample.row_bits + 5])
+    assert decoded.payload == sample.payload
+    assert decoded.counts.corrected_bits == 2
+    assert decoded.counts.double_errors == 1
 
 
 @every_mode
-def test_a_burst_within_one_row(code):
-    payload, frame = framed(code)
-    assert decoded(frame, range(8 * 2 * code.width)).payload == payload
+def test_three_flips_in_one_lane_are_corrected(code):
+    sample = Sample(code)
+    decoded = sample.decode_with_flips([row * sample.row_bits + 5 for row in range(3)])
+    assert decoded.payload == sample.payload
+    assert decoded.counts.corrected_bits == 3
+
+
+@every_mode
+def test_a_burst_within_one_row_is_corrected(code):
+    sample = Sample(code)
+    assert sample.decode_with_flips(range(sample.row_bits)).payload == sample.payload
 
 
 @every_mode
 def test_a_frame_beyond_repair_is_never_accepted(code):
-    (payload, frame), random = framed(code), Random(0)
-    bits = range(8 * (len(frame) - HEAD_SIZE))
-    assert not any(decoded(frame, random.sample(bits, len(bits) // 3)).payload for _ in range(5)), (
-        payload
-    )
+    sample = Sample(code)
+    random = Random(0)
+    for _ in range(5):
+        bits = random.sample(range(sample.bit_count), sample.bit_count // 3)
+        assert sample.decode_with_flips(bits).payload is None
 
 
 @pytest.mark.parametrize(("r", "width", "ber"), [(4, 3, 3e-2), (5, 7, 2e-2), (6, 7, 1.4e-2)])
 def test_the_model_is_near_the_decoder_where_it_starts_to_fail(r, width, ber):
     code = product_code(r, width)
-    (payload, frame), noise = framed(code), Flips(ber)
-    head = read_head(frame[:HEAD_SIZE])
-    hurt = (frame[:HEAD_SIZE] + noise(frame[HEAD_SIZE:]) for _ in range(200))
-    through = sum(decode_frame(head, memoryview(each), [9]).payload == payload for each in hurt)
-    assert 0 < through < 200
-    assert through / 200 == pytest.approx(tuning.survival(code, head.body_size, ber), abs=0.15)
-
-
-@pytest.mark.parametrize(("ber", "share"), [(1e-3, 0.83), (3e-3, 0.80), (1e-2, 0.68), (2e-2, 0.5)])
-def test_goodput_is_as_planned(ber, share):
-    world = World(faults=flips(ber))
-    measured = world.goodput(3, settle=3)
-    assert isinstance(world.client.session.plan.code, ProductCode)
-    assert measured >= share
-    assert measured == pytest.approx(plan_link(None, True, 1e6, ber).goodput, abs=0.05)
-
-
-def test_corrections_are_counted_exactly():
-    world = World(faults=flips(2e-3))
-    world.transfer(100_000)
-    world.run(0.5)
-    counters, flipped = world.table.endpoint.counters, world.up.faults[0]
-    before = flipped.count - counters.corrected_bits, counters.uncorrectable_frames
-    world.transfer(50_000)
-    world.run(0.5)
-    assert (flipped.count - counters.corrected_bits, counters.uncorrectable_frames) == before
-    assert isinstance(world.client.session.plan.code, ProductCode)
-
-
-def modes_sent(world):
-    world.recording = True
-    world.transfer(60_000, both_ways=True)
-    return {read_head(frame[:HEAD_SIZE]).code for frame in world.up.frames + world.down.frames}
-
-
-@pytest.mark.parametrize("role", [ClientHandshake, ServerHandshake])
-def test_a_released_peer_is_sent_none(role, monkeypatch):
-    assert any(isinstance(code, ProductCode) for code in modes_sent(World(faults=flips(5e-3))))
-    without_extension(role, monkeypatch)
-    assert not any(isinstance(code, ProductCode) for code in modes_sent(World(faults=flips(5e-3))))
-
-
-def test_a_fixed_r_uses_that_code_alone():
-    fixed = LinkOptions(r=4)
-    modes = modes_sent(World(faults=flips(5e-3), client=fixed, server=fixed))
-    assert set(map(str, modes)) == {"extended (16,11)", "extended (8,4)"}  # the second greets
-
-
-@pytest.mark.parametrize(("rate", "bits"), [(1e-5, 300), (1e-4, 40)])
-def test_bursts_fare_no_worse_than_without_them(rate, bits, monkeypatch):
-    def goodput():
-        return World(faults=lambda way: [Bursts(rate, bits, seed=way)]).goodput(8, settle=3)
-
-    with_products = goodput()
-    without_extension(ServerHandshake, monkeypatch)
-    assert with_products > goodput() - 0.03
+    sample = Sample(code)
+    noise = Flips(ber)
+    trials = 200
+    payloads = [sample.decode(noise(sample.after_head)).payload for _ in range(trials)]
+    survivors = payloads.count(sample.payload)
+    assert 0 < survivors < trials
+    assert survivors / trials == pytest.approx(survival(code, sample.head.body_size, ber), abs=0.15)
