@@ -1,5 +1,9 @@
-"""One function for each parser. Each reads its input as a script of edits or messages, and makes
-the checksums hold, so that the fuzzer reaches the code behind them."""
+"""One function for each parser.
+
+Each reads its input as a script of edits or messages, and makes the checksums hold, so that the
+fuzzer reaches the code behind them. The saved findings are such scripts. So a change to what is
+read from a script, or in which order, changes what they test.
+"""
 
 import io
 import json
@@ -10,7 +14,9 @@ import struct
 import tempfile
 import zlib
 from contextlib import suppress
+from enum import IntEnum
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 from xxhash import xxh3_64_digest
@@ -23,10 +29,17 @@ from hamstream.datagram.tunnel import Tunnel
 from hamstream.files import decode
 from hamstream.format.heads import MAGIC
 from hamstream.link import Choice
-from hamstream.link.options import LinkOptions
+from hamstream.link.options import SPARE_CREDIT, LinkOptions
 from hamstream.link.wire.escaping import XON_XOFF, Escaping
-from hamstream.link.wire.framing import body_size, encode_frame
-from hamstream.link.wire.packets import Handover, Turn, numbering, packet_head, with_turn
+from hamstream.link.wire.framing import GREETING_SALT, body_size, encode_frame
+from hamstream.link.wire.packets import (
+    TURN_NUMBERS,
+    Handover,
+    Turn,
+    numbering,
+    packet_head,
+    with_turn,
+)
 from hamstream.storage import Output
 from hamstream_service.daemon.admin import answer
 from hamstream_service.daemon.build import build_proxy
@@ -41,71 +54,112 @@ from hamstream_service.noise.stages import End, Memory
 from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
-from tests.link.simulation import SERVICES, World
+from tests.link.simulation import MAVLINK, SERVICES, World
 from tests.support import IN_MEMORY, noise_bytes, overwrite
+
+_MAX_STEPS = 24
 
 
 class Script(io.BytesIO):
+    """The fuzzer's input. Past its end every number is 0 and every piece is empty."""
+
     def number(self, size=1):
         return int.from_bytes(self.read(size))
 
     def piece(self):
         return self.read(self.number())
 
+    def choice(self, options):
+        return options[self.number() % len(options)]
+
     def steps(self, kinds):
-        for _ in range(24):
-            if not (byte := self.read(1)):
+        """Yield one of `kinds` for each step, until the script ends."""
+        for _ in range(_MAX_STEPS):
+            byte = self.read(1)
+            if not byte:
                 return
-            yield byte[0] % kinds
+            yield kinds[int.from_bytes(byte) % len(kinds)]
+
+
+# Wrapped files, sidecars and manifests.
+
+# The bits of the byte that picks a sample. The lowest four pick its size and its strength.
+_VARIANT = 16
+_UNSIZED = 32
+_FORMAT_2 = 64
+
+# A descriptor is the magic number, two more bytes and their CRC, more fields, and a CRC of all.
+_PREFIX_SIZE = 10
+_FIELDS_SIZE = 80
+_CRC_SIZE = 4
 
 
 @cache
-def _sample(choice, sidecar):
-    if choice & 64:
-        data = noise_bytes([0, 9, 700, 9000][choice % 4])  # two groups at most
-        shape = {"redundancy": [200, 700, 5000][choice // 4 % 3], "chunks": 1 + (choice >> 4 & 1)}
-        sized = sidecar or choice & 32 == 0
-        return data, wrap_small_groups(data, **shape, sized=sized, sidecar=sidecar)
-    r = [2, 3, 7][choice // 4 % 3]
-    data = noise_bytes([0, 9, 700, 1600 if r == 2 else 4500][choice % 4])  # three stripes at most
-    shape = {"r": r, "extended": choice & 16 == 0, "frames": 1}
-    return data, wrap_small_stripes(
-        data, **shape, sized=sidecar or choice & 32 == 0, sidecar=sidecar
-    )
+def _sample(choice, *, sidecar):
+    """Return some data, and its wrapped file or its sidecar."""
+    size_choice = choice % 4
+    strength_choice = choice // 4 % 3
+    is_variant = bool(choice & _VARIANT)
+    sized = sidecar or not choice & _UNSIZED
+
+    if choice & _FORMAT_2:
+        data = noise_bytes([0, 9, 700, 9000][size_choice])  # Two groups at most.
+        redundancy = [200, 700, 5000][strength_choice]
+        chunks = 2 if is_variant else 1
+        stored = wrap_small_groups(
+            data, redundancy=redundancy, chunks=chunks, sized=sized, sidecar=sidecar
+        )
+    else:
+        r = [2, 3, 7][strength_choice]
+        largest = 1600 if r == 2 else 4500  # Three stripes at most.
+        data = noise_bytes([0, 9, 700, largest][size_choice])
+        stored = wrap_small_stripes(
+            data, r=r, extended=not is_variant, frames=1, sized=sized, sidecar=sidecar
+        )
+    return data, stored
 
 
 def _edited(script, data):
-    """The data after the script's edits, and whether any forged a descriptor."""
-    forged = False
-    for step in script.steps(6):
+    """Return the data after the script's edits, and whether any forged a descriptor."""
+    is_forged = False
+    for step in script.steps(["overwrite", "insert", "delete", "copy", "stop", "forge"]):
         at = script.number(2) % (len(data) + 1)
-        if step == 0:
+        if step == "overwrite":
             data = overwrite(data, at, script.piece())
-        elif step == 1:
+        elif step == "insert":
             data = data[:at] + script.piece() + data[at:]
-        elif step == 2:
+        elif step == "delete":
             data = data[:at] + data[at + script.number(2) :]
-        elif step == 3:
-            data = overwrite(data, at, data[script.number(2) :][: script.number(2)])
-        elif step == 4:
-            return data, forged
+        elif step == "copy":
+            source = script.number(2)
+            size = script.number(2)
+            data = overwrite(data, at, data[source : source + size])
+        elif step == "stop":
+            break
         else:
-            data, forged = (
-                _forged(data, at, script.number() % 72 + 8, script.read(script.number() % 9)),
-                True,
-            )
-    return data, forged
+            field_at = len(MAGIC) + script.number() % (_FIELDS_SIZE - len(MAGIC))
+            patch = script.read(script.number() % 9)
+            data = _forged(data, at, field_at, patch)
+            is_forged = True
+    return data, is_forged
 
 
-def _forged(data, start, field, patch):
-    data = bytearray(data)
-    for at in [
-        match.start() for match in re.finditer(re.escape(MAGIC), data) if match.start() >= start
-    ]:
-        raw = bytearray(overwrite(bytes(data[at : at + 80]), field, patch)[:80])
-        raw[10:14] = zlib.crc32(raw[:10]).to_bytes(4)
-        data[at : at + 84] = raw + zlib.crc32(raw).to_bytes(4)
-    return bytes(data)
+def _forged(data, start, field_at, patch):
+    """Patch every descriptor from `start` on, and make its CRCs hold."""
+    positions = [match.start() for match in re.finditer(re.escape(MAGIC), data)]
+    forged = bytearray(data)
+    for at in positions:
+        if at < start:
+            continue
+        original = bytes(forged[at : at + _FIELDS_SIZE])
+        fields = bytearray(overwrite(original, field_at, patch)[:_FIELDS_SIZE])
+        fields[_PREFIX_SIZE : _PREFIX_SIZE + _CRC_SIZE] = _crc(fields[:_PREFIX_SIZE])
+        forged[at : at + _FIELDS_SIZE + _CRC_SIZE] = fields + _crc(fields)
+    return bytes(forged)
+
+
+def _crc(data):
+    return zlib.crc32(data).to_bytes(_CRC_SIZE)
 
 
 class _Sink(Output):
@@ -114,51 +168,67 @@ class _Sink(Output):
 
 
 def wrapped(raw):
-    script, out = Script(raw), io.BytesIO()
-    data, stored = _sample(script.number() % 128, False)
-    stored, forged = _edited(script, stored)
+    script = Script(raw)
+    data, stored = _sample(script.number() % 128, sidecar=False)
+    stored, is_forged = _edited(script, stored)
     with suppress(hamstream.HamstreamError):
-        report = decode(io.BytesIO(stored), _Sink(out), "", salvage=True)
-        assert report.status == "lost" or forged or out.getvalue() == data
+        out = io.BytesIO()
+        report = decode(io.BytesIO(stored), _Sink(out), name="", salvage=True)
+        assert report.status == "lost" or is_forged or out.getvalue() == data
     with suppress(hamstream.HamstreamError), hamstream.open(io.BytesIO(stored)) as file:
         at = file.seek(script.number(2))
-        assert file.read(3000) == data[at : at + 3000] or forged
+        assert file.read(3000) == data[at : at + 3000] or is_forged
 
 
 def sidecar(raw):
     script = Script(raw)
-    data, stored = _sample(script.number() & 95, True)
-    (hurt, _), (stored, forged) = _edited(script, data), _edited(script, stored)
+    choice = (script.number() % 128) & ~_UNSIZED
+    data, stored = _sample(choice, sidecar=True)
+    damaged, _ = _edited(script, data)
+    stored, is_forged = _edited(script, stored)
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder, suppress(hamstream.HamstreamError):
         path = Path(folder, "a")
-        path.write_bytes(hurt)
+        path.write_bytes(damaged)
         Path(folder, "a.hampar").write_bytes(stored)
         if hamstream.repair(path, force=True, no_undo=True).status in ("clean", "repaired"):
-            assert path.read_bytes() == data or forged
+            assert path.read_bytes() == data or is_forged
         else:
-            assert path.read_bytes() == hurt
+            assert path.read_bytes() == damaged
+
+
+_MANIFEST_HEADER_SIZE = 16
 
 
 def _names_at(manifest_2):
-    groups, folders, files, extents = struct.unpack_from("<4I", manifest_2, 42)
-    return 58 + 37 * groups + 11 * folders + 18 * files + 24 * extents
+    """Return where the tables of a manifest of version 2 end, and its compressed names begin."""
+    counts_at = 42
+    tables_at = 58
+    groups, folders, files, extents = struct.unpack_from("<4I", manifest_2, counts_at)
+    return tables_at + 37 * groups + 11 * folders + 18 * files + 24 * extents
+
+
+def _edited_manifest(script, stored, compressed_at):
+    """Edit a manifest under its compression."""
+    header = stored[:_MANIFEST_HEADER_SIZE]
+    tables = stored[_MANIFEST_HEADER_SIZE:compressed_at]
+    body, _ = _edited(script, tables + zlib.decompress(stored[compressed_at:]))
+    return header + body[: len(tables)] + zlib.compress(body[len(tables) :])
 
 
 def manifest(raw):
-    """Edits the manifest under its compression, and then repairs the tree by it."""
+    """Edits the manifest, and then repairs the tree by it. Nothing may be written outside."""
     script = Script(raw)
+    is_version_2 = script.number() % 2 == 1
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder:
-        is_spread = script.number() % 2
-        tree = shutil.copytree(FOLDER / ("set2" if is_spread else "set1"), Path(folder, "tree"))
-        stored = hamstream.unwrap((tree / ".hamstream/manifest.ham").read_bytes())
-        compressed_at = _names_at(stored) if is_spread else 16
-        tables = stored[16:compressed_at]
-        body, _ = _edited(script, tables + zlib.decompress(stored[compressed_at:]))
+        tree = shutil.copytree(FOLDER / ("set2" if is_version_2 else "set1"), Path(folder, "tree"))
+        manifest_path = tree / ".hamstream/manifest.ham"
+        stored = hamstream.unwrap(manifest_path.read_bytes())
+        compressed_at = _names_at(stored) if is_version_2 else _MANIFEST_HEADER_SIZE
+        manifest_path.write_bytes(hamstream.wrap(_edited_manifest(script, stored, compressed_at)))
         (tree / ".hamstream/manifest-copy.ham").unlink()
-        forged = stored[:16] + body[: len(tables)] + zlib.compress(body[len(tables) :])
-        (tree / ".hamstream/manifest.ham").write_bytes(hamstream.wrap(forged))
         (tree / "link").symlink_to(folder)
-        (tree / ("album0/1" if is_spread else "notes/short")).unlink()
+        (tree / ("album0/1" if is_version_2 else "notes/short")).unlink()
+
         hamstream.repair(tree, no_undo=True)
         hamstream.protect(tree, update=True)
         assert os.listdir(folder) == ["tree"]
@@ -166,105 +236,178 @@ def manifest(raw):
             each.chmod(0o700)
 
 
+# Links.
+
 _CODES = Choice().codes()
+
+# The bits of the byte that picks a link.
+_HALF_DUPLEX = 1
+_ESCAPED = 2
+_WITH_DATAGRAMS = 4
+_SERIAL = 128
+
+
+class _LinkStep(IntEnum):
+    WAIT = 0
+    DAMAGED_PACKET = 1
+    GREETING = 2
+    PACKET = 3
+    RECORDS = 4  # Just where the next are expected.
+    EARLY_RECORDS = 5
+    RECORDS_WITH_TURN = 6
+
+
+def _busy_world(choice):
+    options = LinkOptions(
+        half_duplex=bool(choice & _HALF_DUPLEX),
+        escape=XON_XOFF if choice & _ESCAPED else frozenset(),
+    )
+    world = World(1e8, delay=1e-4, serial=bool(choice & _SERIAL), client=options, server=options)
+    for app in world.pair():
+        app.stream.write(bytes(700))
+    if choice & _WITH_DATAGRAMS:
+        near, _ = world.pair(MAVLINK, by_server=True)
+        near.stream.send(bytes(90), world.now)
+    return world
+
+
+def _greeting(payload, client_id):
+    """Its first byte picks the kind, and whether the greeting has the client's real id."""
+    has_real_id, kind = divmod(payload[0] % 8, 4)
+    real_id = client_id.to_bytes(8) if has_real_id else b""
+    return bytes([kind]) + payload[1:3] + real_id + payload[3:]
+
+
+def _head_for_records(script, step, session):
+    """Return a head and a numbering that `session` will take for its peer's next."""
+    offset = session.receiver.offset
+    if step is _LinkStep.EARLY_RECORDS:
+        offset += script.number()
+    head = packet_head(from_server=not session.is_server, numbered=True)
+    if step is _LinkStep.RECORDS_WITH_TURN:
+        handover = script.choice(list(Handover))
+        head = with_turn(head, Turn(handover, script.number() % TURN_NUMBERS))
+    return head + numbering(session.receiver.newest_number + 1, offset)
+
+
+def _take_link_step(script, step, world, end):
+    code = script.choice(_CODES)
+    payload = script.piece() or b"\0"
+    if step is _LinkStep.WAIT:
+        world.run(payload[0] ** 2 / 4000)  # Mostly briefly, but up to 16 s.
+        return
+
+    session = end.session
+    salt = session.salt if session else GREETING_SALT
+    if step is _LinkStep.GREETING:
+        payload = _greeting(payload, world.client.handshake.client_id)
+        salt = GREETING_SALT
+    elif step >= _LinkStep.RECORDS and session:
+        payload = _head_for_records(script, step, session) + payload
+
+    frame = encode_frame(code, [payload], body_size(len(payload)), salt)
+    if escape := end.endpoint.options.escape:
+        frame = Escaping(escape).encode(frame)
+    if step is _LinkStep.DAMAGED_PACKET:
+        frame = overwrite(frame, script.number(), script.piece())
+    end.receive(frame, world.now)
+    world.dispatch()
 
 
 def link(raw):
     script = Script(raw)
-    kind = script.number()
-    options = LinkOptions(half_duplex=bool(kind & 1), escape=XON_XOFF if kind & 2 else frozenset())
-    world = World(1e8, 1e-4, serial=kind > 127, client=options, server=options)
-    for app in world.pair():
-        app.stream.write(bytes(700))
-    if kind & 4:
-        world.pair(SERVICES[2], by_server=True)[0].stream.send(bytes(90), world.now)
-    for step in script.steps(14):
-        to_server, step = step & 1, step >> 1
-        end = world.server if to_server else world.client
-        code, session = _CODES[script.number() % len(_CODES)], end.session
-        payload, salt = script.piece() or b"\0", session.salt if session else 0
-        if step == 0:
-            world.run(payload[0] ** 2 / 4000)
-            continue
-        if step == 2:
-            ids = world.client.handshake.client_id.to_bytes(8) if payload[0] & 4 else b""
-            payload, salt = bytes([payload[0] & 3]) + payload[1:3] + ids + payload[3:], 0
-        elif step >= 4 and session:  # stream records, just where the next are expected, or beyond
-            offset = session.receiver.offset + (script.number() if step == 5 else 0)
-            head = packet_head(from_server=not to_server, numbered=True)
-            if step == 6:
-                head = with_turn(head, Turn(Handover(script.number() % 3), script.number() % 64))
-            payload = head + numbering(session.receiver.newest_number + 1, offset) + payload
-        frame = encode_frame(code, [payload], body_size(len(payload)), salt)
-        frame = Escaping(options.escape).encode(frame) if options.escape else frame
-        end.receive(
-            overwrite(frame, script.number(), script.piece()) if step == 1 else frame, world.now
-        )
-        world.dispatch()
+    world = _busy_world(script.number())
+    for step, role in script.steps(list(product(_LinkStep, ["client", "server"]))):
+        _take_link_step(script, step, world, end=getattr(world, role))
     world.run(0.01)
     for endpoint in (world.client.endpoint, world.table.endpoint):
         assert endpoint.streams_open >= 0
-        assert 0 <= endpoint.spare_credit <= 64 << 20
+        assert 0 <= endpoint.spare_credit <= SPARE_CREDIT
         assert len(endpoint.services) == len(SERVICES)
 
 
+# Datagrams.
+
+_VERSION_1 = 16
+_DATAGRAM_KINDS = {"data": 0, "parity": 1, "report": 2, "send": 0}
+
+
+def _datagram_head(script, kind):
+    origin = script.number().to_bytes(8)
+    packet_number = bytes(3) + script.read(1)
+    # The group's number is either small or half of the range away. Its low half, the place and
+    # the count are the script's.
+    group_high_half = bytes([script.number() & 128, 0])
+    return bytes([_VERSION_1 | kind]) + origin + packet_number + group_high_half + script.read(4)
+
+
 def datagram(raw):
-    script, tunnel, now, seen = Script(raw), Tunnel(0, True, DatagramCounters()), 0, 0
-    for step in script.steps(5):
+    script = Script(raw)
+    tunnel = Tunnel(origin=0, is_server=True, counters=DatagramCounters())
+    now = 0
+    packets_to_spare = 0
+    for step in script.steps(["data", "parity", "report", "send", "parity"]):
         now += script.number() / 200
-        head = bytes([16 | step % 3]) + script.number().to_bytes(8) + bytes(3) + script.read(1)
-        head += bytes([script.number() & 128, 0]) + script.read(4)
+        head = _datagram_head(script, _DATAGRAM_KINDS[step])
         body = script.piece()
-        if step == 0:
-            body = bytes(4) + len(body).to_bytes(2) + body
-        if step == 3:
+        if step == "data":
+            flow = bytes(4)
+            body = flow + len(body).to_bytes(2) + body
+        if step == "send":
             tunnel.sender.send(0, body, DatagramOptions(), now)
         elif packet := parse_packet(head + body + xxh3_64_digest(head + body)):
-            seen += 1 - len(tunnel.receive(packet, now))
-            assert seen >= 0, "more datagrams than packets"
+            packets_to_spare += 1 - len(tunnel.receive(packet, now))
+            assert packets_to_spare >= 0, "more datagrams than packets"
         tunnel.poll(DatagramOptions(), now)
         assert 0 <= tunnel.sender.loss <= 1
 
 
+# The admin socket and the fault injector's API.
+
+
+def _instance(kind):
+    here = parse_address("1")
+    there = parse_address("2")
+    if kind in ("noise", "udp noise"):
+        return build_relay(here, there, conditions.CLEAN, seed=0, udp=kind == "udp noise")
+    options = LinkOptions() if kind == "proxy" else DatagramOptions()
+    settings = ProxySettings(here, options, targets=(Forward("a", there),))
+    return build_proxy(is_server=True, settings=settings)
+
+
+def _admin_request(script, step, keys):
+    text = script.piece()
+    if step == "any line":
+        return text
+    if step == "command":
+        command = ["stats", "links", "reset", "keys"][len(text) % 4]
+        return json.dumps({"command": command}).encode()
+    key = script.choice(keys)
+    if step == "set to JSON":
+        return b'{"command": "set", "settings": {"%s": %s}}' % (key.encode(), text)
+    return json.dumps({"command": "set", "settings": {key: text.decode("latin-1")}}).encode()
+
+
 def admin(raw):
-    script, here, there = Script(raw), parse_address("1"), parse_address("2")
-    kind = script.number() % 4
-    if kind < 2:
-        instance = build_relay(here, there, conditions.CLEAN, 0, udp=kind == 1)
-    else:
-        options = (LinkOptions, DatagramOptions)[kind - 2]()
-        instance = build_proxy(True, ProxySettings(here, options, targets=(Forward("a", there),)))
-    keys = instance.settable
-    for step in script.steps(4):
-        line = script.piece()
-        if step == 1:
-            line = json.dumps(
-                {"command": ["stats", "links", "reset", "keys"][len(line) % 4]}
-            ).encode()
-        elif step == 2:
-            line = b'{"command": "set", "settings": {"%s": %s}}' % (
-                keys[script.number() % len(keys)].encode(),
-                line,
-            )
-        elif step == 3:
-            line = json.dumps(
-                {
-                    "command": "set",
-                    "settings": {keys[script.number() % len(keys)]: line.decode("latin-1")},
-                }
-            ).encode()
-        reply = json.loads(json.dumps(answer(instance, line), allow_nan=False))
+    script = Script(raw)
+    kind = script.choice(["noise", "udp noise", "proxy", "udp proxy"])
+    instance = _instance(kind)
+    for step in script.steps(["any line", "command", "set to JSON", "set to text"]):
+        request = _admin_request(script, step, instance.settable)
+        reply = json.loads(json.dumps(answer(instance, request), allow_nan=False))
         assert "error" in reply or reply["role"] == instance.role
-    if kind == 0:  # whatever was accepted must also work
+    if kind == "noise":
         _try_rules(instance.relay)
 
 
 def _try_rules(relay):
+    """Whatever was accepted must also work."""
     for rules in relay.rules.values():
-        pipeline = Pipeline("", relay.counters, memory := Memory())
-        pipeline.configure(rules, 0)
+        memory = Memory()
+        pipeline = Pipeline(seed="", counters=relay.counters, memory=memory)
+        pipeline.configure(rules, now=0)
         for item in (memoryview(bytes(20)), End.FIN):
-            pipeline.put(item, 0)
+            pipeline.put(item, now=0)
         for now in (0, 1, 1e6):
             list(pipeline.flow(now))
         pipeline.clear()
@@ -272,19 +415,25 @@ def _try_rules(relay):
 
 
 def toxics(raw):
-    script, there = Script(raw), parse_address("2")
-    proxy = Proxy("p", Relay(there, "", Shared(None)), Wiring(there, there, "2", False))
-    kinds = list(TYPES)
-    for step in script.steps(4):
-        kind, text = kinds[script.number() % len(kinds)], script.piece()
-        names = [*TYPES[kind].attributes, "other"]
-        name = names[script.number() % len(names)].encode()
-        if step:
-            text = b'{"type": "%s", "attributes": {"%s": %s}}' % (kind.encode(), name, text)
+    script = Script(raw)
+    there = parse_address("2")
+    wiring = Wiring(listen=there, upstream=there, upstream_text="2", enabled=False)
+    proxy = Proxy("p", Relay(there, seed="", shared=Shared(log=None)), wiring)
+    for step in script.steps(["add any", "add", "add", "change"]):
+        kind = script.choice(list(TYPES))
+        text = script.piece()
+        name = script.choice([*TYPES[kind].attributes, "other"])
+        if step != "add any":
+            template = b'{"type": "%s", "attributes": {"%s": %s}}'
+            text = template % (kind.encode(), name.encode(), text)
+
         before = proxy.describe()
         try:
             body = parse_json(text)
-            proxy.change_toxic(f"{kind}_downstream", body) if step == 3 else proxy.add_toxic(body)
+            if step == "change":
+                proxy.change_toxic(f"{kind}_downstream", body)
+            else:
+                proxy.add_toxic(body)
         except (hamstream.UsageError, Refusal):
             assert proxy.describe() == before
         json.dumps(proxy.describe(), allow_nan=False)
