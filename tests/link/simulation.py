@@ -106,6 +106,7 @@ class Way:
     def __init__(self, faults):
         self.faults = list(faults)
         self.free_time = 0.0
+        self.wake_time = 0.0  # When the end that sends this way next transmits.
         self.carried = 0  # Bytes.
         self.frames = []  # Those sent while the world is `recording`.
 
@@ -207,25 +208,35 @@ class World:
         return were_any
 
     def run(self, seconds, until=lambda: False):
-        """Run for so long, or until the condition holds. Returns whether it does."""
+        """Run for so long, or until the condition holds. Returns whether it does.
+
+        As under a real driver, an end transmits only when something has happened to it, at its
+        deadline, and once a second.
+        """
         end_time = self.now + seconds
         swept_time = 0
+        self._wake_both()  # The test may have done anything since the last run.
         while self.now < end_time:
             if self.now > swept_time + _SWEEP_SECONDS:
                 swept_time = self.now
                 self.table.sweep(self.now)
-            self.dispatch()
-            self._transmit(self.client, self.up)
-            self._transmit(self.server, self.down)
             if self.dispatch():
+                self._wake_both()
+            if self.now >= self.up.wake_time:
+                self._transmit(self.client, self.up)
+            if self.now >= self.down.wake_time:
+                self._transmit(self.server, self.down)
+            if self.dispatch():
+                self._wake_both()
                 continue
             if until():
                 return True
             if not self.arrivals and State.HANGING_UP in (self.client.state, self.server.state):
                 self.now += _REDIAL_SECONDS
                 self.cut()
+                self._wake_both()
                 continue
-            due = min(end_time, self.client.deadline(), self.server.deadline(), self.now + 1)
+            due = min(end_time, self.up.wake_time, self.down.wake_time)
             assert due > self.now, "a timer that never clears"
             self.advance(due)
         self.dispatch()
@@ -235,8 +246,21 @@ class World:
         """Run until `app` has exactly `size` bytes. Returns whether it has within the limit."""
         return self.run(limit, lambda: len(app.received) == size)
 
+    def _wake_both(self):
+        self.up.wake_time = self.now
+        self.down.wake_time = self.now
+
+    def _give_to_client(self, data):
+        self.client.receive(data, self.now)
+        self.up.wake_time = self.now
+
+    def _give_to_server(self, data):
+        self.server.receive(data, self.now)
+        self.down.wake_time = self.now
+
     def _transmit(self, connection, way):
         frames = connection.transmit(self.now)
+        way.wake_time = min(connection.deadline(), self.now + 1)
         if frames:
             way.carried += sum(map(len, frames))
             if self.recording:
@@ -266,11 +290,10 @@ class World:
 
         heappop(self.arrivals)
         self.now = max(self.now, arrival_time)
-        receiver = self.server if way is self.up else self.client
-        receiver.receive(data, self.now)
-        if self.echoing:
-            sender = self.client if way is self.up else self.server
-            sender.receive(data, self.now)
+        if way is self.up or self.echoing:
+            self._give_to_server(data)
+        if way is self.down or self.echoing:
+            self._give_to_client(data)
 
     def transfer(self, size, *, limit=600, both_ways=False, by_server=False):
         """Send `size` bytes, check them, and return the share of the line rate that they got."""
@@ -354,9 +377,9 @@ class SerialWorld(World):
             to_client, to_server = self.line.tick(self._read_port, self.now)
             if (to_client or to_server) and not self.silent:
                 if to_client:
-                    self.client.receive(to_client, self.now)
+                    self._give_to_client(to_client)
                 if to_server:
-                    self.server.receive(to_server, self.now)
+                    self._give_to_server(to_server)
                 return
         self.line.rest()
         self.now = due
