@@ -89,7 +89,10 @@ def speed():
         )
     rows = [
         [
-            *(ours, f"{times[ours]:.2f} s", theirs, f"{times[theirs]:.2f} s"),
+            ours,
+            f"{times[ours]:.2f} s",
+            theirs,
+            f"{times[theirs]:.2f} s",
             f"{times[theirs] / times[ours]:.1f} times as fast"
             if faster
             else f"{times[ours] / times[theirs]:.1f} times as long",
@@ -192,7 +195,8 @@ def survival():
 
 def _survivors(case):
     pattern, redundancy, share, sizes, trials = case
-    random, survived = Random(pattern.__name__), 0
+    random = Random(pattern.__name__)
+    survived = 0
     for turn in range(trials):
         if turn % 25 == 0:
             data = random.randbytes(int(sizes[0] * (sizes[1] / sizes[0]) ** random.random()))
@@ -206,7 +210,9 @@ def _survivors(case):
 
 
 def odds():
-    rows, small, large = [], (MIB // 2, 4 * MIB), (4 * MIB, 64 * MIB)
+    rows = []
+    small = (MIB // 2, 4 * MIB)
+    large = (4 * MIB, 64 * MIB)
     with ProcessPoolExecutor() as pool:
         for case in [
             (0.07, 0.04, small, 1000),

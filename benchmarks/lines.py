@@ -35,7 +35,8 @@ def _flood(connection, received, sending):
 
 def _goodput(line, flags, both_ways, seconds):
     """What arrives, in all, once a third of `seconds` has been allowed for settling."""
-    up, down = bytearray(), bytearray()
+    up = bytearray()
+    down = bytearray()
     with (
         _pair(line, flags, lambda far: _flood(far, up, both_ways)) as (client, _),
         connect(client.port, None) as near,
@@ -45,7 +46,8 @@ def _goodput(line, flags, both_ways, seconds):
         before = len(up) + len(down)
         time.sleep(seconds)
         arrived = len(up) + len(down) - before
-        assert noise_bytes(MIB).startswith(up) and noise_bytes(MIB).startswith(down)
+        assert noise_bytes(MIB).startswith(up)
+        assert noise_bytes(MIB).startswith(down)
     lanes = 2 if both_ways and line.turns == "slots" else 1
     return arrived / seconds / line.capacity / lanes
 
@@ -71,7 +73,10 @@ def _first_echo(with_key):
 
 def _keystroke():
     def serve(connection):
-        echo(connection) if connection.recv(1) == b"e" else _flood(connection, bytearray(), False)
+        if connection.recv(1) == b"e":
+            echo(connection)
+        else:
+            _flood(connection, bytearray(), sending=False)
 
     with (
         _pair(model("uart"), "", serve) as (client, _),
@@ -117,10 +122,9 @@ _GOODPUT = [
 
 def lines():
     with ThreadPoolExecutor() as pool:  # these mostly wait
-        idle, plain, keyed = (
-            pool.submit(_idle_bytes),
-            *(pool.submit(_first_echo, key) for key in (False, True)),
-        )
+        idle = pool.submit(_idle_bytes)
+        plain = pool.submit(_first_echo, with_key=False)
+        keyed = pool.submit(_first_echo, with_key=True)
         rows = []
         for name, line, flags, both_ways, seconds in _GOODPUT:
             share = _goodput(line, flags, both_ways, seconds)

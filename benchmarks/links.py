@@ -41,7 +41,8 @@ def _socats(started, target):
 
 
 def _kcptun(started, target):
-    link, port = free_port(), free_port()
+    link = free_port()
+    port = free_port()
     tuned = [
         "--crypt",
         "none",
@@ -138,7 +139,8 @@ def loopback():
 
 def _goodput(tunnel, faults, seconds=8):
     """The share of a 1 Mbit/s line that reaches the far application, once it has settled."""
-    data, received = noise_bytes(2 * MIB), bytearray()
+    data = noise_bytes(2 * MIB)
+    received = bytearray()
 
     def sink(connection):
         while chunk := connection.recv(65536):
@@ -153,7 +155,8 @@ def _goodput(tunnel, faults, seconds=8):
         with connect(port) as connection:
             threading.Thread(target=send, daemon=True).start()
             time.sleep(2)
-            before, began = len(received), time.monotonic()
+            before = len(received)
+            began = time.monotonic()
             time.sleep(seconds)
             share = (len(received) - before) / (time.monotonic() - began) / 125_000
     return share if data.startswith(received) else None
@@ -164,7 +167,8 @@ def _hamstream_line(started, target, faults):
 
 
 def _gensio_line(started, target, faults):
-    link, port = free_port(), free_port()
+    link = free_port()
+    port = free_port()
     stack = "relpkt,msgdelim,tcp(nodelay),127.0.0.1"
     started.spawn(
         peer("gensiot"), "-i", f"tcp,127.0.0.1,{target}", "-a", f"{stack},{link}", port=link
@@ -198,11 +202,13 @@ def _resend_only(ber, overhead=8):
 
 
 def goodput():
-    rows, measured = [], []
+    rows = []
+    measured = []
     for line, faults in _LINES.items():
         ours, theirs = (_goodput(tunnel, faults) for tunnel in (_hamstream_line, _gensio_line))
         assert ours is not None, "hamstream delivered wrong bytes"
-        name, planned = line, ""
+        name = line
+        planned = ""
         if line in _RATES:
             measured.append((line, ours))
             name = f"bit error rate {line:.0e}"
@@ -259,7 +265,8 @@ def streams():
 def _datagrams(loss, rate, protected, seconds=10):
     """Loss left, datagrams a second delivered, and extra bytes on the link in both directions."""
     with processes() as started:
-        target, front = iperf_server(started), free_port()
+        target = iperf_server(started)
+        front = free_port()
         started.noise(target, listen=front)  # iperf3's control connection is TCP, on the same port
         server = started.server(target, "--udp") if protected else None
         noise = (
@@ -294,7 +301,7 @@ def datagrams():
             _datagrams(loss, 2000, protected) for protected in (True, False)
         )
         rows.append([f"{loss:.0%}", f"{bare:.2%}", f"{left:.3%}", f"{extra:.1%}"])
-    left, rate, _ = _datagrams(None, 16_000, True, seconds=5)
+    left, rate, _ = _datagrams(None, 16_000, protected=True, seconds=5)
     table = markdown(["random loss", "lost without hamstream", "lost with it", "extra bytes"], rows)
     publish(
         "datagrams",

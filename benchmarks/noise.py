@@ -56,7 +56,8 @@ def _latency(api, echo, asked):
 
 
 def _rate(api, source, kind, asked, count):
-    port, received = api.proxy(source, kind, rate=asked), []
+    port = api.proxy(source, kind, rate=asked)
+    received = []
 
     async def download():
         reader, writer = await asyncio.open_connection("127.0.0.1", port, limit=MIB)
@@ -72,13 +73,16 @@ def _rate(api, source, kind, asked, count):
 
     asyncio.run(all_of_them())
     rate = sum(size for _, size in received[1:]) / (received[-1][0] - received[0][0]) / 1000
-    name = f"`{kind}` of {asked:,} kB/s" + f", {count} connections" * (count > 1)
+    name = f"`{kind}` of {asked:,} kB/s"
+    if count > 1:
+        name += f", {count} connections"
     return [name, f"{rate:,.1f} kB/s"]
 
 
 def _download(api):
     with serving(lambda connection: connection.sendall(bytes(8 * MIB))) as source:
-        port, began = api.proxy(source, "latency", latency=500), time.monotonic()
+        port = api.proxy(source, "latency", latency=500)
+        began = time.monotonic()
         with connect(port) as connection:
             while connection.recv(MIB):
                 pass

@@ -10,7 +10,8 @@ from benchmarks.results import PAGE
 from hamstream.faults import Flips
 from tests.support import overwrite, rot, sidecar
 
-_BER, _SECTORS = 1e-5, (0.45, 0.62, 0.8)
+_BER = 1e-5
+_SECTORS = (0.45, 0.62, 0.8)
 
 
 def _landscape(width=2400, height=1500):

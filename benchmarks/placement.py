@@ -121,7 +121,7 @@ def placement():
 
 def _rebuilds(geometry, columns, lost_extents):
     """Whether the lost rows are independent in each slice, which is all that decoding needs."""
-    per_extent = EXTENT // geometry.sector
+    per_extent = EXTENT // geometry.sector_size
     rows = {
         row
         for extent in lost_extents
@@ -143,11 +143,12 @@ def _rebuilds(geometry, columns, lost_extents):
 def _are_independent(vectors):
     basis = {}
     for vector in vectors:
-        while pivot := basis.get(vector.bit_length()):
-            vector ^= pivot
-        if not vector:
+        reduced = vector
+        while pivot := basis.get(reduced.bit_length()):
+            reduced ^= pivot
+        if not reduced:
             return False
-        basis[vector.bit_length()] = vector
+        basis[reduced.bit_length()] = reduced
     return True
 
 

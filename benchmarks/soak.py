@@ -105,14 +105,16 @@ def soak(seconds):
     far = socket.socket(type=socket.SOCK_DGRAM)
     far.bind(("127.0.0.1", 0))
     with far, _link(far.getsockname()[1]) as (client, noise, server):
-        ends, until = (client, server), time.monotonic() + seconds
+        ends = (client, server)
+        until = time.monotonic() + seconds
         ports = {"a": client.port_of("a"), "b": client.port_of("b"), "back": server.port_of("back")}
         counts = [Counter() for _ in range(13)]
         jobs = [(_churn, (ports, seed, until, each)) for seed, each in enumerate(counts[1:])]
         jobs += [(_send_datagrams, (client.port_of("gram"), until))]
         jobs += [(_check_datagrams, (far, until, counts[0]))]
         workers = [threading.Thread(target=job, args=arguments) for job, arguments in jobs]
-        idle, samples = _sample(ends), []
+        idle = _sample(ends)
+        samples = []
         for worker in workers:
             worker.start()
         for faults in cycle(_FAULTS):
@@ -125,7 +127,9 @@ def soak(seconds):
             worker.join()
         # The datagrams' stream stays until its sender expires.
         eventually(lambda: all(end.stats()["streams_open"] <= 1 for end in ends), 60)
-        after, stats, totals = _sample(ends), client.stats(), sum(counts, Counter())
+        after = _sample(ends)
+        stats = client.stats()
+        totals = sum(counts, Counter())
     thirds = [samples[len(samples) * n // 3 : len(samples) * (n + 1) // 3] for n in range(3)]
     rows = [
         [

@@ -26,7 +26,8 @@ _COLUMNS = {
 
 
 def _batch(seeds):
-    outcomes, kind = Counter(), _KINDS[seeds[0] // _BATCH % len(_KINDS)]
+    outcomes = Counter()
+    kind = _KINDS[seeds[0] // _BATCH % len(_KINDS)]
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as name:
         folder = Path(name)
         os.environ["XDG_STATE_HOME"] = str(folder / "state")
