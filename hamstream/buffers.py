@@ -16,7 +16,7 @@ Chunk: TypeAlias = bytes | bytearray | memoryview
 _HUGE_PAGE_THRESHOLD = 4 * MIB
 
 
-def allocate(size: int, large: bool = False) -> mmap.mmap:  # noqa: FBT001, FBT002 (format/ passes it by position)
+def allocate(size: int, *, large: bool = False) -> mmap.mmap:
     """Return zeroed memory that costs nothing until it is touched.
 
     `large` says that much of it will be touched, so that huge pages would save page faults.

@@ -115,7 +115,7 @@ class ClientLink:
             event.stream.owner.handle(event)
 
     def _on_notice(self, notice: events.Notice) -> None:
-        self._log(trouble=notice.trouble, text=f"link to {self.address}: {notice.text}")
+        self._log.report(f"link to {self.address}: {notice.text}", trouble=notice.trouble)
         if self.is_up:
             self._was_up = True
         if self._was_up or self._handshake.trouble:

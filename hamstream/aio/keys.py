@@ -43,7 +43,8 @@ def new_key() -> bytes:
 
 def load_key(
     path: str | os.PathLike[str],
-    is_server: bool,  # noqa: FBT001 (the link's tests pass it by position)
+    *,
+    is_server: bool,
 ) -> ssl.SSLContext:
     """A TLS 1.3 context that accepts only a peer with the same file."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if is_server else ssl.PROTOCOL_TLS_CLIENT)

@@ -27,11 +27,7 @@ class Log:
     def warning(self, text: str) -> None:
         self._write(logging.WARNING, text)
 
-    def __call__(
-        self,
-        trouble: bool,  # noqa: FBT001 (the noise relays pass it by position)
-        text: str,
-    ) -> None:
+    def report(self, text: str, *, trouble: bool) -> None:
         """Log `text` as a warning if it tells of trouble, and otherwise as information."""
         self._write(logging.WARNING if trouble else logging.INFO, text)
 

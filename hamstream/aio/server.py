@@ -149,8 +149,8 @@ class LinkServer:
             task.cancel()
 
     def _driver_of(self, stream: Stream) -> _ServerDriver | None:
-        handshake = self._table.carrier_of(stream)
-        return self._drivers.get(handshake) if handshake else None
+        holder = self._table.holder_of(stream)
+        return self._drivers.get(holder) if isinstance(holder, ServerHandshake) else None
 
     def _new_carrier(self) -> CarrierProtocol:
         return CarrierProtocol(self._admit)
@@ -218,7 +218,7 @@ class LinkServer:
 
     def _log_notice(self, notice: events.Notice, peer_name: str, *, identified: bool) -> None:
         log = self._log if identified else self._unidentified_log
-        log(trouble=notice.trouble, text=f"link from {peer_name}: {notice.text}")
+        log.report(f"link from {peer_name}: {notice.text}", trouble=notice.trouble)
 
     async def _keep_sweeping(self) -> None:
         while True:

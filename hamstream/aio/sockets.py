@@ -134,7 +134,8 @@ def _remove_stale_socket(path: str) -> None:
 
 def reset_on_close(
     transport: asyncio.BaseTransport,
-    reset: bool,  # noqa: FBT001 (the noise relay passes it by position)
+    *,
+    reset: bool,
 ) -> None:
     """Choose whether closing this socket, or the death of this process, resets the connection."""
     if sock := transport.get_extra_info("socket"):

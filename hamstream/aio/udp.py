@@ -226,7 +226,8 @@ class Senders(Generic[Key, Entry]):
 
     def expire(
         self,
-        everything: bool = False,  # noqa: FBT001, FBT002 (the noise relay passes it by position)
+        *,
+        everything: bool = False,
     ) -> None:
         """Drop the entries that have been idle for IDLE_SECONDS, or all of them."""
         now = monotonic()

@@ -26,7 +26,8 @@ class Tunnel:
     def __init__(
         self,
         origin: int,
-        is_server: bool,  # noqa: FBT001 (the service passes it by position)
+        *,
+        is_server: bool,
         counters: DatagramCounters,
     ) -> None:
         self.sender = DatagramSender(origin, counters, is_server=is_server)
@@ -52,7 +53,8 @@ class Tunnel:
         self,
         packet: DatagramPacket,
         now: float,
-        behind: bool = False,  # noqa: FBT001, FBT002 (the service passes it by position)
+        *,
+        behind: bool = False,
     ) -> list[tuple[int, bytes]]:
         """Return the flow and the bytes of each datagram that this packet brings.
 

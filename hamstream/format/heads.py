@@ -87,7 +87,7 @@ def parsed_if_own(
 
     Data may hold other files, so a head that is not this file's is no error.
     """
-    if raw is None or raw[_VERSION_OFFSET] != version or is_newer(raw):
+    if raw is None or version_of(raw) != version or is_newer(raw):
         return None
     if int.from_bytes(raw[FILE_ID], "little") != file_id:
         return None
@@ -97,15 +97,19 @@ def parsed_if_own(
         return None
 
 
+def version_of(descriptor: bytes) -> int:
+    return descriptor[_VERSION_OFFSET]
+
+
 def is_newer(descriptor: bytes) -> bool:
     """Whether the prelude has a version or a flag that this release does not know."""
-    is_known_version = 1 <= descriptor[_VERSION_OFFSET] <= NEWEST_VERSION
+    is_known_version = 1 <= version_of(descriptor) <= NEWEST_VERSION
     return not is_known_version or descriptor[_FLAGS_OFFSET] != _NO_FLAGS
 
 
 def newer(descriptor: bytes) -> NewerFormatError:
     """The error for a descriptor that `is_newer`."""
-    version = descriptor[_VERSION_OFFSET]
+    version = version_of(descriptor)
     flags = descriptor[_FLAGS_OFFSET]
     return NewerFormatError(
         f"written by a newer hamstream (format {version}, flags {flags}); this one "

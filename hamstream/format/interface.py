@@ -93,7 +93,8 @@ class Settings(Protocol):
         file_id: int,
         size: int | None,
         stamp: Stamp | None,
-        sidecar: bool = False,  # noqa: FBT001, FBT002  (`files` passes it by position)
+        *,
+        sidecar: bool = False,
     ) -> Identity: ...
 
 

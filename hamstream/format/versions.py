@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from hamstream.errors import FormatError, UsageError
 from hamstream.format import v2
-from hamstream.format.heads import HEAD_SIZE, is_newer, newer, read_head
+from hamstream.format.heads import HEAD_SIZE, is_newer, newer, read_head, version_of
 from hamstream.format.interface import (
     Decoder,
     Emit,
@@ -22,9 +22,13 @@ from hamstream.format.interface import (
 )
 from hamstream.source import Scratch, Source
 
+_FORMAT_1 = 1
+_FORMAT_2 = 2
+
 
 def choose_settings(
     r: int | None = None,
+    *,
     extended: bool = True,
     sector: int | None = None,
     burst: int | None = None,
@@ -32,28 +36,27 @@ def choose_settings(
     version: int | None = None,
 ) -> Settings:
     """Format 2, unless something is asked for that only format 1 has."""
-    if version not in (None, 1, 2) or isinstance(version, bool):
+    if version not in (None, _FORMAT_1, _FORMAT_2) or isinstance(version, bool):
         raise UsageError(f"the format must be 1 or 2, not {version!r}")
-    for_1 = not extended or (r, sector, burst) != (None, None, None)
-    if version == 1 or for_1:
-        if redundancy is not None or version == 2:
+    format_1_options = {"r": r, "sector": sector, "burst": burst}
+    given = {name: value for name, value in format_1_options.items() if value is not None}
+    if version == _FORMAT_1 or given or not extended:
+        if redundancy is not None or version == _FORMAT_2:
             raise UsageError(
                 "-r, --code hamming, --sector and --burst belong to format 1, and --redundancy to "
                 "format 2: choose one or the other"
             )
         from hamstream.format import v1
 
-        return v1.choose_settings(
-            7 if r is None else r, extended, 4096 if sector is None else sector, burst
-        )
+        return v1.choose_settings(extended=extended, **given)
     return v2.V2Settings() if redundancy is None else v2.choose_settings(redundancy)
 
 
 def parse_head(descriptor: bytes) -> Head:
-    """Raises FormatError for a sound descriptor that cannot be honoured."""
+    """Raises FormatError for an intact descriptor that cannot be honoured."""
     if is_newer(descriptor):
         raise newer(descriptor)
-    if descriptor[8] == 2:
+    if version_of(descriptor) == _FORMAT_2:
         return v2.parse_head(descriptor)
     from hamstream.format import v1
 
@@ -80,8 +83,8 @@ def encoder_for(identity: Identity, emit: Emit, store: Store | None = None) -> E
         return v2.encoder_for(identity, emit, store)
     from hamstream.format import v1
 
-    assert isinstance(identity, v1.Identity)
-    return v1.Encoder(identity, emit)
+    assert isinstance(identity, v1.V1Identity)
+    return v1.V1Encoder(identity, emit)
 
 
 def part_encoder_for(identity: Identity) -> PartEncoder:
@@ -89,8 +92,8 @@ def part_encoder_for(identity: Identity) -> PartEncoder:
         return v2.V2PartEncoder(identity)
     from hamstream.format import v1
 
-    assert isinstance(identity, v1.Identity)
-    return v1.PartEncoder(identity)
+    assert isinstance(identity, v1.V1Identity)
+    return v1.V1PartEncoder(identity)
 
 
 def decoder_for(
@@ -99,6 +102,7 @@ def decoder_for(
     origin: int,
     original: Source | None,
     scratch: Callable[[], Scratch],
+    *,
     lasting: bool,
 ) -> Decoder:
     """`origin` is where the container starts. `lasting` may spend memory on `Segment.lasting`."""
@@ -106,5 +110,5 @@ def decoder_for(
         return v2.V2Decoder(identity, source, origin, original, scratch)
     from hamstream.format import v1
 
-    assert isinstance(identity, v1.Identity)
-    return v1.Decoder(identity, source, origin, original, lasting)
+    assert isinstance(identity, v1.V1Identity)
+    return v1.V1Decoder(identity, source, origin, original, lasting=lasting)

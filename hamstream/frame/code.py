@@ -65,7 +65,7 @@ class FrameCode:
         return syndrome
 
 
-def frame_code(r: int, extended: bool) -> FrameCode:  # noqa: FBT001 (format/ and link/ pass it by position)
+def frame_code(r: int, *, extended: bool) -> FrameCode:
     """Return the one shared instance of this code. Codes are compared and cached by identity."""
     # A cache tells arguments by keyword from those by position, so callers cannot use it directly.
     return _shared_code(r, extended=extended)

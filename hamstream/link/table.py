@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from hamstream.link.events import Event, Notice
 from hamstream.link.multiplexer import Multiplexer
@@ -57,8 +57,8 @@ class SessionTable:
                 return session.mux.open(service, now)
         return self._unlinked.open(service, now)
 
-    def carrier_of(self, stream: Stream) -> Any:
-        """Return the holder of the stream's session, or None. Only the caller knows its type."""
+    def holder_of(self, stream: Stream) -> SessionHolder | None:
+        """Return what has the stream's session on a carrier, if anything has."""
         return self._holders.get(stream.host)
 
     # Sessions.

@@ -278,7 +278,8 @@ def refuse_existing(path: str) -> None:
 
 def create(
     path: str,
-    replace: bool,  # noqa: FBT001  (the service passes it by position)
+    *,
+    replace: bool,
     source: BinaryIO | None = None,
 ) -> Output:
     """The output for `path`, refused now if it could not be committed later.

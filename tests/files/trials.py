@@ -33,7 +33,7 @@ def wrap_small_groups(
     data, *, redundancy=700, chunk=4096, chunks=8, sized=True, sidecar=False, file_id=_OWN_ID
 ):
     """Likewise for format 2."""
-    settings = v2.Settings(redundancy, chunk, chunks)
+    settings = v2.V2Settings(redundancy, chunk, chunks)
     return _encoded(data, settings, sized=sized, sidecar=sidecar, file_id=file_id)
 
 

@@ -45,5 +45,5 @@ def test_every_lane_is_a_codeword_of_the_word_at_a_time_code(r, extended):
 
 def test_a_code_is_one_object_however_its_arguments_are_passed():
     extended = True
-    assert frame_code(3, extended) is frame_code(r=3, extended=extended)
+    assert frame_code(3, extended=extended) is frame_code(r=3, extended=extended)
     assert product_code(4, 3) is product_code(r=4, width=3)

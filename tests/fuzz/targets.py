@@ -46,10 +46,11 @@ from hamstream_service.daemon.build import build_proxy
 from hamstream_service.daemon.settings import ProxySettings
 from hamstream_service.noise import conditions
 from hamstream_service.noise.build import build_relay
-from hamstream_service.noise.fields import Refusal, parse_json
+from hamstream_service.noise.fields import ApiError, parse_json
 from hamstream_service.noise.pipeline import Pipeline
 from hamstream_service.noise.proxies import Proxy, Wiring
-from hamstream_service.noise.relay import Relay, Shared
+from hamstream_service.noise.relay import Relay
+from hamstream_service.noise.shared import Shared
 from hamstream_service.noise.stages import End, Memory
 from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
@@ -434,7 +435,7 @@ def toxics(raw):
                 proxy.change_toxic(f"{kind}_downstream", body)
             else:
                 proxy.add_toxic(body)
-        except (hamstream.UsageError, Refusal):
+        except (hamstream.UsageError, ApiError):
             assert proxy.describe() == before
         json.dumps(proxy.describe(), allow_nan=False)
     _try_rules(proxy.relay)

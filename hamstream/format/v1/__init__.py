@@ -14,15 +14,15 @@ docs/file-format-1.md specifies the bytes.
     repair    corrects the rows, frame by frame
 """
 
-from hamstream.format.v1.decoder import Decoder
-from hamstream.format.v1.encoder import Encoder, PartEncoder
-from hamstream.format.v1.header import Identity, V1Settings, choose_settings, parse_head
+from hamstream.format.v1.decoder import V1Decoder
+from hamstream.format.v1.encoder import V1Encoder, V1PartEncoder
+from hamstream.format.v1.header import V1Identity, V1Settings, choose_settings, parse_head
 
 __all__ = [
-    "Decoder",
-    "Encoder",
-    "Identity",
-    "PartEncoder",
+    "V1Decoder",
+    "V1Encoder",
+    "V1Identity",
+    "V1PartEncoder",
     "V1Settings",
     "choose_settings",
     "parse_head",

@@ -8,7 +8,7 @@ from hamstream.errors import DamageError
 from hamstream.format.heads import HEAD_SIZE
 from hamstream.format.interface import Piece, Sample, Segment
 from hamstream.format.v1.buffer import unpack_table
-from hamstream.format.v1.header import Identity
+from hamstream.format.v1.header import V1Identity
 from hamstream.format.v1.layout import LAST_COPY, count_stripes
 from hamstream.format.v1.locate import StripeLocator
 from hamstream.format.v1.stripe import StripeDecoder
@@ -21,16 +21,17 @@ from hamstream.source import Source
 _KEPT_BEHIND = 3 * SLACK
 
 
-class Decoder:
+class V1Decoder:
     """Format 1's `interface.Decoder`. Each segment is a stripe, or a run of them that is gone."""
 
     def __init__(
         self,
-        identity: Identity,
+        identity: V1Identity,
         source: Source,
         origin: int,
         original: Source | None,
-        lasting: bool,  # noqa: FBT001  (`versions` passes it by position)
+        *,
+        lasting: bool,
     ) -> None:
         self.size = identity.size
         self._identity = identity

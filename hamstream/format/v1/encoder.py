@@ -9,7 +9,7 @@ from hamstream.background import Background
 from hamstream.buffers import Chunk, allocate
 from hamstream.format.interface import Emit, Piece, placed
 from hamstream.format.v1.buffer import StripeBuffer
-from hamstream.format.v1.header import Identity, StripeDescriptor
+from hamstream.format.v1.header import StripeDescriptor, V1Identity
 from hamstream.format.v1.layout import count_stripes
 from hamstream.format.v1.window import WORTH_HUGE_PAGES
 from hamstream.source import Source
@@ -18,7 +18,7 @@ from hamstream.source import Source
 class _StripeMemory:
     """Room for any one stripe of a file. The last may be nearly twice as long as a full one."""
 
-    def __init__(self, identity: Identity) -> None:
+    def __init__(self, identity: V1Identity) -> None:
         shape = identity.shape
         is_large = (identity.size or 0) > WORTH_HUGE_PAGES
         self.data = memoryview(allocate(2 * shape.stripe_data, large=is_large))
@@ -31,14 +31,14 @@ class _StripeMemory:
         return self._buffer
 
 
-class Encoder:
+class V1Encoder:
     """Takes bytes and hands each finished stripe to `emit`.
 
     A short last stripe would have little parity, so the remainder joins the stripe before it.
     While one stripe is being encoded, the one before is emitted and the one after is filled.
     """
 
-    def __init__(self, identity: Identity, emit: Emit) -> None:
+    def __init__(self, identity: V1Identity, emit: Emit) -> None:
         self._identity = identity
         self._emit = emit
         self._stripe_data = identity.shape.stripe_data
@@ -94,10 +94,10 @@ class Encoder:
         self._number += 1
 
 
-class PartEncoder:
+class V1PartEncoder:
     """Encodes any one stripe of data whose size is known."""
 
-    def __init__(self, identity: Identity) -> None:
+    def __init__(self, identity: V1Identity) -> None:
         self._identity = identity
         self._memory = _StripeMemory(identity)
         full, self._last_length = count_stripes(identity.shape, identity.size or 0)

@@ -65,14 +65,16 @@ class V1Settings(NamedTuple):
         file_id: int,
         size: int | None,
         stamp: Stamp | None,
-        sidecar: bool = False,  # noqa: FBT001, FBT002  (as in `interface.Settings`)
-    ) -> Identity:
-        return Identity(self.shape(sidecar=sidecar), file_id, size, stamp)
+        *,
+        sidecar: bool = False,
+    ) -> V1Identity:
+        return V1Identity(self.shape(sidecar=sidecar), file_id, size, stamp)
 
 
 def choose_settings(
     r: int = 7,
-    extended: bool = True,  # noqa: FBT001, FBT002  (`versions` passes it by position)
+    *,
+    extended: bool = True,
     sector: int = 4096,
     burst: int | None = None,
 ) -> V1Settings:
@@ -103,7 +105,7 @@ def _lengthened_for(burst: int, usual: V1Settings) -> V1Settings:
     return settings
 
 
-class Identity(NamedTuple):
+class V1Identity(NamedTuple):
     """What every descriptor of one file repeats."""
 
     shape: StripeShape
@@ -185,7 +187,7 @@ class _DescriptorBody(NamedTuple):
 class StripeDescriptor(NamedTuple):
     """What the three heads of one stripe say."""
 
-    identity: Identity
+    identity: V1Identity
     number: int
     length: int  # Of its data.
     last: bool
@@ -263,7 +265,7 @@ class V1Head(NamedTuple):
     copy: int
 
     @property
-    def identity(self) -> Identity:
+    def identity(self) -> V1Identity:
         return self.descriptor.identity
 
     @property
@@ -315,7 +317,7 @@ def parse_head(raw: bytes) -> V1Head:
     size = body.size if body.kind & _HAS_SIZE else None
     stamp = Stamp(body.mode & PERMISSION_BITS, body.mtime_ns) if body.kind & _HAS_STAMP else None
     descriptor = StripeDescriptor(
-        identity=Identity(shape, body.file_id, size, stamp),
+        identity=V1Identity(shape, body.file_id, size, stamp),
         number=body.number,
         length=body.length,
         last=bool(body.kind & _LAST),

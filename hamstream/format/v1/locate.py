@@ -15,7 +15,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from hamstream.format.heads import HEAD_SIZE, find_heads, parsed_if_own, read_head
-from hamstream.format.v1.header import VERSION, Identity, StripeDescriptor, V1Head, parse_head
+from hamstream.format.v1.header import VERSION, StripeDescriptor, V1Head, V1Identity, parse_head
 from hamstream.format.v1.layout import COPIES
 from hamstream.format.v1.window import SLACK
 from hamstream.source import Source
@@ -63,7 +63,7 @@ class LocatedStripe(NamedTuple):
 class StripeLocator:
     """Follows one file's stripes through lost and inserted bytes."""
 
-    def __init__(self, source: Source, identity: Identity, origin: int) -> None:
+    def __init__(self, source: Source, identity: V1Identity, origin: int) -> None:
         self._source = source
         self._identity = identity
         self._origin = origin

@@ -79,10 +79,7 @@ from hamstream.format.v2.encoder import V2PartEncoder, encoder_for
 from hamstream.format.v2.header import parse_head
 from hamstream.format.v2.identity import V2Identity, V2Settings, choose_settings
 
-Settings = V2Settings
-
 __all__ = [
-    "Settings",
     "V2Decoder",
     "V2Identity",
     "V2PartEncoder",

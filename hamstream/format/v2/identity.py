@@ -51,7 +51,8 @@ class V2Settings(NamedTuple):
         file_id: int,
         size: int | None,
         stamp: Stamp | None,
-        sidecar: bool = False,  # noqa: FBT001, FBT002 (the format interface has it so)
+        *,
+        sidecar: bool = False,
     ) -> V2Identity:
         group_chunks = self.chunks or max_group_chunks(self.redundancy, self.chunk)
         if size is not None and self.chunks is None:

@@ -162,11 +162,6 @@ class Geometry:
         return ceiling(size, self.cell_size) * self.cell_size
 
     @property
-    def sector(self) -> int:
-        """Another name for `sector_size`, which the benchmarks use."""
-        return self.sector_size
-
-    @property
     def code(self) -> TwoLayerCode:
         return two_layer_code(self.r, self.width, self.data_rows)
 

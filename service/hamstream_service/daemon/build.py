@@ -10,7 +10,8 @@ from hamstream_service.daemon.udp_proxy import DatagramClient, DatagramServer
 
 
 def build_proxy(
-    is_server: bool,  # noqa: FBT001 (NoisyLink and the fuzzer pass it by position)
+    *,
+    is_server: bool,
     settings: ProxySettings,
 ) -> Instance:
     """A proxy for streams or for datagrams, by the type of the options. It is not yet started."""

@@ -178,7 +178,8 @@ def changed(options: _Options, values: Mapping[str, Any]) -> _Options:
 
 
 def proxy_settings(
-    is_server: bool,  # noqa: FBT001 (the tests of typed input pass it by position)
+    *,
+    is_server: bool,
     flags: Mapping[str, object],
     config: str | None = None,
 ) -> ProxySettings:

@@ -116,7 +116,7 @@ class RelayedConnection:
             await dial(self._relay.target, lambda: self.down)
         except OSError as error:
             text = f"target {self._relay.target}: {describe(error)}"
-            self._relay.shared.log(trouble=True, text=text)
+            self._relay.shared.log.warning(text)
             self.drop()
 
     def drop(self) -> None:
@@ -148,7 +148,7 @@ class RelayedConnection:
             f"connection from {self.peer}: its reader took nothing for "
             f"{delivery.READER_TIMEOUT:g} s, so {undelivered:,} bytes are dropped"
         )
-        self._relay.shared.log(trouble=True, text=text)
+        self._relay.shared.log.warning(text)
         self.close(reset=True)
 
     def close(self, *, reset: bool) -> None:

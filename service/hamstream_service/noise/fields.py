@@ -27,9 +27,6 @@ class ApiError(Exception):
         self.status = status
 
 
-Refusal = ApiError  # The name by which the fuzz targets import it.
-
-
 def parse_json(text: bytes | str) -> object:
     try:
         return json.loads(text)

@@ -154,7 +154,7 @@ class NoiseServer(Instance):
 
     async def _create_proxy(self, request: web.Request) -> web.Response:
         proxy = await self._proxies.create(await _read_body(request))
-        self.log(trouble=False, text=_summary(proxy))
+        self.log.info(_summary(proxy))
         return web.json_response(proxy.describe(), status=HTTPStatus.CREATED)
 
     async def _show_proxy(self, request: web.Request) -> web.Response:
@@ -164,7 +164,7 @@ class NoiseServer(Instance):
         name = self._find_proxy(request).name
         body = await _read_body(request)
         proxy = await self._proxies.update(name, body)
-        self.log(trouble=False, text=_summary(proxy))
+        self.log.info(_summary(proxy))
         return web.json_response(proxy.describe())
 
     async def _remove_proxy(self, request: web.Request) -> web.Response:

@@ -70,7 +70,7 @@ class Relay:
         """Count a new connection as open. If there are too many, log that and return False."""
         if self.shared.connections >= MAX_CONNECTIONS:
             text = f"connection from {connection.peer}: refused: {MAX_CONNECTIONS} are open"
-            self.shared.log(trouble=True, text=text)
+            self.shared.log.warning(text)
             return False
         self.connections.add(connection)
         self.shared.connections += 1

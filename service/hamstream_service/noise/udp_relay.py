@@ -173,7 +173,7 @@ class DatagramNoise(DatagramInstance):
         else:
             self._counters["dropped_packets"] += 1
             reason = "no socket towards the target is to be had"
-            self.log(trouble=True, text=f"packet from {name_of(sender)}: refused: {reason}")
+            self.log.warning(f"packet from {name_of(sender)}: refused: {reason}")
 
     def _open_port_to_target(self, sender: Any) -> Port:
         def on_reply(data: bytes, _target: Any) -> None:
@@ -182,7 +182,7 @@ class DatagramNoise(DatagramInstance):
 
         return Port(self._destination, on_reply, bind=False)
 
-    def _sweep(self, everything: bool) -> None:  # noqa: FBT001 (the base class's signature)
+    def _sweep(self, *, everything: bool) -> None:
         self._senders.expire(everything=everything)
 
     def counters(self) -> dict[str, int]:

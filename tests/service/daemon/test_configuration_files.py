@@ -16,7 +16,7 @@ CONFIG = (
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 def test_a_file_is_read_as_windows_saves_it(here, encoding):
     Path("c.toml").write_bytes(CONFIG.encode(encoding))
-    settings = proxy_settings(True, {"r": "auto"}, "c.toml")
+    settings = proxy_settings(is_server=True, flags={"r": "auto"}, config="c.toml")
     assert str(settings.link) == "127.0.0.1:7000"
     assert str(settings.targets[0]) == "h:22"
     assert str(settings.allow[0]) == "10.0.0.0/8"
