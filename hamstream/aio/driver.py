@@ -19,7 +19,7 @@ from hamstream.aio.sockets import describe, scratch
 from hamstream.link import Connection, State
 from hamstream.link.events import Event
 from hamstream.link.handshake import Handshake
-from hamstream.link.options import MAX_UNACKED
+from hamstream.link.options import MAX_UNACKED_BYTES
 
 Role = TypeVar("Role", bound=Handshake)
 
@@ -31,7 +31,7 @@ _MAX_TIMER_SECONDS = 1.0
 _MIN_TIMER_SECONDS = 0.001
 # A peer that reads at all leaves less than this waiting, even in a code that multiplies the
 # unacknowledged bytes several times over. One that does not read must not use up our memory.
-_MAX_UNREAD_BYTES = 8 * MAX_UNACKED
+_MAX_UNREAD_BYTES = 8 * MAX_UNACKED_BYTES
 
 
 def new_id() -> int:

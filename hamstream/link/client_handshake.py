@@ -185,8 +185,8 @@ class ClientHandshake(Handshake):
             self._retry_wait = _FIRST_RETRY_SECONDS
 
     def watch(self, timeout: float, now: float) -> None:
-        if self.session and self.session.failure:
-            self._start_over(self.session.reason, self.session.failure, now)
+        if self.session and self.session.end_message:
+            self._start_over(self.session.reason, self.session.end_message, now)
 
         if self.state is State.UP and self._is_silent(timeout, now):
             self._go_down(now)

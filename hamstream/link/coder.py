@@ -1,7 +1,7 @@
 """Turns a session's packets into frames, each in the code that suits it and the line.
 
 `tuning` knows what is best for a given error rate. This module decides which rate to go by. Data
-goes by what the peer reports. A *signal* is a packet without data: an ack, a probe or a close. It
+goes by what the peer reports. A *control packet* has no data: an ack, a probe or a close. It
 is short, so parity costs it little, and it must get through even when the reports no longer do.
 """
 
@@ -18,9 +18,9 @@ from hamstream.link.wire.framing import Chunk, body_size, capacity, encode_frame
 # How long short writes go by an old plan, which saves each of them the time of making one.
 _PLAN_SECONDS = 0.05
 
-# What signals are coded for once two probes have gone unanswered. It is about 3e-2, the worst bit
-# error rate at which a link is of use. Without it, a simulated link was half as long again in
-# recovering from a sudden storm.
+# What control packets are coded for once two probes have gone unanswered. It is about 3e-2, the
+# worst bit error rate at which a link is of use. Without it, a simulated link was half as long
+# again in recovering from a sudden storm.
 _WORST_BER = 2**-5
 # Above this bit error rate even a short frame is often lost, and a timeout costs more than copies.
 _STORM_BER = 0.015
@@ -67,8 +67,8 @@ class FrameCoder:
         code, chance = best_code(Choice(r, options.extended, self._products), ber, size)
         return encode_frame(code, pieces, size, self._salt), chance
 
-    def signal_ber(self, incoming_errors: Meter) -> float:
-        """Return the bit error rate to encode a signal for."""
+    def control_ber(self, incoming_errors: Meter) -> float:
+        """Return the bit error rate to encode a control packet for."""
         reported = self._sender.tuner.ber
         if self._sender.unanswered_probes > 1:
             return max(reported, _WORST_BER)
@@ -77,7 +77,7 @@ class FrameCoder:
             return max(reported, byte_to_rate(rate_to_byte(incoming_errors.rate)))
         return reported
 
-    def signal_copies(self, incoming_errors: Meter) -> int:
+    def control_copies(self, incoming_errors: Meter) -> int:
         """Return how many times to send an ack or a probe."""
         ber = max(incoming_errors.rate, self._sender.tuner.ber)
         return _STORM_COPIES if ber > _STORM_BER else 1

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from math import inf
 
-from hamstream.link.options import MAX_UNACKED, TIMER_LATENESS_SECONDS
+from hamstream.link.options import MAX_UNACKED_BYTES, TIMER_LATENESS_SECONDS
 from hamstream.link.tuning import frame_limit
 
 # How long the ack for a little data may wait for a reply to ride on. The wire protocol fixes it.
@@ -215,7 +215,7 @@ class Congestion:
     def _resize(self) -> None:
         self.rate = max(self._previous_peak_rate, self._current_peak_rate)
         self.frame_limit = frame_limit(self.rate)
-        self.window = int(min(MAX_UNACKED, self._window_for(self.rate)))
+        self.window = int(min(MAX_UNACKED_BYTES, self._window_for(self.rate)))
         self._shared_window = self._window_with_busy_peer()
 
     def _window_for(self, rate: float) -> float:
@@ -233,4 +233,4 @@ class Congestion:
             return self.window + _FIRST_SHARED_FRAMES * self.frame_limit
         rate = max(_MIN_SHARED_RATE * self.rate, self._peer_rate)
         rate = min(rate, _MAX_SHARED_RATE * self.rate)
-        return min(MAX_UNACKED, self._window_for(rate) + _SHARED_FRAMES * frame_limit(rate))
+        return min(MAX_UNACKED_BYTES, self._window_for(rate) + _SHARED_FRAMES * frame_limit(rate))

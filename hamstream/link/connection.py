@@ -136,7 +136,7 @@ class Connection(Generic[Role]):
         is_well = (
             handshake.state is State.UP
             and session is not None
-            and not session.failure
+            and not session.end_message
             and not session.sender.unanswered_probes
         )
         if not is_well or now - self._watched_time > _WATCH_SECONDS:
@@ -204,7 +204,7 @@ class Connection(Generic[Role]):
         if session := self.handshake.session:
             session.expire(now)
             self._send_close_if_ended(session, now)
-            timeout = self._policy.timeout(session)
+            timeout = self._policy.reply_allowance(session)
         self.handshake.watch(timeout, now)
         self._follow_handshake(now)
         self._update_advice()
@@ -218,7 +218,7 @@ class Connection(Generic[Role]):
             self.handshake.say(advice, trouble=True)
 
     def _send_close_if_ended(self, session: Session, now: float) -> None:
-        if session.failure:
+        if session.end_message:
             for frame in session.close_frames():
                 self._outbox.put(frame, now)
 

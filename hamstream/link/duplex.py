@@ -42,8 +42,8 @@ class SendPolicy:
     def send_greeting(self, frame: bytes, now: float) -> None:
         self._outbox.put(frame, now)
 
-    def timeout(self, session: Session) -> float:
-        """How long an answer may take."""
+    def reply_allowance(self, session: Session) -> float:
+        """How long the peer may take to reply. The handshake judges a silent carrier by this."""
         return session.sender.congestion.timeout
 
     def transmit(self, session: Session, now: float) -> None:
@@ -105,7 +105,7 @@ class FullDuplex(SendPolicy):
 
     def _ack_time(self, session: Session) -> float:
         """When to send an ack alone. On a slow line it waits for data that is about to go."""
-        ack_time = session.receiver.ack_time
+        ack_time = session.receiver.ack_due_time
         congestion = session.sender.congestion
         if ack_time == inf or not self._has_data or congestion.frame_limit > _SLOW_LINE_FRAME_BYTES:
             return ack_time
@@ -137,7 +137,7 @@ class FullDuplex(SendPolicy):
             data_time = max(room_time, self._paced_time)
         elif not line_is_busy and sender.wants_empty_line(now, peer_is_busy=peer_is_busy):
             if not sender.in_flight:
-                outbox.put(session.probe_frame(now, times_empty_line=True), now)
+                outbox.put(session.probe_frame(now, measures_empty_line=True), now)
                 return True
             data_time = inf  # Hold everything back until the line has drained.
         elif peer_is_busy:

@@ -120,7 +120,7 @@ class Handshake:
         self.events.append(Notice(trouble=trouble, text=text))
 
     def _come_up_if_ready(self, session: Session) -> None:
-        if self.state is not State.CONNECTING or not session.established or session.failure:
+        if self.state is not State.CONNECTING or not session.established or session.end_message:
             return
         if self.was_up:
             self.endpoint.counters.resumes += 1

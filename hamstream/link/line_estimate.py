@@ -49,7 +49,7 @@ _RADIO_PACKET_BYTES = 300
 _SCHEDULING_SECONDS = 0.03
 
 # With a turn this many times as long as the shortest cycle, turning around costs about a ninth.
-CYCLES_PER_TURN = 8
+SHORTEST_CYCLES_PER_TURN = 8
 # A turn has room for a few frames, however quick the shortest cycle has been.
 # Without this, simulated RS-485 at a bit error rate of 1e-3 gave 62%, not 73%.
 _MIN_FRAMES_PER_TURN = 3
@@ -122,7 +122,7 @@ class LineEstimate:
         byte_time = max(self.byte_time, _MIN_BYTE_TIME)
         seconds = max(
             MIN_TURN_SECONDS,
-            CYCLES_PER_TURN * self.min_cycle_time,
+            SHORTEST_CYCLES_PER_TURN * self.min_cycle_time,
             _MIN_FRAMES_PER_TURN * frame_size * byte_time,
         )
         return min(seconds, MAX_TURN_SECONDS) / byte_time

@@ -22,7 +22,7 @@ MIN_FRAME = 64
 MAX_FRAME = 512 * KIB
 # By the wire protocol, nothing is sent further than this past what the peer has acknowledged. It
 # bounds the memory of both ends.
-MAX_UNACKED = 4 * MIB
+MAX_UNACKED_BYTES = 4 * MIB
 # In bytes, by the wire protocol.
 MAX_NAME = 32
 

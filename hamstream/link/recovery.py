@@ -2,7 +2,9 @@
 
 Every packet with data has a new *number*, and the *offset* of its data in the stream. An *ack*
 names the newest packet that arrived, which of the 32 before it did, and the offset before which
-every byte has. A *probe* is a numbered packet without data, which asks for an ack.
+every byte has. With no gap it is a *short ack*, of the number alone: every byte up to that packet's
+end has arrived. A *probe* is a numbered packet without data, which asks for an ack. On the wire,
+numbers and offsets are cut to their low bits, and `widen` restores the rest.
 
 Carriers keep order, so a packet is known to be lost as soon as a later one is acknowledged, and
 only then is its data sent again. A timer sends only probes. Since data is numbered by byte, a
@@ -10,6 +12,10 @@ resend can be cut to suit a line that has become worse.
 
 Each byte that a `Sender` has been given, and that is not known to have arrived, is in just one of
 three places: queued and never sent, in a packet in flight, or lost and waiting to go again.
+
+Acks also measure the line, for `congestion`. They show its capacity only while the sender is
+*saturated*: it has data that the window or the turn holds back. But then a queue lengthens every
+round trip. So now and then a saturated sender pauses until the line is *empty*, and times a probe.
 """
 
 from __future__ import annotations
@@ -21,7 +27,7 @@ from typing import NamedTuple
 
 from hamstream.buffers import ceiling
 from hamstream.link.congestion import ACK_DELAY_SECONDS, Congestion
-from hamstream.link.options import MAX_UNACKED, ProtocolError
+from hamstream.link.options import MAX_UNACKED_BYTES, ProtocolError
 from hamstream.link.tuning import Tuner
 from hamstream.link.wire.packets import (
     ACK_BITMAP_BITS,
@@ -54,14 +60,14 @@ _QUICK_ROUND_TRIP_SECONDS = 0.0015
 # A bulk transfer finds room in the window now and then, but seldom for so many packets in a row.
 _UNSATURATED_PACKETS = 16
 
-# The probe that times an empty line is followed by data at once, and one ack may cover both. If
-# that ack is for a packet this far behind the probe, it has timed a queue.
+# The probe that measures an empty line is followed by data at once, and one ack may cover both. If
+# that ack names a packet this many or more after the probe, its time includes a queue.
 _QUEUED_PACKETS = 3
 # Keeps a rate finite when the clock has not moved between a packet and its ack.
 _MIN_RATE_SECONDS = 1e-5
 
-# Behind a gap, an ack is made at least this often. One covers 33 packets, so each packet is in two
-# of them, and either can be lost.
+# While there is a gap, an *interim ack* is saved at least this often, before the bitmap slides past
+# those packets. One covers 33, so each packet is in two of them, and either can be lost.
 _INTERIM_ACK_PACKETS = 16
 # An ack goes at once when more than this has come since the last. Each packet counts for more than
 # its data, so that eight keystrokes are enough too.
@@ -78,9 +84,9 @@ class SentPacket(NamedTuple):
     wire_size: int
     chance: float  # Of getting through, by the model of the line's bit errors.
     time: float
-    # The sender's two attributes of these names as it was sent, from which its ack gives a rate.
-    delivered: int
-    delivered_time: float
+    # `Sender.delivered` and its time, as they stood. What they gain by its ack gives a rate.
+    delivered_at_send: int
+    delivered_time_at_send: float
 
 
 class _LostData(NamedTuple):
@@ -116,7 +122,7 @@ class Sender:
 
         self.next_number = 0
         self.in_flight = 0  # Wire bytes.
-        self.delivered = 0  # Wire bytes that have arrived.
+        self.delivered = 0  # Wire bytes that have arrived. A probe counts even if it was lost.
         self.delivered_time = now  # Of the last ack, or of the first packet after a pause.
         self.packets_delivered = 0  # Like the next, it counts only those with data.
         self.packets_lost = 0
@@ -126,7 +132,7 @@ class Sender:
 
         # Packet numbers.
         self._first_on_carrier = 0
-        self._last_saturated = _NO_PACKET  # The last that had to wait for the line.
+        self._last_saturated = _NO_PACKET  # The one that was next, when data was last held back.
         self._empty_line_probe = _NO_PACKET  # While it is in flight.
         self._has_saturated = False  # Since the empty line was last timed.
 
@@ -143,7 +149,11 @@ class Sender:
         """Whether the protocol allows another packet, whatever the line can take."""
         if len(self._sent) >= _MAX_PACKETS:
             return False
-        return bool(self._lost) or self._unsent_offset < self.acked_offset + MAX_UNACKED
+        return bool(self._lost) or self._unsent_offset < self.acked_offset + MAX_UNACKED_BYTES
+
+    def awaits_ack(self) -> bool:
+        """Whether a packet is unacknowledged, or a new carrier has yet to be probed."""
+        return self.probe_time != inf
 
     def has_backlog(self) -> bool:
         """Whether there is data to send without asking the streams for more."""
@@ -184,7 +194,7 @@ class Sender:
             return offset, data, True
 
         offset = self._unsent_offset
-        size = min(usual_size, self.acked_offset + MAX_UNACKED - offset)
+        size = min(usual_size, self.acked_offset + MAX_UNACKED_BYTES - offset)
         data = self._unsent[:size]
         self._unsent = self._unsent[size:]
         self._unsent_offset += len(data)
@@ -200,16 +210,17 @@ class Sender:
         heappush(self._lost, _LostData(lost.offset + size, lost.data[size:]))
         return _LostData(lost.offset, lost.data[:size])
 
-    def begin_probe(self, *, times_empty_line: bool = False) -> int:
+    def begin_probe(self, *, measures_empty_line: bool = False) -> int:
         """Make the next packet a probe, and return the offset for it."""
-        if times_empty_line:
+        if measures_empty_line:
             self._empty_line_probe = self.next_number
             self._has_saturated = False
         elif self._sent:
             self.unanswered_probes += 1
 
         if len(self._sent) > _MAX_PACKETS:
-            # A long silence would use up the numbers, so this probe replaces the one before.
+            # Data stops at the limit, so a packet past it is a probe. A long silence would use up
+            # the numbers, so this probe replaces that one.
             replaced = self._sent.pop()
             self.in_flight -= replaced.wire_size
             self.next_number -= 1
@@ -260,7 +271,7 @@ class Sender:
             return
 
         newest = sent[number - oldest_number]
-        if ack.offset is None:
+        if ack.offset is None:  # A short ack.
             acked_offset = newest.offset + len(newest.data)
         else:
             acked_offset = widen(ack.offset, self.acked_offset, OFFSET_BITS)
@@ -277,7 +288,9 @@ class Sender:
         self.probe_time = inf
 
         if number >= self._first_on_carrier:
-            self._measure_line(newest, now, saturated=oldest_number <= self._last_saturated)
+            # The rate shows the capacity if data was held back since the oldest of these was sent.
+            was_saturated = oldest_number <= self._last_saturated
+            self._measure_line(newest, now, saturated=was_saturated)
         if sent:
             self._set_probe_time(now)
 
@@ -302,8 +315,8 @@ class Sender:
 
     def _measure_line(self, newest: SentPacket, now: float, *, saturated: bool) -> None:
         round_trip = now - newest.time
-        seconds = max(now - newest.delivered_time, _MIN_RATE_SECONDS)
-        rate = (self.delivered - newest.delivered) / seconds
+        seconds = max(now - newest.delivered_time_at_send, _MIN_RATE_SECONDS)
+        rate = (self.delivered - newest.delivered_at_send) / seconds
         self.congestion.note_ack(round_trip, rate, now, saturated=saturated)
 
         if _NO_PACKET < self._empty_line_probe <= newest.number:
@@ -326,8 +339,9 @@ class Receiver:
         self.packets_received = 0
         self.packets_missed = 0
 
-        self.ack_time = inf  # When an ack is due.
-        # Acks to be sent first, for packets that the next ack would no longer reach back to.
+        self.ack_due_time = inf  # Never, while none is owed.
+        # Acks to be sent first, for packets that the next ack would no longer reach back to. The
+        # session sends them, and empties the list.
         self.interim_acks: list[Ack] = []
         self._last_acked_number = _NO_PACKET
         # What has come since the last ack.
@@ -339,14 +353,16 @@ class Receiver:
         number = widen(number, self.newest_number + 1, NUMBER_BITS)
         offset = widen(offset, self.offset, OFFSET_BITS)
         end_offset = offset + len(data)
-        if end_offset > self.offset + MAX_UNACKED:
+        if end_offset > self.offset + MAX_UNACKED_BYTES:
             raise ProtocolError("the peer sent past its window")
 
         is_new = number > self.newest_number
         is_early = offset > self.offset
         if is_early and data:
-            if not is_new or not self._has_room_for_early_data():
-                return []  # A new one is left unacknowledged, so that it comes again.
+            if not is_new:
+                return []  # Carriers keep order, so an old number is a duplicate.
+            if not self._has_room_for_early_data():
+                return []  # It is left unacknowledged, so that it comes again.
             # A copy, since the view would keep the deframer's whole buffer alive.
             heappush(self._early, _EarlyData(offset, number, memoryview(bytes(data))))
             self._early_bytes += len(data)
@@ -356,25 +372,21 @@ class Receiver:
         self._unacked_bytes += _BYTES_COUNTED_PER_PACKET + len(data)
         if not data:
             self.is_probed = True
-            self.ack_time = now
+            self.ack_due_time = now
         elif self._unacked_bytes > _PROMPT_ACK_BYTES:
-            self.ack_time = now
+            self.ack_due_time = now
         else:
             # A little data may soon have a reply for its ack to ride on.
-            self.ack_time = min(self.ack_time, now + ACK_DELAY_SECONDS)
+            self.ack_due_time = min(self.ack_due_time, now + ACK_DELAY_SECONDS)
 
         return [] if is_early else self._release_in_order(offset, data)
 
     def _has_room_for_early_data(self) -> bool:
-        return len(self._early) < _MAX_PACKETS and self._early_bytes <= MAX_UNACKED
+        return len(self._early) < _MAX_PACKETS and self._early_bytes <= MAX_UNACKED_BYTES
 
     def _record_arrival(self, number: int, end_offset: int) -> None:
         # Without a gap the ack's offset covers everything, however far its bitmap reaches.
-        if (
-            self._early
-            and number - self._last_acked_number > _INTERIM_ACK_PACKETS
-            and self.newest_number > self._last_acked_number
-        ):
+        if self._early and self._is_interim_ack_due(number):
             self.interim_acks.append(Ack(self.newest_number, self._earlier_bitmap, self.offset))
             self._last_acked_number = self.newest_number
 
@@ -384,6 +396,11 @@ class Receiver:
         self._earlier_bitmap = advance_bitmap(self._earlier_bitmap, missed)
         self.newest_number = number
         self._newest_end_offset = end_offset
+
+    def _is_interim_ack_due(self, number: int) -> bool:
+        """Whether this packet is far past the last ack, and others have come since that."""
+        is_far = number - self._last_acked_number > _INTERIM_ACK_PACKETS
+        return is_far and self.newest_number > self._last_acked_number
 
     def _release_in_order(self, offset: int, data: memoryview) -> list[memoryview]:
         """Return what is new in `data`, and in the early data that then follows without a gap."""
@@ -407,7 +424,7 @@ class Receiver:
         return Ack(self.newest_number, self._earlier_bitmap, self.offset)
 
     def note_ack_sent(self) -> None:
-        self.ack_time = inf
+        self.ack_due_time = inf
         self._last_acked_number = self.newest_number
         self.is_probed = False
         self._unacked_bytes = 0

@@ -192,9 +192,9 @@ class ServerHandshake(Handshake):
     # Timers.
 
     def watch(self, timeout: float, now: float) -> None:
-        if self.candidate and self.candidate.failure:
+        if self.candidate and self.candidate.end_message:
             self._drop_candidate()
-        if self.session and self.session.failure:
+        if self.session and self.session.end_message:
             self._remove_session()
             if self.state is State.UP:
                 self.state = State.CONNECTING  # The client hangs up, once it has read why.

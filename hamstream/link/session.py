@@ -4,16 +4,20 @@ A session joins the layers. Data goes down from the streams (`multiplexer`), thr
 is a key, to `recovery`, which numbers it, and `coder`, which makes a frame of it. Packets that
 arrive go up the same way. When to send is for the policy to say, in `duplex` or `turns`.
 
-A session only moves forwards. Its state is not stored as such: it is *confirmed* once `confirmed`
-is set, *established* once TLS is ready too, and *ended* once there is a `failure`.
+Above TLS the data is *records*, the multiplexer's units. `__init__` has all the terms.
+
+A session only moves forwards. Its state is not stored as such. It is *confirmed* once a packet has
+come, *established* once TLS is ready too, and *ended* once there is an `end_message`. Ending clears
+neither of the others, so a caller asks about it first.
 
     state        event                                   next         action
     -----------  --------------------------------------  -----------  ----------------------------
     new          a packet from the peer, without a key   established  streams may send
     new          a packet from the peer, with a key      confirmed    TLS may send its handshake
     confirmed    TLS finishes its handshake              established  streams may send
-    new,         TLS fails, which means that the keys    ended        tell the peer
-    confirmed      differ; or it takes too long
+    confirmed    TLS fails, as the keys differ           ended        tell the peer
+    new,         it is not established in time, with     ended        tell the peer
+    confirmed      or without a key
     established  TLS fails                               ended        tell the peer
     any          a packet breaks the protocol, or this   ended        tell the peer
                    end fails while it reads one
@@ -23,8 +27,8 @@ is set, *established* once TLS is ready too, and *ended* once there is a `failur
     any          a new carrier (`attach`)                the same     probe, and measure afresh
     ended        a packet                                ended        ignore it
 
-A peer that never confirmed the session is told nothing. The handshake or the server's table sees
-that a session has ended, and resets its streams.
+A peer that never confirmed the session is told nothing. The session's owner, a `ClientHandshake` or
+the server's `SessionTable`, sees that it has ended, and resets its streams.
 """
 
 from __future__ import annotations
@@ -123,8 +127,9 @@ class Session:
         self.receiver = Receiver()
         self._coder = FrameCoder(self.endpoint, self.sender, salt=self.salt, products=products)
 
-        self.confirmed = False  # The peer has used the salt, so it knows both ids.
-        self.failure: str | None = None  # Why it ended, in words.
+        # Each frame's hash is seeded with the salt. So any packet shows that the peer has both ids.
+        self.confirmed = False
+        self.end_message: str | None = None  # Why it ended, even if all went well.
         self.reason: int = Reason.DONE  # The same, as a close gives it.
         self._must_tell_peer = False
 
@@ -153,6 +158,7 @@ class Session:
 
     @property
     def plan(self) -> Plan:
+        """The code and frame size that suit the line best at present."""
         return self._coder.plan()
 
     @property
@@ -170,19 +176,20 @@ class Session:
         self.sender.restart(byte_time, now)
         self.errors = errors
         self._byte_time = byte_time
-        self._coder.plan_expiry_time = -inf
+        self._coder.plan_expiry_time = -inf  # Choose the code and frame size afresh.
 
     def end(self, reason: int, why: str | None = None, *, tell_peer: bool = True) -> None:
         """End the session, unless it has already ended."""
-        if self.failure is None:
-            self.failure = why or explain(reason)
+        if self.end_message is None:
+            self.end_message = why or explain(reason)
             self.reason = reason
             self._must_tell_peer = tell_peer
 
     def expire(self, now: float) -> None:
         """End the session if the peer has been silent, or in its TLS handshake, for too long."""
         options = self.endpoint.options
-        # Silence that a long keepalive explains is not held against the peer.
+        # The resume timeout allows for the default keepalive. A longer one explains more silence,
+        # which is not held against the peer.
         keepalive = max(options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
         explained = max(0.0, keepalive - DEFAULT_KEEPALIVE_SECONDS)
         silence_limit = max(options.resume_timeout, _MIN_RESUME_SECONDS) + explained
@@ -201,7 +208,7 @@ class Session:
         try:
             packet = parse_packet(payload)
             is_echo = packet.from_server == self.is_server  # As on a two-wire line.
-            if is_echo or self.failure:
+            if is_echo or self.end_message:
                 return None
             self.heard_time = now
             self.confirmed = True
@@ -225,7 +232,7 @@ class Session:
         """A frame was beyond repair. If the line has become far worse, report that at once."""
         reported_ber = byte_to_rate(self._last_report or 0)
         if is_sharp_rise(self.errors.rate, earlier_ber=reported_ber):
-            self.receiver.ack_time = now
+            self.receiver.ack_due_time = now
 
     def _act_on(self, packet: Packet, now: float) -> None:
         sender = self.sender
@@ -256,10 +263,13 @@ class Session:
     # Sending.
 
     def has_data(self) -> bool:
-        """Whether there is something for `data_frame`, and the protocol's limits allow it."""
+        """Whether there is something for `data_frame`, and the protocol's limits allow it.
+
+        This also queues whatever TLS has to say in its handshake, so that that counts.
+        """
         sender = self.sender
         if self.tls and self.confirmed:
-            tls_handshake = self.tls.encrypt(b"")
+            tls_handshake = self.tls.take_handshake()
             if tls_handshake:
                 sender.queue(tls_handshake)
         is_waiting = sender.has_backlog() or (self.mux.pending and self.established)
@@ -281,8 +291,10 @@ class Session:
         if now >= coder.plan_expiry_time:
             coder.update_sizes(now)
 
-        # Where bytes cost less than time, an ack goes apart, after the data that it would delay.
-        if not end_turn and now < self.receiver.ack_time and sender.is_quick():
+        # On a near, fast, full-duplex line, an ack that is not yet due is left out. Building it
+        # would delay the data, and a packet of its own costs nothing there.
+        is_full_duplex = end_turn is None
+        if is_full_duplex and now < self.receiver.ack_due_time and sender.is_quick():
             head = packet_head(from_server=self.is_server, numbered=True)
         else:
             head = self._head_with_any_ack(numbered=True)
@@ -306,24 +318,25 @@ class Session:
         return self._numbered_frame(head, offset, data, now)
 
     def probe_frame(
-        self, now: float, *, times_empty_line: bool = False, turn: Turn | None = None
+        self, now: float, *, measures_empty_line: bool = False, turn: Turn | None = None
     ) -> bytes:
         """Build a numbered packet without data, whose ack will show what has arrived."""
         head = self._head_with_any_ack(numbered=True)
-        offset = self.sender.begin_probe(times_empty_line=times_empty_line)
+        offset = self.sender.begin_probe(measures_empty_line=measures_empty_line)
         if turn:
             # No copies, since the peer would begin its answer after the first.
             return self._numbered_frame(with_turn(head, turn), offset, NO_DATA, now)
         frame = self._numbered_frame(head, offset, NO_DATA, now)
-        return frame * self._coder.signal_copies(self.errors)
+        return frame * self._coder.control_copies(self.errors)
 
     def ack_frame(self, turn: Turn | None = None) -> bytes:
         head = self._head_with_any_ack(numbered=False)
         if turn:
             return self._unnumbered_frame(with_turn(head, turn))
-        return self._unnumbered_frame(head) * self._coder.signal_copies(self.errors)
+        return self._unnumbered_frame(head) * self._coder.control_copies(self.errors)
 
     def interim_ack_frames(self) -> list[bytes]:
+        """Take the acks that the receiver saved when one could not describe all that came."""
         acks = self.receiver.interim_acks
         self.receiver.interim_acks = []
         heads = [packet_head(ack, from_server=self.is_server, numbered=False) for ack in acks]
@@ -356,7 +369,7 @@ class Session:
 
     def _head_with_any_ack(self, *, numbered: bool) -> bytes:
         """Build a packet's head, with an ack and perhaps a report if an ack is owed."""
-        if self.receiver.ack_time == inf:
+        if self.receiver.ack_due_time == inf:
             return packet_head(from_server=self.is_server, numbered=numbered)
 
         ack = self.receiver.ack()
@@ -372,13 +385,13 @@ class Session:
 
     def _numbered_frame(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
         sender = self.sender
-        ber = sender.tuner.ber if data else self._coder.signal_ber(self.errors)
-        frame, chance = self._coder.encode(
+        ber = sender.tuner.ber if data else self._coder.control_ber(self.errors)
+        frame, arrival_chance = self._coder.encode(
             [head + numbering(sender.next_number, offset), data], ber
         )
-        sender.note_sent(offset, data, len(frame), chance, now)
+        sender.note_sent(offset, data, len(frame), arrival_chance, now)
         return frame
 
     def _unnumbered_frame(self, packet: bytes) -> bytes:
-        frame, _ = self._coder.encode([packet], self._coder.signal_ber(self.errors))
+        frame, _ = self._coder.encode([packet], self._coder.control_ber(self.errors))
         return frame

@@ -53,7 +53,7 @@ class SessionTable:
     def open(self, service: Service, now: float) -> Stream:
         """Open a stream to the client that came up last and is still there, or wait for one."""
         for session in reversed(self.by_client.values()):
-            if session.established and not session.failure and self._has_carrier(session):
+            if session.established and not session.end_message and self._has_carrier(session):
                 return session.mux.open(service, now)
         return self._unlinked.open(service, now)
 
@@ -138,10 +138,12 @@ class SessionTable:
             return
         del self.by_client[session.client_id]
         self._unlinked.take_waiting(session.mux)
-        session.mux.fail(f"the link was lost: {session.failure}")
+        session.mux.fail(f"the link was lost: {session.end_message}")
         if session.confirmed:
             is_trouble = session.reason != Reason.DONE
-            session.mux.events.append(Notice(trouble=is_trouble, text=f"closed: {session.failure}"))
+            session.mux.events.append(
+                Notice(trouble=is_trouble, text=f"closed: {session.end_message}")
+            )
         self._collect_events(session.mux, session)
 
     # The server as a whole.
@@ -170,7 +172,7 @@ class SessionTable:
         for session in list(self.by_client.values()):
             if not self._has_carrier(session):
                 session.expire(now)
-                if session.failure:
+                if session.end_message:
                     self.remove(session)
 
         # A client that is in mid-handshake, as on a very slow line, is worth waiting for.

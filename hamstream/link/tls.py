@@ -46,6 +46,10 @@ class Tls:
             self._ssl.write(data)
         return self._outgoing.read()
 
+    def take_handshake(self) -> bytes:
+        """Return the handshake bytes that are waiting, if any are."""
+        return self._outgoing.read()
+
     @staticmethod
     def plaintext_size(packet_size: int) -> int:
         """Return how much to encrypt at once, for packets that hold `packet_size` bytes."""

@@ -6,6 +6,9 @@ anything more to say, the answer is a "release", after which either may begin. S
 carries nothing but keepalives. One of our turns and its answer make a *cycle*, and
 `line_estimate` works out from the cycles how long a turn and a timeout should be.
 
+Before there is a session the ends exchange *greetings*: the client's hello, and the server's
+welcome or refusal. A client that has heard nothing for long says hello again, even between turns.
+
     phase      event                                next       action
     ---------  -----------------------------------  ---------  ---------------------------------
     IDLE       data to send, a packet still         SENDING    begin a turn of one frame
@@ -14,16 +17,20 @@ carries nothing but keepalives. One of our turns and its answer make a *cycle*, 
                  application's reply is over
     WAITING,   silence for a timeout                SENDING    begin a turn of one probe,
     LISTENING                                                    and back off
-    SENDING    the turn is full, and data is left   WAITING    hand over with "more"
+    SENDING    the turn may hold no more, and       WAITING    hand over with "more"
+                 data is left
     SENDING    nothing is left, but this turn or    WAITING    hand over with "over"
                  the peer's needs an answer
     SENDING    nothing is left, nor needs one       IDLE       release the line
-    any        the peer says "over" or "more"       ANSWERING  if WAITING, measure the cycle
-    any        the peer says "release"              IDLE       if WAITING, measure the cycle
+    any        the peer says "over" or "more"       ANSWERING  if WAITING, try to measure the cycle
+    any        the peer says "release"              IDLE       likewise
     WAITING    any other packet from the peer       WAITING
     the rest   any other packet from the peer       LISTENING
     any        we send a greeting                   WAITING
     any        our latest hello is welcomed         ANSWERING  guess the line's timing
+
+A handover that is late, by rule 3 below, counts as "any other packet". Every turn begins with any
+acks that the receiver has saved up, which it does when one ack cannot describe all that came.
 
 Three rules keep the ends apart, and none of them relies on a frame arriving:
 
@@ -43,9 +50,9 @@ from random import Random
 
 from hamstream.link.duplex import SendPolicy
 from hamstream.link.line_estimate import (
-    CYCLES_PER_TURN,
     MAX_TURN_SECONDS,
     MIN_TURN_SECONDS,
+    SHORTEST_CYCLES_PER_TURN,
     LineEstimate,
 )
 from hamstream.link.outbox import FrameOutbox
@@ -65,7 +72,8 @@ _MIN_REPLY_WAIT_SECONDS = 0.005
 _MAX_REPLY_WAIT_SECONDS = 0.1
 
 # Over twice the client's, so that the client can time out and be heard before the server speaks.
-# With equal timeouts, a simulated LoRa line that loses a tenth of its packets gave 29%, not 43%.
+# With equal timeouts, a simulated LoRa line that loses a tenth of its packets delivered 29% of
+# its capacity, not 43%.
 _SERVER_TIMEOUT_FACTOR = 2.2
 # Timeouts are stretched at random by up to this, so that two ends that collided fall out of step.
 _MAX_JITTER = 1.3
@@ -83,7 +91,8 @@ _MAX_TIMEOUTS_COUNTED = 20
 # turn. So one step of the backoff stays until an ordinary cycle has gone well.
 _TIMEOUTS_KEPT_AFTER_RETRY = 2
 
-# Bytes that make no frame count as the peer speaking for this many timeouts, and a frame's time.
+# Bytes that make no frame count as the peer speaking for this many of the line's answer timeouts,
+# and a frame's time.
 _NOISE_TIMEOUTS = 2
 
 # About what a frame adds to its data, before parity: its head and checks, and the packet's number.
@@ -107,9 +116,9 @@ class Cycle:
     """Our latest turn or greeting, and what has come of its answer. Sizes are of whole frames."""
 
     start_time: float = 0.0
-    allowed_bytes: float = 0.0
-    # `Sender.delivered` as the turn began. It is None for a greeting, and before the first turn.
-    delivered_before: int | None = None
+    allowed_bytes: float = 0.0  # One frame is always allowed, so 0 means just that.
+    is_turn: bool = False  # Otherwise it is a greeting, or nothing has been sent yet.
+    delivered_before: int = 0  # `Sender.delivered` as the turn began.
     is_answer: bool = False  # The peer handed us the turn.
     is_retry: bool = False  # We took it after a timeout.
     expects_ack: bool = False  # It has data or a probe.
@@ -138,7 +147,7 @@ class HalfDuplex(SendPolicy):
         self.phase = Phase.IDLE
         self._cycle = Cycle()
         self._turn_number = 0
-        self._timeouts = 0  # In a row.
+        self._timeouts_in_a_row = 0
         self._jitter = 1.0
 
         # What the peer has said since our last turn ended.
@@ -164,7 +173,7 @@ class HalfDuplex(SendPolicy):
         self, session: Session, packet: Packet | None, wire_size: int, now: float
     ) -> None:
         self._noise_start_time = inf
-        if packet is None:
+        if packet is None:  # Not the peer's: a two-wire line echoes our own frames.
             if self.phase is Phase.IDLE:
                 # Those bytes were the echo of our release, not the start of the peer's turn.
                 self._handover_time = now
@@ -181,7 +190,7 @@ class HalfDuplex(SendPolicy):
     def note_welcome(self, round_trip: float, now: float) -> None:
         self._line.record_greetings(round_trip)
         self.phase = Phase.ANSWERING
-        self._timeouts = 0
+        self._timeouts_in_a_row = 0
         self._handover_time = now
         self._sent_until = now
         self._reply_deadline = now
@@ -212,16 +221,16 @@ class HalfDuplex(SendPolicy):
         return min(_MAX_REPLY_WAIT_SECONDS, max(_MIN_REPLY_WAIT_SECONDS, wait))
 
     def _end_backoff(self) -> None:
-        if self._cycle.is_retry or self._cycle.delivered_before is None:
-            self._timeouts = min(self._timeouts, _TIMEOUTS_KEPT_AFTER_RETRY)
+        if self._cycle.is_retry or not self._cycle.is_turn:
+            self._timeouts_in_a_row = min(self._timeouts_in_a_row, _TIMEOUTS_KEPT_AFTER_RETRY)
         else:
-            self._timeouts = 0
+            self._timeouts_in_a_row = 0
 
     def _measure_cycle(self, session: Session, now: float) -> None:
         """Learn from the cycle, if it was a turn and the fate of all its packets is known."""
         cycle = self._cycle
         sender = session.sender
-        if cycle.delivered_before is None or sender.in_flight:
+        if not cycle.is_turn or sender.in_flight:
             return
 
         if cycle.expects_ack:
@@ -252,21 +261,22 @@ class HalfDuplex(SendPolicy):
         return max(due, self._outbox.free_time)
 
     def greeting_time(self) -> float:
-        is_taking_turns = self.phase is not Phase.IDLE and self._cycle.delivered_before is not None
+        is_taking_turns = self.phase is not Phase.IDLE and self._cycle.is_turn
         if self._is_server or not is_taking_turns:
             # The first pause will do. Noise may never pause, but no turn lasts that long.
             pause_time = self._last_byte_time + self._frame_gap
             quiet_time = min(pause_time, self._noise_start_time + MAX_TURN_SECONDS)
             return max(quiet_time, self._outbox.free_time)
-        # Between turns, a client's hello takes the place of a retry.
+        # The client is taking turns, yet wants to say hello. That takes the place of a retry.
         if self.phase in (Phase.WAITING, Phase.LISTENING):
             return self._retry_time()
-        return inf
+        return inf  # The turn is ours, so the hello waits until that is over.
 
-    def timeout(self, session: Session) -> float:
-        # The answer cannot begin until our own turn is over.
-        turn_time = self._line.turn_size(frame_size=0) * self._line.byte_time
-        return max(super().timeout(session), self._line.answer_timeout() + turn_time)
+    def reply_allowance(self, session: Session) -> float:
+        # The reply cannot begin until our own turn is over. Retries go by `_silence_timeout`.
+        usual_turn_size = self._line.turn_size(frame_size=0)  # Not stretched for large frames.
+        turn_time = usual_turn_size * self._line.byte_time
+        return max(super().reply_allowance(session), self._line.answer_timeout() + turn_time)
 
     def _answer_time(self, session: Session) -> float:
         """When to begin a turn that the peer has handed to us."""
@@ -277,7 +287,7 @@ class HalfDuplex(SendPolicy):
 
     def _unprompted_time(self, session: Session) -> float:
         """When to begin a turn on a line that was released."""
-        has_reason = session.has_data() or session.sender.probe_time != inf
+        has_reason = session.has_data() or session.sender.awaits_ack()
         # Bytes that have come since the release may be the start of the peer's turn.
         peer_may_be_speaking = self._last_byte_time > self._handover_time
         quiet_time = self._retry_time() if peer_may_be_speaking else self._handover_time
@@ -295,8 +305,12 @@ class HalfDuplex(SendPolicy):
         return max(heard_time, self._sent_until) + self._silence_timeout()
 
     def _longest_frame_time(self) -> float:
-        """How long bytes may come before they make a frame, which is well within a turn."""
-        return CYCLES_PER_TURN * max(self._line.min_cycle_time, MIN_TURN_SECONDS / 2)
+        """How long bytes may come before they make a frame.
+
+        A frame is shorter than a turn, so this is about a turn's length, as `turn_size` has it. But
+        it is at least four of the shortest turns, to be on the safe side on a quick line.
+        """
+        return SHORTEST_CYCLES_PER_TURN * max(self._line.min_cycle_time, MIN_TURN_SECONDS / 2)
 
     def _silence_timeout(self) -> float:
         timeout = self._line.answer_timeout()
@@ -305,7 +319,7 @@ class HalfDuplex(SendPolicy):
         timeout *= self._jitter
 
         longest = min(max(_DEAD_LINE_SECONDS, _MAX_BACKOFF * timeout), _MAX_TIMEOUT_SECONDS)
-        backoff_steps = max(0, self._timeouts - 1)
+        backoff_steps = max(0, self._timeouts_in_a_row - 1)
         return min(timeout * _BACKOFF**backoff_steps, longest)
 
     # Speaking.
@@ -335,6 +349,7 @@ class HalfDuplex(SendPolicy):
         self._cycle = Cycle(
             start_time=now,
             allowed_bytes=self._answer_size(session) if is_answer else 0,
+            is_turn=True,
             delivered_before=session.sender.delivered,
             is_answer=is_answer,
             is_retry=is_retry,
@@ -347,18 +362,18 @@ class HalfDuplex(SendPolicy):
             self._send(frame, now)
 
     def _back_off(self) -> None:
-        self._timeouts = min(self._timeouts + 1, _MAX_TIMEOUTS_COUNTED)
+        self._timeouts_in_a_row = min(self._timeouts_in_a_row + 1, _MAX_TIMEOUTS_COUNTED)
         self._jitter = self._random.uniform(1, _MAX_JITTER)
         cycle = self._cycle
         if self.phase is Phase.WAITING and cycle.is_full and not cycle.received_bytes:
-            # An overflow takes the tail of a turn, and the handover with it.
+            # Perhaps a radio's buffer overflowed, which takes a turn's tail and the handover in it.
             self._line.record_full_turn(cycle.sent_bytes, lost_share=1.0)
 
     def _answer_size(self, session: Session) -> float:
         size = self._line.turn_size(frame_size=session.sender.congestion.frame_limit)
         if session.endpoint.options.line_rate:
             return size  # Frames are paced, so no buffer fills.
-        return min(size, self._line.turn_limit)
+        return min(size, self._line.turn_limit)  # What a radio's buffer is trusted to hold.
 
     def _next_frame(self, session: Session, now: float) -> bytes:
         """Build the next frame of the turn. If it is the last, the phase moves on."""
@@ -368,7 +383,7 @@ class HalfDuplex(SendPolicy):
             cycle.expects_ack = True
             return session.data_frame(now, end_turn=lambda size: self._end_with_data(session, size))
 
-        if session.sender.probe_time != inf or not cycle.is_answer:
+        if session.sender.awaits_ack() or not cycle.is_answer:
             cycle.expects_ack = True
             turn = self._end_turn(Handover.MORE if has_data else Handover.OVER)
             return session.probe_frame(now, turn=turn)

@@ -8,7 +8,7 @@ import pytest
 
 from hamstream.faults import Slips
 from hamstream.link import LinkOptions
-from hamstream.link.options import MAX_UNACKED, ProtocolError
+from hamstream.link.options import MAX_UNACKED_BYTES, ProtocolError
 from hamstream.link.recovery import NO_DATA, Receiver, Sender
 from hamstream.link.wire.packets import Ack, numbering, packet_head, parse_packet
 from tests.link.simulation import World
@@ -207,9 +207,9 @@ def test_an_early_packet_is_held_once_until_the_gap_is_filled():
 
 def pair_at_the_edge_of_the_window():
     """Its first ten bytes are lost, and the rest of the window has arrived."""
-    pair = Pair(bytes(MAX_UNACKED + 10), Start(number=7, offset=1000))
+    pair = Pair(bytes(MAX_UNACKED_BYTES + 10), Start(number=7, offset=1000))
     pair.send(10, arrives=False)
-    assert pair.send(MAX_UNACKED).size == MAX_UNACKED - 10
+    assert pair.send(MAX_UNACKED_BYTES).size == MAX_UNACKED_BYTES - 10
     return pair
 
 
@@ -223,7 +223,9 @@ def test_a_sender_at_the_edge_of_the_window_may_only_resend():
 def test_data_past_the_window_is_a_protocol_error():
     pair = pair_at_the_edge_of_the_window()
     with pytest.raises(ProtocolError, match="past its window"):
-        pair.receiver.receive(number=9, offset=1000 + MAX_UNACKED, data=memoryview(b"x"), now=0)
+        pair.receiver.receive(
+            number=9, offset=1000 + MAX_UNACKED_BYTES, data=memoryview(b"x"), now=0
+        )
 
 
 def pair_with_the_most_packets_in_flight():
@@ -276,14 +278,14 @@ def pair_with_two_short_packets():
 
 def test_the_timers_of_an_ack_and_a_probe_run_from_the_first_packet():
     pair = pair_with_two_short_packets()
-    assert pair.receiver.ack_time == 5.005
+    assert pair.receiver.ack_due_time == 5.005
     assert pair.sender.probe_time == 5.5
 
 
 def test_much_data_is_acknowledged_at_once():
     pair = pair_with_two_short_packets()
     pair.send(900, now=5.002)
-    assert pair.receiver.ack_time == 5.002
+    assert pair.receiver.ack_due_time == 5.002
     assert not pair.receiver.is_probed
 
 
@@ -300,7 +302,7 @@ def test_a_probe_is_acknowledged_at_once():
     pair = pair_with_two_short_packets()
     pair.ack(arrives=False)
     pair.probe(now=8)
-    assert pair.receiver.ack_time == 8
+    assert pair.receiver.ack_due_time == 8
     assert pair.receiver.is_probed
     assert pair.receiver.ack() == Ack(number=2)
 
@@ -309,7 +311,7 @@ def test_the_ack_of_a_probe_ends_the_probing_and_times_the_line():
     pair = pair_with_two_short_packets()
     pair.probe(now=8)
     pair.ack(now=8.25)
-    assert pair.receiver.ack_time == inf
+    assert pair.receiver.ack_due_time == inf
     assert not pair.receiver.is_probed
     assert pair.sender.unanswered_probes == 0
     assert pair.sender.congestion.round_trip == 0.25
