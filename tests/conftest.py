@@ -3,11 +3,13 @@
 import os
 import shutil
 import tempfile
+from contextlib import chdir
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from tests.support import Processes
+from tests.support import Processes, quick_folder
 
 collect_ignore = ["fuzz/run.py"]
 
@@ -29,6 +31,13 @@ def here(tmp_path, monkeypatch):
     """Work in an empty folder."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def in_memory():
+    """As `here`, but in memory if there is room. For tests that write much, or flush often."""
+    with quick_folder() as folder, chdir(folder):
+        yield Path(folder)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import socket
 import struct
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -25,6 +26,14 @@ HAMSTREAM = str(Path(sys.executable).with_name("hamstream"))
 KIB = 1 << 10
 MIB = 1 << 20
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # where a flush costs nothing
+# Several tests at once need well under this. A container has only 64 MiB there by default.
+_ROOM_NEEDED_IN_MEMORY = 1024 * MIB
+
+
+def quick_folder():
+    """A temporary folder: in memory if there is room, since flushes are most of a test's time."""
+    has_room = IN_MEMORY and shutil.disk_usage(IN_MEMORY).free >= _ROOM_NEEDED_IN_MEMORY
+    return tempfile.TemporaryDirectory(dir=IN_MEMORY if has_room else None)
 
 
 @lru_cache(maxsize=2)

@@ -1,16 +1,13 @@
 """Fixtures for all the tests of files."""
 
 import os
-import tempfile
-from contextlib import chdir
-from pathlib import Path
 
 import pytest
 
 import hamstream
 from hamstream.files.sets import capacity, in_order
 from tests.files.trees import LONG_AGO
-from tests.support import IN_MEMORY, KIB, MIB, noise_bytes
+from tests.support import KIB, MIB, noise_bytes
 
 
 @pytest.fixture
@@ -22,13 +19,6 @@ def photo(tmp_path):
     os.utime(path, ns=(LONG_AGO, LONG_AGO))
     assert hamstream.protect(path).status == "protected"
     return path
-
-
-@pytest.fixture
-def in_memory():
-    """As `here`, but where a flush costs nothing. It is for tests that write many small files."""
-    with tempfile.TemporaryDirectory(dir=IN_MEMORY) as folder, chdir(folder):
-        yield Path(folder)
 
 
 @pytest.fixture

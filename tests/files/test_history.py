@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from random import Random
 
 import pytest
+from xxhash import xxh3_128_digest
 
 import hamstream
+from hamstream.format.v2 import erasures
 from tests.files.tree_life import TreeLife
 from tests.files.trees import has_content
 from tests.support import overwrite, rot
@@ -144,6 +146,22 @@ def test_a_few_files_with_sidecars_end_as_they_were_last_written(seed, in_memory
         assert life.is_as_written(file)
 
 
+@pytest.fixture
+def remembered_solutions(monkeypatch):
+    """A life repairs a copy of the same damage after every step, so solve each system only once."""
+    solve = erasures.solve
+    solutions = {}
+
+    def solve_once(code, rows, syndrome):
+        key = (code, tuple(rows), xxh3_128_digest(b"".join(syndrome)))
+        if key not in solutions:
+            solutions[key] = solve(code, rows, syndrome)
+        return solutions[key]
+
+    monkeypatch.setattr(erasures, "solve", solve_once)
+
+
+@pytest.mark.usefixtures("remembered_solutions")
 @pytest.mark.parametrize("set_version", [None, 1, 2], ids=["sidecars", "version 1", "version 2"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_whole_tree_loses_nothing_that_was_not_given_up(

@@ -16,7 +16,7 @@ LEFT_OUT = shutil.ignore_patterns("*-packages", "__pycache__", "test", "config-*
 
 
 @pytest.mark.parametrize("gives_it_up", [False, True], ids=["protect", "protect --update"])
-def test_following_the_advice_gets_every_byte_back(here, gives_it_up):
+def test_following_the_advice_gets_every_byte_back(in_memory, gives_it_up):
     shutil.copytree(sysconfig.get_path("stdlib"), "t", ignore=LEFT_OUT)
     run("protect", "t", "--set")
     os.rename("t/email", "t/mail")

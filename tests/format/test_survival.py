@@ -1,8 +1,8 @@
 """The damage that each format's defaults promise to survive, from a file and from a pipe."""
 
-import shutil
 from functools import cached_property
 from itertools import product
+from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from tests.format.large_files import (
     rot_into,
     spliced,
 )
-from tests.support import KIB, MIB, noise_bytes
+from tests.support import KIB, MIB, noise_bytes, quick_folder
 
 SECTOR = 4096
 # Large enough for three stripes in format 1, and for more than one slice in format 2.
@@ -127,10 +127,9 @@ class Specimen:
 
 
 @pytest.fixture(scope="module")
-def specimens(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("survival")
-    yield {version: Specimen(version, folder) for version in SIZES}
-    shutil.rmtree(folder)
+def specimens():
+    with quick_folder() as folder:
+        yield {version: Specimen(version, Path(folder)) for version in SIZES}
 
 
 class Damaged(NamedTuple):

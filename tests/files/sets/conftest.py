@@ -1,8 +1,5 @@
 """Keeps the trees of these tests in memory, and builds each kind of tree only once in a module."""
 
-import shutil
-import tempfile
-from contextlib import chdir
 from pathlib import Path
 
 import pytest
@@ -12,29 +9,19 @@ from tests.files.sets.built_trees import BuiltTrees
 from tests.files.sets.mixed_tree import protect_mixed_tree, snapshot
 from tests.files.sets.scale import TINY_GROUP
 from tests.files.trees import contents, protected_library
-from tests.support import IN_MEMORY, MIB
-
-# A few test processes need well under this. A container has only 64 MiB there by default.
-_ROOM_NEEDED = 1024 * MIB
-
-
-def _temporary_folder():
-    """A set flushes each fresh file before it reads it, which on a disk is most of the time."""
-    has_room = IN_MEMORY and shutil.disk_usage(IN_MEMORY).free > _ROOM_NEEDED
-    return tempfile.TemporaryDirectory(dir=IN_MEMORY if has_room else None)
+from tests.support import quick_folder
 
 
 @pytest.fixture
-def here():
-    """Work in an empty folder."""
-    with _temporary_folder() as folder, chdir(folder):
-        yield Path.cwd()
+def here(in_memory):
+    """A set flushes each fresh file before it reads it, so all these tests work in memory."""
+    return Path.cwd()
 
 
 @pytest.fixture(autouse=True)
 def state(monkeypatch):
     """Records of repairs go to a folder of this test's own."""
-    with _temporary_folder() as folder:
+    with quick_folder() as folder:
         monkeypatch.setenv("XDG_STATE_HOME", f"{folder}/state")
         yield Path(folder, "state", "hamstream")
 
@@ -48,7 +35,7 @@ def tiny_groups(monkeypatch):
 
 @pytest.fixture(scope="module")
 def built_trees():
-    with _temporary_folder() as folder:
+    with quick_folder() as folder:
         yield BuiltTrees(Path(folder))
 
 

@@ -32,9 +32,9 @@ def test_a_stream_gives_the_same_groups_in_a_file_as_in_a_pipe(size, here, monke
     assert hamstream.unwrap(stored) == data
 
 
-def test_a_stream_into_a_file_gets_one_large_group(fast_folder):
+def test_a_stream_into_a_file_gets_one_large_group(in_memory):
     """Into a pipe, the first 64 MiB would be a group, with less parity than this hole takes."""
     data = large_noise(100 * MIB)
     run("wrap", "-o", "a.ham", stdin=data)
-    rot(fast_folder / "a.ham", lambda stored: zeroed(stored, 9 * MIB, 5 * MIB))
+    rot(in_memory / "a.ham", lambda stored: zeroed(stored, 9 * MIB, 5 * MIB))
     assert_same(run("unwrap", "a.ham", "-o", "-").stdout, data)

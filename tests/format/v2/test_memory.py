@@ -18,9 +18,9 @@ def write_at_the_hole(path, content):
         file.write(content)
 
 
-def test_the_largest_group_is_protected_and_repaired_within_the_limit(fast_folder):
+def test_the_largest_group_is_protected_and_repaired_within_the_limit(in_memory):
     # All else is zeros, which cost no disk, and as much memory as any other bytes.
-    path = fast_folder / "a"
+    path = in_memory / "a"
     path.touch()
     os.truncate(path, LARGEST_GROUP)
     content = large_noise(HOLE_SIZE)

@@ -71,10 +71,10 @@ def test_a_wrapped_file_survives_the_damage_that_disks_do(disk_damage, pipe):
     assert_same(out, disk_damage.sample.data)
 
 
-def test_a_file_and_its_sidecar_survive_the_damage_that_disks_do(disk_damage, fast_folder):
+def test_a_file_and_its_sidecar_survive_the_damage_that_disks_do(disk_damage, in_memory):
     sample = disk_damage.sample
     both = memoryview(disk_damage.apply(sample.data + sample.parity, SIDECAR_SEED))
-    path = fast_folder / "a"
+    path = in_memory / "a"
     path.write_bytes(both[: len(sample.data)])
     os.utime(path, ns=(sample.mtime_ns, sample.mtime_ns))
     sidecar(path).write_bytes(both[len(sample.data) :])

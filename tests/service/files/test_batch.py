@@ -49,14 +49,14 @@ def edit_and_add():
 
 
 @with_and_without_workers
-def test_protect_covers_every_file_of_a_tree(here, jobs):
+def test_protect_covers_every_file_of_a_tree(in_memory, jobs):
     plant(MANY)
     assert "207 files" in run("protect", "t", "--jobs", jobs).said
     run("verify", "t", "--jobs", jobs)
 
 
 @with_and_without_workers
-def test_a_name_cannot_steer_the_terminal(here, jobs):
+def test_a_name_cannot_steer_the_terminal(in_memory, jobs):
     plant()
     run("protect", "t")
     let_rot(ODD_NAME)
@@ -65,7 +65,7 @@ def test_a_name_cannot_steer_the_terminal(here, jobs):
 
 
 @with_and_without_workers
-def test_edits_outrank_repairable_damage_in_the_exit_code(here, jobs):
+def test_edits_outrank_repairable_damage_in_the_exit_code(in_memory, jobs):
     plant()
     run("protect", "t")
     let_rot(ODD_NAME, "t/deep/rotten")
@@ -74,7 +74,7 @@ def test_edits_outrank_repairable_damage_in_the_exit_code(here, jobs):
 
 
 @with_and_without_workers
-def test_repair_gives_each_file_its_own_status(here, jobs):
+def test_repair_gives_each_file_its_own_status(in_memory, jobs):
     plant(MANY)
     run("protect", "t")
     let_rot(ODD_NAME, "t/deep/rotten")
@@ -93,7 +93,7 @@ def test_repair_gives_each_file_its_own_status(here, jobs):
 
 
 @with_and_without_workers
-def test_after_a_repair_and_an_update_a_tree_verifies(here, jobs):
+def test_after_a_repair_and_an_update_a_tree_verifies(in_memory, jobs):
     plant()
     run("protect", "t")
     let_rot(ODD_NAME, "t/deep/rotten")
@@ -141,7 +141,8 @@ def test_workers_die_with_their_parent(here, jobs):
     for name in "ab":
         with open(name, "wb") as file:
             file.truncate(20_000 * MIB)
-    command = [HAMSTREAM, "protect", "a", "b", "--jobs", jobs]
+    # A worker may finish its group first, and at this redundancy groups are small.
+    command = [HAMSTREAM, "protect", "a", "b", "--jobs", jobs, "--redundancy", "50%"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as parent:
         listing = Path(f"/proc/{parent.pid}/task/{parent.pid}/children")
         eventually(lambda: len(listing.read_text().split()) == count)
