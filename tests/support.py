@@ -13,6 +13,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -87,6 +88,20 @@ def run(*words, code=0, stdin=b"", **more):
 
 def run_json(*words, **more):
     return [json.loads(line) for line in run(*words, "--json", **more).stdout.splitlines()]
+
+
+def exit_code_in_a_child(action):
+    """Call `action` in a forked child. That gives 1 if it raises, or minus a fatal signal."""
+    child = os.fork()
+    if child == 0:
+        try:
+            action()
+        except BaseException:
+            traceback.print_exc(file=sys.__stderr__)
+            os._exit(1)
+        os._exit(0)
+    _, status = os.waitpid(child, 0)
+    return os.waitstatus_to_exitcode(status)
 
 
 def lacking(what):

@@ -5,10 +5,9 @@ A *step* is a call that writes to the disk, or flushes it.
 
 import os
 import signal
-import sys
-import traceback
 
 from hamstream.storage import apply, output
+from tests.support import exit_code_in_a_child
 
 _STEPS_IN_OS = ("fsync", "utime", "replace", "rename", "unlink", "link", "chmod", "pwrite")
 
@@ -18,17 +17,12 @@ def killed_at(step, action):
 
     Returns False if the action came to its end before that step.
     """
-    child = os.fork()
-    if child == 0:
-        try:
-            _die_after(step)
-            action()
-        except BaseException:
-            traceback.print_exc(file=sys.__stderr__)
-            os._exit(1)
-        os._exit(0)
-    _, status = os.waitpid(child, 0)
-    code = os.waitstatus_to_exitcode(status)
+
+    def dying_action():
+        _die_after(step)
+        action()
+
+    code = exit_code_in_a_child(dying_action)
     assert code in (0, -signal.SIGKILL)
     return code != 0
 

@@ -2,8 +2,6 @@
 
 import os
 import shlex
-import sys
-import traceback
 from pathlib import Path
 from random import Random
 
@@ -12,7 +10,7 @@ import pytest
 import hamstream
 from hamstream.files.sets.manifest import Manifest
 from hamstream.files.sets.store import SetStore
-from tests.support import flip, noise_bytes, overwrite, rot, run
+from tests.support import exit_code_in_a_child, flip, noise_bytes, overwrite, rot, run
 
 SECOND = 10**9  # Times are in nanoseconds.
 HOUR = 3600 * SECOND
@@ -167,15 +165,10 @@ def as_nobody(action):
     """Run `action` in a child, as another user: root may do anything."""
     if os.geteuid():
         pytest.skip("only root can be another user")
-    child = os.fork()
-    if child == 0:
-        try:
-            os.setgid(NOBODY)
-            os.setuid(NOBODY)
-            action()
-        except BaseException:
-            traceback.print_exc(file=sys.__stderr__)
-            os._exit(1)
-        os._exit(0)
-    _, status = os.waitpid(child, 0)
-    assert status == 0
+
+    def action_of_nobody():
+        os.setgid(NOBODY)
+        os.setuid(NOBODY)
+        action()
+
+    assert exit_code_in_a_child(action_of_nobody) == 0
