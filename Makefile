@@ -5,14 +5,22 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile -
 unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS := wrapped sidecar manifest link datagram admin toxics
+# Something of every layer, in well under half a minute.
+QUICK_TESTS := tests/codes tests/frame/test_decoder.py tests/storage tests/test_formats.py \
+	tests/files/container tests/files/sidecar tests/files/wrapped tests/files/sets/test_store.py \
+	tests/datagram tests/link/wire tests/link/test_recovery.py tests/link/test_session.py \
+	tests/aio/test_api.py tests/service/cli/test_main.py tests/test_source.py tests/test_surface.py
 
-.PHONY: demo test test-containers lint harness bench fuzz trials soak mutants clean
+.PHONY: demo test test-quick test-containers lint harness bench fuzz trials soak mutants clean
 
 demo: .venv/has-base
 	@$(BIN)/hamstream demo
 
 test: .venv/has-test
 	$(BIN)/pytest -n 3 --dist worksteal -m "not containers" $(ARGS)
+
+test-quick: .venv/has-test
+	$(BIN)/pytest -n 2 --dist worksteal $(QUICK_TESTS) $(ARGS)
 
 # Apart, because on a fresh machine the images take longer to build than all other tests to run.
 test-containers: .venv/has-test
