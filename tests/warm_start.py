@@ -44,8 +44,11 @@ _MODULES = {
         "hamstream_service.files.batch",
         "hamstream_service.files.convert",
         "hamstream_service.files.info",
+        "pathspec",
+        "platformdirs",
     ],
     "daemons": [
+        "hamstream_service.daemon.build",
         "hamstream_service.daemon.process",
         "hamstream_service.daemon.proxy",
         "hamstream_service.daemon.udp_proxy",
