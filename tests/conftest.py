@@ -1,5 +1,6 @@
 """Fixtures that any test may use."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,11 @@ collect_ignore = ["fuzz/run.py"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """All that is loaded by now lives to the end, so the garbage collector need not look at it."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
