@@ -164,12 +164,16 @@ class Session:
     @property
     def keepalive(self) -> float:
         """How long the peer may be quiet before it is asked for a sign of life."""
-        wait = max(self.endpoint.options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
+        wait = self._client_keepalive()
         if not self.is_server:
             return wait
         # The server waits longer, so that one exchange serves both ends.
         lag = _SERVER_LAG_TIMEOUTS * self.sender.congestion.timeout + _SERVER_LAG_SECONDS
         return wait + min(wait, lag)
+
+    def _client_keepalive(self) -> float:
+        """The keepalive that was asked for, or longer on a line too slow for that."""
+        return max(self.endpoint.options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
 
     def attach(self, errors: Meter, byte_time: float, now: float) -> None:
         """Move to a new carrier. A probe will show what the old one lost."""
@@ -190,7 +194,7 @@ class Session:
         options = self.endpoint.options
         # The resume timeout allows for the default keepalive. A longer one explains more silence,
         # which is not held against the peer.
-        keepalive = max(options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
+        keepalive = self._client_keepalive()
         explained = max(0.0, keepalive - DEFAULT_KEEPALIVE_SECONDS)
         silence_limit = max(options.resume_timeout, _MIN_RESUME_SECONDS) + explained
         if now - self.heard_time > silence_limit:
