@@ -10,10 +10,10 @@ import hamstream
 from hamstream.files import VerifyRequest, Workers, encode, perform
 from hamstream.format import choose_settings
 from hamstream.storage import create
-from tests.support import MIB, noise_bytes
+from tests.files.trees import NOBODY
+from tests.support import MIB, exit_code_in_a_child, noise_bytes
 
 DATA = noise_bytes(2 * MIB)
-NOBODY = 65534
 
 
 @pytest.mark.parametrize(
@@ -38,15 +38,12 @@ def test_an_unreadable_file_is_reported(here):
     Path("w.ham").write_bytes(hamstream.wrap(DATA))
     os.chmod("w.ham", 0)
     os.chmod(".", 0o755)
-    child = os.fork()
-    if child == 0:
+
+    def verify_without_permission():
         with suppress(PermissionError):  # Root can read anything.
             os.setuid(NOBODY)
         [result] = perform(VerifyRequest(), ["w.ham"], Workers())
-        is_reported = (result.report.status, result.report.message) == (
-            "error",
-            "Permission denied",
-        )
-        os._exit(0 if is_reported else 1)
-    _, status = os.waitpid(child, 0)
-    assert status == 0
+        assert result.report.status == "error"
+        assert result.report.message == "Permission denied"
+
+    assert exit_code_in_a_child(verify_without_permission) == 0
