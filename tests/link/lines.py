@@ -22,6 +22,7 @@ _XON_XOFF = b"\x11\x13"
 @dataclass(frozen=True)
 class Model:
     baud: int = 115200
+    back: int | None = None  # The baud from end 1 to end 0, if it is less; 0 for a one-way line.
     ber: float = 0.0
     delay: float = 0.0  # One way.
     xonxoff: bool = False  # 0x11 and 0x13 never arrive.
@@ -30,6 +31,7 @@ class Model:
     air: int = 0  # Bits a second between two modems, at 8 to a byte; 0 for no modems.
     buffer: int = 512  # A modem's. What does not fit is dropped.
     packet: int = 200  # The most bytes in one transmission.
+    preamble: int = 0  # What each transmission costs besides, in bytes of air time.
     loss: float = 0.0  # The share of packets lost.
     turns: str = "duplex"  # Or "none" (overlaps are lost), "listen" (waits for quiet), "slots".
 
@@ -66,8 +68,10 @@ class _End:
     """One end's port and its modem, if the line has modems."""
 
     number: int
+    baud: int  # Of what it sends.
     counts: Counter = field(default_factory=Counter)
     arriving: deque[_Delayed] = field(default_factory=deque)
+    byte_fraction: float = 0.0  # What its UART had left over of the last tick.
 
     waiting: bytearray = field(default_factory=bytearray)  # From the port, for the air.
     fed_time: float = 0.0
@@ -84,11 +88,13 @@ class Line:
         self.model = model
         self._random = Random(seed)
         self._flips = Flips(model.ber, seed) if model.ber else None
-        self._ends = _End(0), _End(1)
+        back_baud = model.baud if model.back is None else model.back
+        self._ends = _End(0, model.baud), _End(1, back_baud)
         self.counts = [end.counts for end in self._ends]
         self._last_tick_time = None
-        self._byte_fraction = 0.0  # What the UARTs had left over of the last tick.
         self._last_slot = -1
+        self.faded_until = 0.0  # Until then nothing arrives.
+        self.transmissions = [], []  # For each end's modem: when each began, and its seconds.
 
     @property
     def empty(self):
@@ -103,13 +109,12 @@ class Line:
         """`read(i, size)` takes what end i has written. Returns what arrives at each end."""
         elapsed = TICK if self._last_tick_time is None else now - self._last_tick_time
         self._last_tick_time = now
-        byte_count = self._byte_fraction + elapsed * self.model.baud / _UART_BITS_PER_BYTE
-        room = int(byte_count)
-        self._byte_fraction = byte_count - room
 
         first, second = self._ends
+        room = _uart_room(first, elapsed)
+        back_room = _uart_room(second, elapsed)
         from_first = read(0, room) if room else b""
-        from_second = read(1, room) if room else b""
+        from_second = read(1, back_room) if back_room else b""
         if from_first:
             first.counts["sent"] += len(from_first)
         if from_second:
@@ -123,7 +128,7 @@ class Line:
 
     def _arrive(self, end, data, now):
         """Damage and delay `data`, and return what reaches the end now."""
-        if data:
+        if data and now >= self.faded_until:
             if self._flips:
                 data = self._flips(data)
             if self.model.xonxoff:
@@ -188,7 +193,9 @@ class Line:
 
     def _launch(self, near, far, start_time):
         near.on_air = take_bytes(near.waiting, self.model.packet)
-        near.landing_time = start_time + len(near.on_air) * 8 / self.model.air
+        seconds = (len(near.on_air) + self.model.preamble) * 8 / self.model.air
+        self.transmissions[near.number].append((start_time, seconds))
+        near.landing_time = start_time + seconds
         near.has_collided = False
         if self.model.turns == "none" and far.on_air and far.landing_time > start_time:
             near.has_collided = True
@@ -202,6 +209,14 @@ class Line:
         else:
             far.heard += near.on_air
         near.on_air = b""
+
+
+def _uart_room(end, seconds):
+    """Return how many whole bytes the end's UART sends in this time."""
+    byte_count = end.byte_fraction + seconds * end.baud / _UART_BITS_PER_BYTE
+    room = int(byte_count)
+    end.byte_fraction = byte_count - room
+    return room
 
 
 def _holds_bytes(end):

@@ -37,6 +37,9 @@ class PtyLine:
         for descriptor in self._masters + self._slaves:
             os.close(descriptor)
 
+    def fade(self, seconds):
+        self.line.faded_until = time.monotonic() + seconds
+
     def _run(self):
         while self._is_open:
             time.sleep(TICK)  # This is the line's clock.

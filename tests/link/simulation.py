@@ -363,6 +363,9 @@ class SerialWorld(World):
         port = self._client_port if way is self.up else self._server_port
         port += b"".join(frames)
 
+    def fade(self, seconds):
+        self.line.faded_until = self.now + seconds
+
     def _read_port(self, end, size):
         return take_bytes(self._client_port if end == 0 else self._server_port, size)
 
