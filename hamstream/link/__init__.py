@@ -33,6 +33,7 @@ connection                  one end of a link: the only part that a carrier talk
   duplex                    when to send on a full-duplex line, and what any policy provides
   outbox                    frames on their way out, held to the line rate
 session                     packets in, frames out
+  liveness                  how long the peer may be quiet
   coder                     which code each frame gets
   recovery                  one ordered byte stream: numbered packets, selective acks, resends
   congestion, tuning        how much to have on the line; the best code and frame size for it

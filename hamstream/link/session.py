@@ -41,8 +41,9 @@ from ssl import SSLError
 from hamstream.frame.meter import Meter
 from hamstream.link.coder import FrameCoder
 from hamstream.link.events import StreamDelivered
+from hamstream.link.liveness import Liveness
 from hamstream.link.multiplexer import Multiplexer
-from hamstream.link.options import DEFAULT_KEEPALIVE_SECONDS, ProtocolError
+from hamstream.link.options import ProtocolError
 from hamstream.link.recovery import NO_DATA, Receiver, Sender
 from hamstream.link.streams import Stream
 from hamstream.link.tls import Tls
@@ -62,20 +63,6 @@ from hamstream.link.wire.packets import (
     parse_packet,
     with_turn,
 )
-
-# A keepalive and its ack take about 60 bytes. So far apart, they use a tenth of the slowest line.
-_KEEPALIVE_SPACING_BYTES = 600
-# The server's keepalive is later than the client's by time enough for the client to try twice.
-_SERVER_LAG_TIMEOUTS = 2
-_SERVER_LAG_SECONDS = 0.5
-# With a shorter resume timeout, a healthy but idle link would expire between its keepalives.
-_MIN_RESUME_SECONDS = 2 * DEFAULT_KEEPALIVE_SECONDS
-
-# A peer that keeps talking and never finishes TLS must not hold a session for good. It gets a
-# minute, and the time of several handshakes' bytes: one handshake takes 80 s at 300 baud.
-_TLS_SECONDS = 60.0
-_TLS_BYTES = 8000
-_MAX_TLS_BYTES_SECONDS = 600.0
 
 # A packet with more data than a keystroke has in TLS (25 bytes) shows that the peer is busy. It
 # counts as busy for a timeout or this long, which bridges the gaps between its frames.
@@ -133,13 +120,11 @@ class Session:
         self.reason: int = Reason.DONE  # The same, as a close gives it.
         self._must_tell_peer = False
 
-        self._start_time = now
+        self.liveness = Liveness(self.endpoint, is_server=is_server, now=now)
         self.heard_time = now
         self.peer_busy_until = 0.0
 
-        # These two belong to the carrier.
-        self.errors = Meter(least_exposure=0)  # Wrong bits in what arrives.
-        self._byte_time = 0.0
+        self.errors = Meter(least_exposure=0)  # Wrong bits in what arrives on this carrier.
 
         self._last_report: int | None = None
         self._acks_since_report = 0
@@ -164,22 +149,13 @@ class Session:
     @property
     def keepalive(self) -> float:
         """How long the peer may be quiet before it is asked for a sign of life."""
-        wait = self._client_keepalive()
-        if not self.is_server:
-            return wait
-        # The server waits longer, so that one exchange serves both ends.
-        lag = _SERVER_LAG_TIMEOUTS * self.sender.congestion.timeout + _SERVER_LAG_SECONDS
-        return wait + min(wait, lag)
-
-    def _client_keepalive(self) -> float:
-        """The keepalive that was asked for, or longer on a line too slow for that."""
-        return max(self.endpoint.options.keepalive, _KEEPALIVE_SPACING_BYTES * self._byte_time)
+        return self.liveness.keepalive(self.sender.congestion)
 
     def attach(self, errors: Meter, byte_time: float, now: float) -> None:
         """Move to a new carrier. A probe will show what the old one lost."""
         self.sender.restart(byte_time, now)
         self.errors = errors
-        self._byte_time = byte_time
+        self.liveness.byte_time = byte_time
         self._coder.plan_expiry_time = -inf  # Choose the code and frame size afresh.
 
     def end(self, reason: int, why: str | None = None, *, tell_peer: bool = True) -> None:
@@ -191,19 +167,11 @@ class Session:
 
     def expire(self, now: float) -> None:
         """End the session if the peer has been silent, or in its TLS handshake, for too long."""
-        options = self.endpoint.options
-        # The resume timeout allows for the default keepalive. A longer one explains more silence,
-        # which is not held against the peer.
-        keepalive = self._client_keepalive()
-        explained = max(0.0, keepalive - DEFAULT_KEEPALIVE_SECONDS)
-        silence_limit = max(options.resume_timeout, _MIN_RESUME_SECONDS) + explained
-        if now - self.heard_time > silence_limit:
-            self.end(Reason.UNKNOWN, f"nothing was heard from the far end for {silence_limit:g} s")
-        elif not self.established:
-            sending_time = self.sender.congestion.time_for(_TLS_BYTES)
-            tls_limit = _TLS_SECONDS + min(_MAX_TLS_BYTES_SECONDS, sending_time)
-            if now - self._start_time > tls_limit:
-                self.end(Reason.UNKNOWN, f"its handshake took more than {tls_limit:.0f} s")
+        why = self.liveness.why_expired(
+            self.sender.congestion, self.heard_time, now, established=self.established
+        )
+        if why:
+            self.end(Reason.UNKNOWN, why)
 
     # Receiving.
 
