@@ -32,9 +32,9 @@ def test_the_arguments_stay():
         "repair": "path force undo no_undo exclude parity from_ dry_run output",
         "open": "file mode encoding errors newline r extended sector burst redundancy format",
         "open_connection": "host port limit r extended key_file resume_timeout "
-        "service half_duplex line_rate escape keepalive",
+        "service half_duplex line_rate escape keepalive compress duty_cycle",
         "start_server": "client_connected_cb host port limit r extended key_file "
-        "resume_timeout allow service half_duplex line_rate escape keepalive",
+        "resume_timeout allow service half_duplex line_rate escape keepalive compress duty_cycle",
         "Hamming": "r q extended form length",
         "Hadamard": "r augmented",
         "LinearCode": "generator parity_check q",

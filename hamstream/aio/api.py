@@ -44,6 +44,8 @@ async def open_connection(
     line_rate: float | None = None,
     escape: str | Iterable[int] = (),
     keepalive: float = 3.0,
+    compress: bool = False,
+    duty_cycle: float | None = None,
 ) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
     """As `asyncio.open_connection`, to `start_server` or `hamstream proxy server`.
 
@@ -62,6 +64,8 @@ async def open_connection(
         line_rate=line_rate,
         escape=parse_escape(escape),
         keepalive=keepalive,
+        compress=compress,
+        duty_cycle=duty_cycle,
     )
     wanted = Service(check_name(service))
     link = ClientLink(_link_address(host, port), Endpoint(options), Log())
@@ -97,6 +101,8 @@ async def start_server(
     line_rate: float | None = None,
     escape: str | Iterable[int] = (),
     keepalive: float = 3.0,
+    compress: bool = False,
+    duty_cycle: float | None = None,
 ) -> Server:
     """As `asyncio.start_server`, but on loopback unless `host` says otherwise.
 
@@ -118,6 +124,8 @@ async def start_server(
         line_rate=line_rate,
         escape=parse_escape(escape),
         keepalive=keepalive,
+        compress=compress,
+        duty_cycle=duty_cycle,
     )
     address = _link_address(host, port)
     endpoint = Endpoint(options, offered=[Service(check_name(service))])

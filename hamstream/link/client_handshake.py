@@ -92,12 +92,13 @@ class ClientHandshake(Handshake):
         self._is_welcomed = False  # On this carrier, and to this session.
 
         self._attempt = 0
-        self._last_hello_time = 0.0
+        self._hello_times: dict[int, float] = {}  # By attempt, on this carrier.
         self._next_hello_time = inf  # The earliest for another, if one is wanted.
         self._retry_wait = _FIRST_RETRY_SECONDS
 
     def connect(self, now: float) -> None:
         super().connect(now)
+        self._hello_times.clear()
         self._next_hello_time = now
         self._retry_wait = _FIRST_RETRY_SECONDS
 
@@ -122,7 +123,7 @@ class ClientHandshake(Handshake):
     def next_greeting(self, now: float) -> Greeting:
         self._schedule_retry(now)
         self._attempt = (self._attempt + 1) % ATTEMPT_NUMBERS
-        self._last_hello_time = now
+        self._hello_times[self._attempt] = now
         self.greeting_time = inf
         return Greeting(
             kind=GreetingKind.HELLO,
@@ -170,9 +171,11 @@ class ClientHandshake(Handshake):
             )
         self._is_welcomed = True
         self.greeting_time = inf
-        if welcome.extension and welcome.extension.attempt == self._attempt:
-            return now - self._last_hello_time
-        return None
+        if not welcome.extension or welcome.extension.attempt not in self._hello_times:
+            return None
+        attempt = welcome.extension.attempt
+        self.round_trip = now - self._hello_times[attempt]
+        return self.round_trip if attempt == self._attempt else None
 
     def note_packet(self, session: Session, now: float) -> None:
         # A packet shows that the server knows the session, even if its welcome was lost.

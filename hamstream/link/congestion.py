@@ -37,6 +37,8 @@ _MIN_TIMEOUT_MARGIN_SECONDS = 0.01
 # A timeout that is too short costs only a probe.
 _FIRST_TIMEOUT_SECONDS = 0.5
 _FIRST_TIMEOUT_BYTES = 150
+# A guessed round trip comes from greetings, and more of those may be ahead of the first packet.
+_GUESSED_TIMEOUT_FACTOR = 2
 # A round trip of 0 means that none has been measured, and a coarse clock can measure 0.
 _MIN_ROUND_TRIP_SECONDS = 1e-6
 
@@ -139,6 +141,11 @@ class Congestion:
             self._current_peak_rate = max(self._current_peak_rate, rate)
             self.min_round_trip = min(self.min_round_trip, round_trip)
             self._resize()
+
+    def guess_round_trip(self, round_trip: float) -> None:
+        """Allow for a round trip like this one, if none has been measured yet."""
+        if not self.round_trip:
+            self.timeout = max(self.timeout, _GUESSED_TIMEOUT_FACTOR * round_trip)
 
     def note_incoming(self, wire_size: int, now: float) -> None:
         """Count a frame from the peer towards the peer's rate."""

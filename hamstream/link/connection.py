@@ -176,6 +176,8 @@ class Connection(Generic[Role]):
             return
         round_trip = self.handshake.receive_greeting(greeting, now)
         self._follow_handshake(now)
+        if self.session and self.handshake.round_trip:
+            self.session.sender.note_greeting_round_trip(self.handshake.round_trip, now)
         if round_trip is not None:
             self._policy.note_welcome(round_trip, now)
 

@@ -116,8 +116,8 @@ class FullDuplex(SendPolicy):
         """When to ask for an ack that is overdue, or else for a sign of life."""
         probe_time = session.sender.probe_time
         if probe_time == inf:
-            return session.heard_time + session.keepalive
-        return probe_time
+            probe_time = session.heard_time + session.keepalive
+        return max(probe_time, self._outbox.probe_time)
 
     def _try_to_send_data(self, session: Session, now: float) -> bool:
         """Send a frame and return True, or set `_data_time` to when to try again."""

@@ -35,6 +35,7 @@ from hamstream.link.wire.escaping import fingerprint
 from hamstream.link.wire.greetings import (
     HALF_DUPLEX,
     PRODUCT_CODES,
+    RELEASE_1_2,
     Extension,
     Greeting,
     explain_old_peer,
@@ -77,6 +78,7 @@ class Handshake:
         self.peer = PeerRecognition()
         self.events: deque[Event] = deque()
         self.greeting_time = inf  # When `next_greeting` has something to send.
+        self.round_trip = 0.0  # Of the last hello to be answered on this carrier, if that is known.
         self.heard_time = 0.0  # From when the peer's silence is counted.
 
     @property
@@ -86,6 +88,7 @@ class Handshake:
     def connect(self, now: float) -> None:
         self.state = State.CONNECTING
         self.heard_time = now
+        self.round_trip = 0.0
         self.peer = PeerRecognition()
 
     def disconnect(self, why: str) -> None:
@@ -156,7 +159,7 @@ class Handshake:
 
     def _extension(self, attempt: int) -> Extension:
         options = self.endpoint.options
-        features = PRODUCT_CODES
+        features = PRODUCT_CODES | RELEASE_1_2
         if options.half_duplex:
             features |= HALF_DUPLEX
         return Extension(features, fingerprint(options.escape), attempt)

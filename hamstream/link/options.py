@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -70,6 +70,8 @@ class LinkOptions:
     line_rate: float | None = None
     escape: frozenset[int] = frozenset()
     keepalive: float = DEFAULT_KEEPALIVE_SECONDS
+    compress: bool = False
+    duty_cycle: float | None = None
 
     def __post_init__(self) -> None:
         if self.r is not None:
@@ -118,11 +120,15 @@ def check_name(name: str) -> str:
     return name
 
 
-class Service(NamedTuple):
+@dataclass(frozen=True)
+class Service:
     """What a stream asks for at the far end."""
 
     name: str = ""
     datagrams: bool = False
+    # The seconds after which a message is dropped. It is this end's own setting, and so no part of
+    # what the far end is asked for.
+    max_age: float | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         kind = "udp service" if self.datagrams else "service"
@@ -138,6 +144,7 @@ class ServiceCounters:
     bytes_sent: int = 0
     bytes_received: int = 0
     dropped_datagrams: int = 0
+    dropped_messages: int = 0
 
 
 class Counters(Counts):
@@ -160,6 +167,12 @@ class Counters(Counts):
         "streams_reset",
         "resumes",
         "dropped_datagrams",
+        "dropped_messages",
+        "datagrams_sent",
+        "datagrams_received",
+        "acks_sent",
+        "bytes_before_compression",
+        "bytes_after_compression",
     )
 
     def __init__(self) -> None:
@@ -177,6 +190,12 @@ class Counters(Counts):
         self.streams_reset = 0
         self.resumes = 0
         self.dropped_datagrams = 0
+        self.dropped_messages = 0  # On the services that have a `max_age`.
+        self.datagrams_sent = 0
+        self.datagrams_received = 0
+        self.acks_sent = 0  # Those in a frame of their own.
+        self.bytes_before_compression = 0  # Of what this end sent compressed.
+        self.bytes_after_compression = 0
 
 
 class Endpoint:
@@ -190,7 +209,8 @@ class Endpoint:
         self, options: LinkOptions, offered: Iterable[Service] = (), used: Iterable[Service] = ()
     ) -> None:
         self.options = options
-        self.offered = frozenset(offered)
+        # What a peer asks for finds the same service with this end's settings.
+        self.offered = {service: service for service in offered}
         self.counters = Counters()
         self.services = {service.name: ServiceCounters() for service in (*self.offered, *used)}
         self.streams_open = 0

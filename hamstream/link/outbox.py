@@ -30,6 +30,11 @@ class FrameOutbox:
         due_time, _ = self._queue[0]
         return due_time
 
+    @property
+    def probe_time(self) -> float:
+        """The earliest time for a frame that only asks whether the peer is there."""
+        return self.free_time
+
     def put(self, frame: bytes, now: float) -> int:
         """Queue a frame, and return its size on the line."""
         if self._escaping:

@@ -143,6 +143,12 @@ class Sender:
         self._first_on_carrier = self.next_number
         self.probe_time = now
 
+    def note_greeting_round_trip(self, round_trip: float, now: float) -> None:
+        """A hello took this long to be answered. Until an ack comes, timeouts go by that."""
+        self.congestion.guess_round_trip(round_trip)
+        if self._sent:
+            self._set_probe_time(now)
+
     # What the policies ask.
 
     def within_limits(self) -> bool:

@@ -31,13 +31,18 @@ class Forward(NamedTuple):
 
     name: str
     address: Address
+    max_age: float | None = None  # In seconds.
 
     @property
     def service(self) -> Service:
-        return Service(self.name, datagrams=self.address.kind == "udp")
+        return Service(self.name, datagrams=self.address.kind == "udp", max_age=self.max_age)
 
     def __str__(self) -> str:
-        return f"{self.name}={self.address}" if self.name else str(self.address)
+        text = f"{self.name}={self.address}" if self.name else str(self.address)
+        if self.max_age is None:
+            return text
+        separator = "&" if self.address.kind == "serial" else "?"
+        return f"{text}{separator}max-age={self.max_age:g}s"
 
 
 @dataclass

@@ -20,6 +20,8 @@ NEW_SESSION = 0
 # The bits of `Extension.features`.
 HALF_DUPLEX = 1
 PRODUCT_CODES = 2
+# The sender is of release 1.2 or later. It reads clocks, lazy packets, stamps and compressed data.
+RELEASE_1_2 = 4
 # `Extension.attempt` is one byte, and wraps.
 ATTEMPT_NUMBERS = 256
 
@@ -76,9 +78,9 @@ class Greeting(NamedTuple):
         return greeting._replace(extension=extension)
 
 
-def explain_old_peer(*, lacks: str) -> str:
-    """Say that a peer whose greeting had no extension cannot do what was asked."""
-    return f"the far end is hamstream 1.0, which lacks {lacks}: upgrade it"
+def explain_old_peer(*, lacks: str, release: str = "1.0") -> str:
+    """Say that a peer cannot do what was asked. One whose greeting had no extension is of 1.0."""
+    return f"the far end is hamstream {release}, which lacks {lacks}: upgrade it"
 
 
 def plain_id(random_bits: int) -> int:

@@ -34,7 +34,7 @@ _ProxyCommand = command_with(
     {
         "Where": "link listen target config",
         "Who may use it": "key_file allow",
-        "For a serial line or a radio": "half_duplex line_rate escape keepalive",
+        "For a serial line or radio": "half_duplex line_rate duty_cycle compress escape keepalive",
         "The code, which tunes itself by default": "r code max_frame",
         "For a link over UDP": "udp redundancy max_redundancy group_time",
         "Running it": "admin metrics resume_timeout drain_timeout",
@@ -52,6 +52,12 @@ HalfDuplex = Annotated[
 ]
 LineRate = Annotated[
     str | None, option("SPEED", "Never send faster, in bits a second: a radio's air rate.")
+]
+DutyCycle = Annotated[
+    str | None, option("SHARE", "Be on the air no more than this, at --line-rate: 1%, say.")
+]
+Compress = Annotated[
+    bool, typer.Option("--compress", help="Compress both ways. Lengths show through a key.")
 ]
 Escape = Annotated[
     str | None, option("xonxoff|HEX,...", "Keep these bytes off the line. Give it at both ends.")
@@ -101,6 +107,8 @@ def server(
     listen: Listen = None,
     half_duplex: HalfDuplex = False,
     line_rate: LineRate = None,
+    duty_cycle: DutyCycle = None,
+    compress: Compress = False,
     escape: Escape = None,
     keepalive: Keepalive = None,
     r: R = None,
@@ -139,6 +147,8 @@ def client(
     target: Target = None,
     half_duplex: HalfDuplex = False,
     line_rate: LineRate = None,
+    duty_cycle: DutyCycle = None,
+    compress: Compress = False,
     escape: Escape = None,
     keepalive: Keepalive = None,
     r: R = None,

@@ -9,9 +9,16 @@ from collections.abc import Callable, Sequence
 from hamstream.aio import Address, Forward, Kind, parse_address
 from hamstream.errors import UsageError
 from hamstream.link import check_name
+from hamstream_service import units
+from hamstream_service.text import concerning
 
 # Far more than anyone lists by hand. It bounds the sockets, and the series in the metrics.
 _MAX_FORWARDS = 256
+
+_KINDS_WITH_MESSAGES = ("pty", "serial", "udp")
+# It takes a pause of 10 ms to show that a port's message has ended, so with less none could pass.
+_MIN_MAX_AGE_SECONDS = 0.02
+_MAX_MAX_AGE_SECONDS = 86400
 
 
 def parse_forwards(value: object, kinds: tuple[Kind, ...]) -> tuple[Forward, ...]:
@@ -30,10 +37,46 @@ def parse_forwards(value: object, kinds: tuple[Kind, ...]) -> tuple[Forward, ...
 def _parse_forward(text: str, kinds: tuple[Kind, ...]) -> Forward:
     # An address may have a "=" of its own, but only after a ":".
     named = re.fullmatch(r"([^=:]*)=(.*)", text, re.DOTALL)
-    if not named:
-        return Forward(name="", address=parse_address(text, kinds))
-    name, address = named.groups()
-    return Forward(check_name(name.strip()), parse_address(address, kinds))
+    name, address_text = named.groups() if named else ("", text)
+    address_text, max_age = _without_max_age(address_text)
+    address = parse_address(address_text, kinds)
+    if max_age is not None and address.kind not in _KINDS_WITH_MESSAGES:
+        raise UsageError(
+            f"max-age is for pty:, serial: and udp: addresses: {address} carries connections, "
+            "from which nothing may be dropped"
+        )
+    return Forward(check_name(name.strip()), address, max_age)
+
+
+def _without_max_age(text: str) -> tuple[str, float | None]:
+    """Take max-age out of an address's settings, and return the rest and its seconds."""
+    place, _, query = text.partition("?")
+    others = []
+    max_ages = []
+    for setting in query.split("&"):
+        key, _, value = setting.partition("=")
+        if key.strip().lower().replace("_", "-") == "max-age":
+            max_ages.append(value)
+        else:
+            others.append(setting)
+    if not max_ages:
+        return text, None
+    if len(max_ages) > 1:
+        raise UsageError("max-age is given twice in one address: keep one")
+    if others and not place.strip().startswith("serial:"):
+        raise UsageError(f"max-age is the only setting that {place} can have")
+    rest = f"{place}?{'&'.join(others)}" if others else place
+    return rest, _parse_max_age(max_ages[0])
+
+
+def _parse_max_age(text: str) -> float:
+    with concerning("max-age"):
+        seconds = units.parse_time(text)
+    if re.fullmatch(r"[\d.]+", text.strip()):  # 300 would be five minutes, and protect nothing.
+        raise UsageError(f"max-age needs a unit: write {text}ms or {text}s")
+    if not _MIN_MAX_AGE_SECONDS <= seconds <= _MAX_MAX_AGE_SECONDS:
+        raise UsageError(f"max-age must be between 20 ms and a day, not {seconds:g} s")
+    return seconds
 
 
 def without_overridden(

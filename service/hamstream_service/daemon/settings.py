@@ -127,7 +127,12 @@ LINK_KEYS: _Parsers = {
     "keepalive": units.parse_time,
 }
 # These are agreed when a link comes up, so `admin set` cannot change them.
-LINE_KEYS: _Parsers = {"half_duplex": units.parse_switch, "escape": _parse_escape}
+LINE_KEYS: _Parsers = {
+    "half_duplex": units.parse_switch,
+    "escape": _parse_escape,
+    "compress": units.parse_switch,
+    "duty_cycle": units.parse_share,
+}
 # These are for `--udp`, where `admin set` can change them.
 DATAGRAM_KEYS: _Parsers = {
     "redundancy": _parse_redundancy,
