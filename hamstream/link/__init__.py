@@ -48,6 +48,7 @@ from hamstream.link import events
 from hamstream.link.client_handshake import ClientHandshake
 from hamstream.link.connection import Connection
 from hamstream.link.handshake import State
+from hamstream.link.messages import DatagramStream
 from hamstream.link.options import (
     MAX_LINKS,
     MAX_STREAMS,
@@ -60,7 +61,7 @@ from hamstream.link.options import (
 )
 from hamstream.link.server_handshake import ServerHandshake
 from hamstream.link.session import Session
-from hamstream.link.streams import DatagramStream, Stream
+from hamstream.link.streams import Stream
 from hamstream.link.table import SessionTable
 from hamstream.link.tuning import Choice, best_plan, frame_limit
 from hamstream.link.wire.escaping import parse_escape

@@ -23,8 +23,9 @@ from hamstream.link.events import (
     StreamOpened,
     StreamReset,
 )
+from hamstream.link.messages import DatagramStream
 from hamstream.link.options import MAX_NAME, MAX_STREAMS, Endpoint, ProtocolError, Service
-from hamstream.link.streams import DatagramStream, Stream
+from hamstream.link.streams import Stream
 from hamstream.link.wire.framing import Chunk
 from hamstream.link.wire.greetings import explain_old_peer
 from hamstream.link.wire.records import (

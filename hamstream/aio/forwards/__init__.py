@@ -6,7 +6,7 @@ those of one end.
 
 connections, splice   TCP and Unix sockets
 datagrams             UDP
-devices               serial ports, real and virtual
+devices, ports        serial ports, real and virtual
 stdio                 standard input and output
 """
 

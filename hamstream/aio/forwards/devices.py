@@ -2,18 +2,15 @@
 
 A port differs from a socket in two ways. It has one user, so it is joined to one stream at a time.
 And it cannot show an end, so silence must stand in for one.
-
-A port and a stream each have a protocol here. Either may exist without the other, and is not read
-until the two are joined. From then on each is paused whenever the other is full.
 """
 
 from __future__ import annotations
 
 import asyncio
 from time import monotonic
-from typing import cast
 
 from hamstream.aio.forwards.base import Entrance, Exit, Forward, Hub, seconds_before_reopening
+from hamstream.aio.forwards.ports import DevicePort, DeviceStream
 from hamstream.aio.pty import PtyTransport
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
@@ -31,109 +28,12 @@ _RETRY_SECONDS = 1.0
 _MAX_WAITING_STREAMS = 2
 
 
-class _DevicePort(asyncio.Protocol):
-    """A port's protocol. `lost` gives the reason once the port has gone."""
-
-    def __init__(self, seconds_per_byte: float = 0.0) -> None:
-        self.transport: asyncio.Transport | None = None
-        self.stream: _DeviceStream | None = None
-        self.lost: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        # When the device last spoke, or when the UART will have sent all that it was given.
-        self.active_until = monotonic()
-        self._seconds_per_byte = seconds_per_byte
-        self._is_full = False
-
-    def join(self, stream: _DeviceStream) -> None:
-        assert self.transport
-        self.stream = stream
-        stream.port = self
-        self.transport.resume_reading()
-        self.write(b"".join(stream.early_data))
-        if not self._is_full:
-            stream.transport.resume_reading()
-
-    def write(self, data: bytes) -> None:
-        if self.transport and data and not self.transport.is_closing():
-            sending_starts = max(self.active_until, monotonic())
-            self.active_until = sending_starts + len(data) * self._seconds_per_byte
-            self.transport.write(data)
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-        # A stream may be joined within this turn of the loop, and then no pause is needed.
-        asyncio.get_running_loop().call_soon(self._pause_unless_joined)
-
-    def _pause_unless_joined(self) -> None:
-        if self.transport and not self.stream:
-            self.transport.pause_reading()
-
-    def data_received(self, data: bytes) -> None:
-        self.active_until = max(self.active_until, monotonic())
-        if self.stream and not self.stream.transport.is_closing():
-            self.stream.transport.write(data)
-
-    def pause_writing(self) -> None:
-        self._is_full = True
-        if self.stream:
-            self.stream.transport.pause_reading()
-
-    def resume_writing(self) -> None:
-        self._is_full = False
-        if self.stream:
-            self.stream.transport.resume_reading()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.transport = None
-        if self.stream and not self.stream.transport.is_closing():
-            self.stream.transport.abort(UNREACHABLE)
-        if not self.lost.done():
-            self.lost.set_result(describe(exc))
-
-
-class _DeviceStream(asyncio.Protocol):
-    """The protocol of a stream that is, or will be, joined to a port."""
-
-    def __init__(self, transport: StreamTransport) -> None:
-        self.transport = transport
-        self.port: _DevicePort | None = None
-        # A stream that is reset after its end hands over its data even though it is paused.
-        self.early_data: list[bytes] = []
-        self.ended = False
-        self.lost = asyncio.Event()
-        transport.start(self)
-        transport.pause_reading()
-
-    def data_received(self, data: bytes) -> None:
-        if self.port:
-            self.port.write(bytes(data))
-        else:
-            self.early_data.append(bytes(data))
-
-    def eof_received(self) -> bool:
-        self.ended = True
-        return True  # Stay open for the device's answer.
-
-    def pause_writing(self) -> None:
-        if self.port and self.port.transport:
-            self.port.transport.pause_reading()
-
-    def resume_writing(self) -> None:
-        if self.port and self.port.transport:
-            self.port.transport.resume_reading()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if self.port and self.port.stream is self:
-            self.pause_writing()  # What the device says next waits for another stream.
-            self.port.stream = None
-        self.lost.set()
-
-
 class DeviceEntrance(Entrance):
     """Keeps a port joined to the far target for as long as there is a link, as a cable would."""
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
-        self._port = _DevicePort()
+        self._port = DevicePort()
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -152,7 +52,7 @@ class DeviceEntrance(Entrance):
         """Open the port if it is not open. A failure that repeats is logged once."""
         last_logged = None
         while self._port.transport is None:
-            self._port = _DevicePort()
+            self._port = DevicePort()
             try:
                 await dial(self.forward.address, lambda: self._port)
             except OSError as error:
@@ -167,7 +67,7 @@ class DeviceEntrance(Entrance):
         if not self._port.transport:  # It was unplugged during the wait for a link.
             return _RETRY_SECONDS
         try:
-            stream = _DeviceStream(self._open_stream())
+            stream = DeviceStream(self._open_stream())
         except LinkError as error:
             self._hub.log.warning(f"{self.forward}: {error}")
             return _RETRY_SECONDS
@@ -197,7 +97,7 @@ class DeviceExit(Exit):
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
-        self._newest: _DeviceStream | None = None
+        self._newest: DeviceStream | None = None
         self._streams_waiting = 0
         self._port_lock = asyncio.Lock()  # Held until the port is closed again.
 
@@ -209,7 +109,7 @@ class DeviceExit(Exit):
         if self._newest and not self._newest.ended:
             # If its link is down, the new stream may be from the same client after a restart.
             self._newest.transport.abort()
-        self._newest = _DeviceStream(stream)
+        self._newest = DeviceStream(stream)
         self._streams_waiting += 1
         self._hub.spawn(self._serve(self._newest))
 
@@ -220,10 +120,10 @@ class DeviceExit(Exit):
             return False
         return stream.transport.is_link_up
 
-    async def _serve(self, stream: _DeviceStream) -> None:
+    async def _serve(self, stream: DeviceStream) -> None:
         async with self._port_lock:
             self._streams_waiting -= 1
-            port = _DevicePort(seconds_per_byte=1 / self.forward.address.carrier.rate)
+            port = DevicePort(seconds_per_byte=1 / self.forward.address.carrier.rate)
             try:
                 transport = await dial(self.forward.address, lambda: port)
             except OSError as error:
@@ -236,7 +136,7 @@ class DeviceExit(Exit):
                 transport.close()
             await port.lost
 
-    async def _carry(self, stream: _DeviceStream, port: _DevicePort) -> None:
+    async def _carry(self, stream: DeviceStream, port: DevicePort) -> None:
         """Join the two until the exchange is over or the port is lost, and end the stream."""
         if port.transport:
             port.join(stream)
@@ -247,7 +147,7 @@ class DeviceExit(Exit):
             stream.transport.abort(UNREACHABLE)
         stream.transport.close()
 
-    def _is_exchange_over(self, stream: _DeviceStream, port: _DevicePort) -> bool:
+    def _is_exchange_over(self, stream: DeviceStream, port: DevicePort) -> bool:
         assert port.transport
         if not stream.ended:
             return stream.transport.is_closing()
