@@ -4,7 +4,7 @@ A process that is killed leaves its link behind, and the next one must tell that
 is still in use. So each process locks one byte of its pseudo-terminal, and the system drops the
 lock when the process ends.
 
-`fcntl` and `tty` are imported where they are used, because Windows has neither.
+`fcntl`, `termios` and `tty` are imported where they are used, because Windows has none of them.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import asyncio
 import errno
 import os
 import string
+from array import array
 from contextlib import suppress
 
 from hamstream.aio.sockets import describe
@@ -21,6 +22,8 @@ from hamstream.aio.sockets import describe
 _READ_BYTES = 4096
 # Little is kept here while no program reads, so that the wait is felt at the far end.
 _HIGH_WATER_BYTES = 4096
+# What a terminal holds for its reader. More would wait where it cannot be counted.
+UNREAD_LIMIT_BYTES = 4095
 # Any byte would do that no other program locks. This is "ham" in ASCII.
 _LOCKED_BYTE_OFFSET = 0x68616D
 
@@ -45,6 +48,7 @@ class PtyTransport(asyncio.Transport):
         try:
             tty.setraw(self._slave)
             os.set_blocking(self._master, False)
+            os.set_blocking(self._slave, False)
             self._device = os.ttyname(self._slave)
             _remove_stale_link(path, self._device)
             _lock(self._slave)
@@ -85,6 +89,26 @@ class PtyTransport(asyncio.Transport):
         elif self._writing_paused and not is_full:
             self._writing_paused = False
             self._protocol.resume_writing()
+
+    def unread_size(self) -> int:
+        """How many of the bytes that were written no program has read."""
+        import fcntl
+        import termios
+
+        count = array("i", [0])
+        fcntl.ioctl(self._slave, termios.FIONREAD, count)
+        return count[0]
+
+    def take_back(self) -> int:
+        """Remove those bytes, and return how many there were.
+
+        They are read and not flushed, so that the count is exact even if a program reads too.
+        """
+        size = 0
+        with suppress(OSError):
+            while data := os.read(self._slave, _READ_BYTES):
+                size += len(data)
+        return size
 
     def get_write_buffer_size(self) -> int:
         return len(self._unwritten)

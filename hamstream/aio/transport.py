@@ -13,11 +13,12 @@ from __future__ import annotations
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from math import inf
 from time import monotonic
 from typing import Any, Protocol
 
 from hamstream.errors import LinkError, UsageError, adopt
-from hamstream.link import DatagramStream, Service, Stream, events
+from hamstream.link import MessageStream, Service, Stream, events
 from hamstream.link.wire.records import ABORTED
 
 # A writer is paused with this much waiting. The link takes bytes as soon as the line can, so more
@@ -51,6 +52,7 @@ class StreamTransport(asyncio.Transport):
         self._loop = asyncio.get_running_loop()
         self._protocol = asyncio.Protocol()  # Until `start`.
         self.why_reset: str | None = None
+        self.expiry_time = inf  # When the message that the protocol is being given is too old.
 
         self._reading = False
         self._held: deque[bytearray] = deque()
@@ -142,9 +144,10 @@ class StreamTransport(asyncio.Transport):
             stream.low_water = self._low_water
             self._protocol.pause_writing()
 
-    def send_datagram(self, data: bytes) -> None:
-        assert isinstance(self._stream, DatagramStream)
-        self._stream.send(data, monotonic())
+    def send_datagram(self, data: bytes, written_time: float | None = None) -> None:
+        """Send a message, whose age counts from `written_time` or from now."""
+        assert isinstance(self._stream, MessageStream)
+        self._stream.send(data, monotonic() if written_time is None else written_time)
         self._flush()
 
     def can_write_eof(self) -> bool:
@@ -172,6 +175,7 @@ class StreamTransport(asyncio.Transport):
     def handle(self, event: events.StreamEvent) -> None:
         """Act on an event of this stream."""
         if isinstance(event, events.DataReceived):
+            self.expiry_time = event.expiry_time
             self._on_data(event.data)
         elif isinstance(event, events.StreamEnded):
             self._peer_ended = True

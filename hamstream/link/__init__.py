@@ -48,7 +48,7 @@ from hamstream.link import events
 from hamstream.link.client_handshake import ClientHandshake
 from hamstream.link.connection import Connection
 from hamstream.link.handshake import State
-from hamstream.link.messages import DatagramStream
+from hamstream.link.messages import DatagramStream, MessageStream, count_dropped
 from hamstream.link.options import (
     MAX_LINKS,
     MAX_STREAMS,
@@ -78,6 +78,7 @@ __all__ = [
     "DatagramStream",
     "Endpoint",
     "LinkOptions",
+    "MessageStream",
     "ServerHandshake",
     "Service",
     "Session",
@@ -86,6 +87,7 @@ __all__ = [
     "Stream",
     "best_plan",
     "check_name",
+    "count_dropped",
     "events",
     "frame_limit",
     "parse_escape",

@@ -52,7 +52,8 @@ _ROUND_TRIPS_IN_WINDOW = 2
 # Where the round trip is next to nothing, this much queue keeps the line busy while we are not.
 _QUEUE_SECONDS = 0.01
 
-# Just enough over one round trip to keep the line full. It lasts through a pause between words.
+# Just enough over one round trip to keep the line full. It lasts through a pause between words,
+# or between the heartbeats of telemetry.
 _ROUND_TRIPS_WHILE_TYPING = 1.25
 _TYPING_SECONDS = 3.0
 
@@ -77,10 +78,15 @@ _SHARED_FRAMES = 3
 # Without it, a simulated line whose delay rose from 1 ms to 200 ms gave 2%, not 93%.
 _REMEASURE_ROUND_TRIPS = 100
 _REMEASURE_SECONDS = 5.0
+# A round trip that was measured too long makes a queue, in which messages would wait. While there
+# are some, the first check comes this soon.
+_FIRST_REMEASURE_ROUND_TRIPS = 10
+# A radio's time slots vary the round trip by about this much.
+_DOUBTED_STRETCH = 1.2
 
-# Frames are paced only if a queue has stretched the round trip by half, and it is long enough for
-# timers to divide.
-_PACED_ROUND_TRIP_STRETCH = 1.5
+# A round trip that is stretched by half is more than jitter.
+_QUEUED_ROUND_TRIP_STRETCH = 1.5
+# Frames are paced only if there is a queue, and the round trip is long enough for timers to divide.
 _MIN_PACED_ROUND_TRIP_SECONDS = 0.01
 # Pacing at just the measured rate would keep a higher one from ever being measured.
 _PACING_GAIN = 1.1
@@ -98,6 +104,8 @@ class Congestion:
         # How long an ack may take before a probe asks for it.
         self.timeout = _FIRST_TIMEOUT_SECONDS + _FIRST_TIMEOUT_BYTES * byte_time
         self._variation = 0.0
+        self._was_remeasured = False
+        self._doubted_round_trip = inf
         self._remeasured_time = now
 
         self.rate = 0.0  # Wire bytes a second.
@@ -111,9 +119,11 @@ class Congestion:
         self._peer_period_start_time = now
 
         self.window = _FIRST_WINDOW_BYTES
+        self.ack_spacing = 0.0  # The wire bytes between two acks, if that is more than a frame.
         self.frame_limit = frame_limit(bytes_per_second=0)
         self._shared_window = self._window_with_busy_peer()
         self._typing_until = 0.0
+        self._messages_until = 0.0
 
     # Measuring.
 
@@ -161,9 +171,15 @@ class Congestion:
         """More are likely, so for a while the window leaves almost no queue for them to wait in."""
         self._typing_until = now + _TYPING_SECONDS
 
+    def note_message(self, now: float) -> None:
+        """More are likely, so for a while delay matters more than a few acks."""
+        self._messages_until = now + _TYPING_SECONDS
+
     def is_round_trip_stale(self, now: float, *, peer_is_busy: bool) -> bool:
         """Whether to let the line drain, to see if the path itself has become slower."""
         interval = max(_REMEASURE_SECONDS, _REMEASURE_ROUND_TRIPS * self.min_round_trip)
+        if not self._was_remeasured and now < self._messages_until:
+            interval = _FIRST_REMEASURE_ROUND_TRIPS * self.min_round_trip
         if now - self._remeasured_time <= interval:
             return False
         # A busy peer's queue would count as path, and each end would then outbid the other. That
@@ -171,8 +187,18 @@ class Congestion:
         return not peer_is_busy or self.window == _MIN_WINDOW_BYTES
 
     def note_empty_line(self, round_trip: float, now: float) -> None:
-        """Take the round trip of the drained line, even if it is longer than the least so far."""
-        self.min_round_trip = round_trip
+        """Take the round trip of the drained line, even if it is longer than the least so far.
+
+        One that is much longer is doubted until the line has been drained again. It may come of a
+        lost packet, and the window that it allows could overflow a radio.
+        """
+        is_much_longer = round_trip > _DOUBTED_STRETCH * self.min_round_trip
+        if is_much_longer and self._doubted_round_trip == inf:
+            self._doubted_round_trip = round_trip
+            return
+        self.min_round_trip = min(round_trip, self._doubted_round_trip)
+        self._doubted_round_trip = inf
+        self._was_remeasured = True
         self._remeasured_time = now
         self._resize()
 
@@ -182,6 +208,15 @@ class Congestion:
         """The seconds that so many bytes take to send, or 0 if nothing is known."""
         rate = max(self.rate, self._hinted_rate)
         return wire_size / rate if rate else 0.0
+
+    @property
+    def has_queue(self) -> bool:
+        """Whether the line is full, so that what is sent waits in front of it."""
+        return self.round_trip >= _QUEUED_ROUND_TRIP_STRETCH * self.min_round_trip
+
+    def is_only_bulk(self, now: float) -> bool:
+        """Whether nothing has been sent lately that minds a delay."""
+        return now >= max(self._typing_until, self._messages_until)
 
     def room_time(
         self, in_flight: int, last_ack_time: float, now: float, *, peer_is_busy: bool
@@ -197,8 +232,9 @@ class Congestion:
         excess = in_flight - window
         if excess < 0:
             return 0.0
-        # The line goes on working between acks, so up to a frame is taken to leave it meanwhile.
-        if self.rate and excess < self.frame_limit:
+        # The line goes on working between acks, so what they are apart is taken to leave it
+        # meanwhile. With lazy packets twice that may, or one lost poll would stall the line.
+        if self.rate and excess < self.frame_limit + 2 * self.ack_spacing:
             return last_ack_time + excess / self.rate
         return inf
 
@@ -208,11 +244,7 @@ class Congestion:
         Acks then queue behind data and arrive in clumps. Answering each clump with a burst
         would leave the two directions taking turns.
         """
-        if (
-            self.round_trip < _MIN_PACED_ROUND_TRIP_SECONDS
-            or self.round_trip < _PACED_ROUND_TRIP_STRETCH * self.min_round_trip
-            or not self.rate
-        ):
+        if self.round_trip < _MIN_PACED_ROUND_TRIP_SECONDS or not self.has_queue or not self.rate:
             return now
         start_time = max(due_time, now - TIMER_LATENESS_SECONDS)
         end_time = start_time + wire_size / (_PACING_GAIN * self.rate)

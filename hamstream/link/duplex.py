@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections import deque
 from math import inf
+from typing import NamedTuple
 
 from hamstream.link.outbox import FrameOutbox
+from hamstream.link.polling import Polling
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import Packet
 
@@ -13,9 +16,16 @@ from hamstream.link.wire.packets import Packet
 _SLOW_LINE_FRAME_BYTES = 1024
 # An ack waits for data for at most a third of a round trip, lest the peer's window stall.
 _ACK_WAITS_PER_ROUND_TRIP = 3
-# The wire bytes that may pass a full window between two acks. That is enough for a few keystrokes,
+# The wire bytes that may be on the line beyond a full window. That is enough for a few keystrokes,
 # and too little for a stream of small writes to escape the window.
 _MAX_URGENT_BYTES = 256
+
+
+class _UrgentFrame(NamedTuple):
+    """A frame that was sent past the window."""
+
+    number: int
+    wire_size: int
 
 
 class SendPolicy:
@@ -64,14 +74,16 @@ class FullDuplex(SendPolicy):
         self._has_data = False
         self._data_time = inf  # When data that is being held back may go.
         self._paced_time = 0.0  # When the next frame may go, while the peer is busy too.
-        self._urgent_bytes = 0  # Sent past the window since the ack that came at this time:
-        self._urgent_since = 0.0
+        self._urgent: deque[_UrgentFrame] = deque()  # Those that are not yet acknowledged.
+        self._polling = Polling()
 
     def note_packet(
         self, session: Session, packet: Packet | None, wire_size: int, now: float
     ) -> None:
         if packet:
             session.sender.congestion.note_incoming(wire_size, now)
+            if packet.ack:
+                self._polling.note_ack(now)
 
     def transmit(self, session: Session, now: float) -> None:
         outbox = self._outbox
@@ -139,7 +151,8 @@ class FullDuplex(SendPolicy):
             if not sender.in_flight:
                 outbox.put(session.probe_frame(now, measures_empty_line=True), now)
                 return True
-            data_time = inf  # Hold everything back until the line has drained.
+            # Hold everything back until the line has drained, which only a poll's ack can show.
+            data_time = room_time if self._polling.lazy_bytes else inf
         elif peer_is_busy:
             data_time = self._paced_time
         else:
@@ -149,23 +162,46 @@ class FullDuplex(SendPolicy):
             self._data_time = data_time
             return not line_is_busy and self._try_to_send_urgent(session, now)
 
-        wire_size = outbox.put(session.data_frame(now), now)
+        wire_size = self._send_data(session, now, is_lazy=self._may_be_lazy(session, now))
         if peer_is_busy:
             self._paced_time = congestion.paced_time(self._paced_time, wire_size, now)
         return True
 
+    def _may_be_lazy(self, session: Session, now: float) -> bool:
+        sender = session.sender
+        congestion = sender.congestion
+        peer_is_busy = now < session.peer_busy_until
+        if not session.mux.peer_is_1_2 or sender.wants_empty_line(now, peer_is_busy=peer_is_busy):
+            return False
+        # While the rate is still rising, it rises only as fast as acks come.
+        is_thrifty = congestion.has_queue and congestion.is_only_bulk(now) and not peer_is_busy
+        polling = self._polling
+        may_be_lazy = polling.may_be_lazy(congestion.frame_limit, congestion, is_thrifty=is_thrifty)
+        congestion.ack_spacing = polling.spacing if polling.spacing > congestion.frame_limit else 0
+        return may_be_lazy
+
+    def _send_data(
+        self, session: Session, now: float, *, max_size: int | None = None, is_lazy: bool = False
+    ) -> int:
+        """Send a frame of data, and return its size on the line."""
+        frame = session.data_frame(now, max_size=max_size, is_lazy=is_lazy)
+        wire_size = self._outbox.put(frame, now)
+        self._polling.note_sent(wire_size, is_lazy=session.last_was_lazy)
+        return wire_size
+
     def _try_to_send_urgent(self, session: Session, now: float) -> bool:
         """Send a keystroke past the window, in a short frame of its own, if one is waiting."""
         sender = session.sender
-        if sender.delivered_time > self._urgent_since:
-            self._urgent_bytes = 0
-            self._urgent_since = sender.delivered_time
-        if self._urgent_bytes >= _MAX_URGENT_BYTES or sender.has_backlog():
+        while self._urgent and not sender.is_in_flight(self._urgent[0].number):
+            self._urgent.popleft()
+        urgent_bytes = sum(frame.wire_size for frame in self._urgent)
+        if urgent_bytes >= _MAX_URGENT_BYTES or sender.has_backlog():
             return False
 
         size = session.mux.promote_urgent()
         if not size:
             return False
         sender.congestion.note_keystroke(now)
-        self._urgent_bytes += self._outbox.put(session.data_frame(now, max_size=size), now)
+        number = sender.next_number
+        self._urgent.append(_UrgentFrame(number, self._send_data(session, now, max_size=size)))
         return True

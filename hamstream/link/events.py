@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import inf
 from typing import TypeAlias
 
 from hamstream.link.streams import Stream
@@ -30,9 +31,10 @@ class StreamOpened(StreamEvent):
 
 @dataclass(slots=True)
 class DataReceived(StreamEvent):
-    """A whole datagram came, or some bytes. Call `Stream.consumed` once bytes have been used."""
+    """A whole message came, or some bytes. Call `Stream.consumed` once bytes have been used."""
 
     data: memoryview
+    expiry_time: float = inf  # When a message is too old to be handed over.
 
 
 @dataclass(slots=True)

@@ -1,8 +1,8 @@
 """Many streams in one byte stream, served in turn.
 
 `pull` makes records from the streams. Control records go first, then the opening of new streams,
-and then data, for which the streams that have some take turns. `feed` takes the peer's records,
-and turns them into events.
+and then data, in the turns that `schedule` gives. `feed` takes the peer's records, and turns them
+into events.
 
 A stream gets its number when the peer is told of it. Until then it is *waiting*: it belongs to no
 session, and can wait for a link or move to another. The client's numbers are odd and the server's
@@ -14,8 +14,9 @@ from __future__ import annotations
 from collections import deque
 
 from hamstream.errors import LinkError
+from hamstream.link.clock import PeerClock
+from hamstream.link.compression import Compression
 from hamstream.link.events import (
-    DataReceived,
     Event,
     Notice,
     StreamDrained,
@@ -23,15 +24,20 @@ from hamstream.link.events import (
     StreamOpened,
     StreamReset,
 )
-from hamstream.link.messages import DatagramStream
+from hamstream.link.messages import new_stream
 from hamstream.link.options import MAX_NAME, MAX_STREAMS, Endpoint, ProtocolError, Service
+from hamstream.link.packing import pack
+from hamstream.link.schedule import Schedule
 from hamstream.link.streams import Stream
+from hamstream.link.unpacking import Unpacker
 from hamstream.link.wire.framing import Chunk
-from hamstream.link.wire.greetings import explain_old_peer
+from hamstream.link.wire.greetings import RELEASE_1_2, Extension, explain_old_peer
 from hamstream.link.wire.records import (
     ABORTED,
+    COMPRESS,
     CREDIT,
     DATA,
+    DEFLATED,
     DRAIN,
     END,
     MAX_HEAD_SIZE,
@@ -43,9 +49,11 @@ from hamstream.link.wire.records import (
     RESET,
     SHORT_HEAD_SIZE,
     UNREACHABLE,
+    RecordHead,
     parse_record_head,
     parse_short_data_head,
     record_head,
+    split_deflated_value,
 )
 
 _RESET_EXPLANATIONS = {
@@ -66,8 +74,8 @@ _NEGLIGIBLE_ROOM = 16
 
 # A backlog this small is taken for a keystroke, which SSH pads to some tens of bytes.
 _URGENT_BYTES = 128
-# Room for the head of such a record, whatever the stream's number.
-_URGENT_HEAD_BYTES = 8
+# Room for the head of such a record and a stamp, whatever the stream's number.
+_URGENT_HEAD_BYTES = 16
 
 
 class Multiplexer:
@@ -80,23 +88,47 @@ class Multiplexer:
         self.streams: dict[int, Stream] = {}  # By number.
         self.waiting: dict[Stream, float] = {}  # With the time at which each was opened.
         self.refusing = False  # This end takes no new streams.
-        self.peer_draining = False  # The server wants new streams to go to another link.
+        self.has_timed_streams = False  # Whether any so far has had a maximum age.
 
-        # The session sets these two.
-        self.extended = False  # The peer knows names, datagrams, and streams from the server.
-        self.acked_offset = 0  # How many of the session's bytes the peer has.
-
-        # Sending.
         self._next_number = 2 if is_server else 1
-        self._ready: dict[int, Stream] = {}  # Those that can send, in the order of their turns.
+        self._schedule = Schedule()
         self._control: dict[tuple[int, int], int] = {}  # Each value, by stream number and kind.
         self.served: list[Stream] = []  # By the last `pull`.
+        self._forget_session()
 
-        # Receiving.
+    def _forget_session(self) -> None:
+        """Make afresh all that belongs to one session."""
+        self.extended = False  # The peer knows names, datagrams, and streams from the server.
+        self.peer_is_1_2 = False  # It also knows stamps and compression.
+        self.acked_offset = 0  # How many of the session's bytes the peer has.
+
+        self.peer_draining = False  # The server wants new streams to go to another link.
+        self.compression = Compression(self.endpoint.counters)
+        self.clock = PeerClock()
+        self._control.clear()
         self._last_accepted = NO_STREAM
         self._partial_head = b""
-        self._data_number = NO_STREAM  # Of the data record that is arriving.
-        self._data_remaining = 0
+        self._unpacker = Unpacker(self.events, self.compression, self.clock)
+
+    def begin_session(self, peer_extension: Extension | None) -> None:
+        """Learn from the peer's greeting what it can do. A peer of release 1.0 has no extension."""
+        features = peer_extension.features if peer_extension else 0
+        self.extended = peer_extension is not None
+        self.peer_is_1_2 = bool(features & RELEASE_1_2)
+        self._unpacker.peer_sends_stamps = self.peer_is_1_2
+        if self.endpoint.options.compress:
+            self._ask_for_compression()
+
+    def _ask_for_compression(self) -> None:
+        """Compress, and have the peer do so too. Asked within TLS, it cannot be forged."""
+        if self.peer_is_1_2:
+            self.compression.is_on = True
+            self.send_control(NO_STREAM, COMPRESS)
+        else:
+            self._unpacker.warn_once(self._explain_lack("--compress"))
+
+    def _explain_lack(self, feature: str) -> str:
+        return explain_old_peer(lacks=feature, release="1.1" if self.extended else "1.0")
 
     # The life of a stream.
 
@@ -112,7 +144,9 @@ class Multiplexer:
         return stream
 
     def _new_stream(self, service: Service) -> Stream:
-        stream = DatagramStream(self, service) if service.datagrams else Stream(self, service)
+        stream = new_stream(self, service)
+        if service.max_age is not None:
+            self.has_timed_streams = True
         self.endpoint.streams_open += 1
         self.endpoint.counters.streams_opened += 1
         stream.counters.streams_opened += 1
@@ -123,6 +157,7 @@ class Multiplexer:
         for stream in other.waiting:
             stream.host = self
         self.waiting |= other.waiting
+        self.has_timed_streams |= other.has_timed_streams
         other.waiting.clear()
 
     def expire_waiting(self, *, opened_before: float, why: str) -> None:
@@ -133,7 +168,7 @@ class Multiplexer:
     def forget(self, stream: Stream) -> None:
         """Let go of a stream that is gone, and take back the credit that it borrowed."""
         self.streams.pop(stream.number, None)
-        self._ready.pop(stream.number, None)
+        self._schedule.remove(stream)
         self.waiting.pop(stream, None)
         self.endpoint.streams_open -= 1
         self.endpoint.spare_credit += stream.borrowed_credit
@@ -145,19 +180,14 @@ class Multiplexer:
             lost += self.waiting
         for stream in lost:
             self._drop(stream, why)
-
-        self._control.clear()
-        self._partial_head = b""
-        self._data_remaining = 0
-        self._last_accepted = NO_STREAM
-        self.acked_offset = 0
-        self.peer_draining = False
+        self._forget_session()
 
     def _drop(self, stream: Stream, why: str) -> None:
         """Reset a stream at this end only, and tell its owner."""
         if not (stream.end_received and stream.end_sent):
             stream.count_reset()
-        unsent = stream.backlog > 0 or stream.sent_until > self.acked_offset
+        is_waiting = stream.backlog > 0 or stream.has_deflated_data
+        unsent = is_waiting or stream.sent_until > self.acked_offset
         stream.release()
         self.events.append(StreamReset(stream, why, unsent))
 
@@ -174,16 +204,16 @@ class Multiplexer:
     @property
     def pending(self) -> bool:
         """Whether `pull` has anything to do."""
-        return bool(self._ready or self._control or self.waiting)
+        return bool(self._schedule or self._control or self.waiting)
 
     def wake(self, stream: Stream) -> None:
         """Give the stream a turn, if it has something that it may send."""
         if stream.number == NO_STREAM or stream.gone:
             return
-        can_send_data = stream.backlog and stream.credit
+        can_send_data = (stream.backlog and stream.credit) or stream.has_deflated_data
         can_send_end = not stream.backlog and stream.ending and not stream.end_sent
         if can_send_data or can_send_end:
-            self._ready[stream.number] = stream
+            self._schedule.add(stream)
 
     def send_control(self, number: int, kind: int, value: int = 0) -> None:
         """Queue a record without data. Credits add up; any other replaces its like."""
@@ -196,18 +226,22 @@ class Multiplexer:
 
         Returns how much to `pull` to get just that, or 0 if there is no such stream.
         """
-        stream = next(reversed(self._ready.values()), None)
-        if stream is None or stream.backlog > _URGENT_BYTES or self._control or self.waiting:
+        stream = self._schedule.newest
+        if stream is None or self._control or self.waiting:
             return 0
-        self._ready = {stream.number: stream} | self._ready
+        if stream.backlog > _URGENT_BYTES or stream.has_deflated_data or stream.is_steady:
+            return 0
+        self._schedule.promote(stream)
         return stream.backlog + _URGENT_HEAD_BYTES
 
-    def pull(self, room: int, stale_before: float = 0.0) -> bytes:
-        """Return about `room` bytes of records, dropping datagrams that have gone stale."""
+    def pull(self, room: int, now: float = 0.0, *, datagram_age: float = 0.0) -> bytes:
+        """Return about `room` bytes of records.
+
+        Datagrams older than `datagram_age` are dropped, unless their service has a maximum age.
+        """
         parts: list[Chunk] = []
         while self._control and room > 0:
-            number, kind = next(iter(self._control))
-            record = record_head(number, kind, self._control.pop((number, kind)))
+            record = self._take_control()
             parts.append(record)
             room -= len(record)
 
@@ -217,15 +251,31 @@ class Multiplexer:
             room -= len(record)
 
         self.served = []
-        piece_count = min(_MAX_PIECES, len(self._ready) or 1)
+        schedule = self._schedule
+        piece_count = min(_MAX_PIECES, len(schedule) or 1)
         piece_size = max(_MIN_PIECE_BYTES, room // piece_count)
-        while self._ready and (room > _NEGLIGIBLE_ROOM or not parts):
-            stream = self._ready.pop(next(iter(self._ready)))
-            stream.drop_stale(stale_before)
+        while schedule and (room > _NEGLIGIBLE_ROOM or not parts) and self.compression.has_room:
+            stream = schedule.pop()
+            if stream.has_messages:
+                stream.drop_stale(stale_before=now - self._longest_wait(stream, datagram_age))
             self.served.append(stream)
-            room -= self._serve(stream, min(room, piece_size), parts)
+            used = self._serve(stream, min(room, piece_size), parts, now)
+            room -= used
             self.wake(stream)  # If it has more, it goes to the back of the queue.
+            schedule.note_sent(stream, used)
         return b"".join(parts)
+
+    def _take_control(self) -> bytes:
+        number, kind = next(iter(self._control))
+        value = self._control.pop((number, kind))
+        if kind == CREDIT and number in self.streams:
+            self.streams[number].peer_credit += value
+        return record_head(number, kind, value)
+
+    def _longest_wait(self, stream: Stream, datagram_age: float) -> float:
+        """A message that could only arrive too late is not worth sending."""
+        max_age = stream.service.max_age
+        return datagram_age if max_age is None else max_age - self.clock.delay
 
     def _announce(self, stream: Stream) -> bytes:
         """Number a waiting stream, and return the record that opens it, if the peer can take it."""
@@ -238,30 +288,26 @@ class Multiplexer:
         del self.waiting[stream]
         stream.number = self._next_number
         self._next_number += 2
-        self.streams[stream.number] = stream
+        self._register(stream)
         self.wake(stream)
 
         kind = OPEN_DATAGRAMS if service.datagrams else OPEN
         name = service.name.encode()
         return record_head(stream.number, kind, len(name)) + name
 
-    def _serve(self, stream: Stream, room: int, parts: list[Chunk]) -> int:
-        """Add a stream's next records to `parts`, and return their size."""
-        used = 0
-        if stream.backlog:
-            count = min(stream.backlog, stream.credit)
-            if count + MAX_HEAD_SIZE > room:
-                head_size = len(record_head(stream.number, DATA, max(0, room)))
-                count = min(count, max(1, room - head_size))
-            head = record_head(stream.number, DATA, count)
-            parts.append(head)
-            stream.take(count, parts)
-            used = len(head) + count
-            if stream.low_water is not None and stream.backlog <= stream.low_water:
-                stream.low_water = None
-                self.events.append(StreamDrained(stream))
+    def _register(self, stream: Stream) -> None:
+        self.streams[stream.number] = stream
+        if stream.service.max_age is not None and not self.peer_is_1_2:
+            self._unpacker.warn_once(self._explain_lack("max-age"))
 
-        if stream.ending and not stream.backlog:
+    def _serve(self, stream: Stream, room: int, parts: list[Chunk], now: float) -> int:
+        """Add a stream's next records to `parts`, and return their size."""
+        used = pack(stream, room, parts, self.compression, now, with_stamps=self.peer_is_1_2)
+        if stream.low_water is not None and stream.backlog <= stream.low_water:
+            stream.low_water = None
+            self.events.append(StreamDrained(stream))
+
+        if stream.ending and not stream.backlog and not stream.has_deflated_data:
             stream.end_sent = True
             record = record_head(stream.number, END, 0)
             parts.append(record)
@@ -270,24 +316,13 @@ class Multiplexer:
 
     # Receiving.
 
-    def feed(self, data: memoryview) -> None:
+    def feed(self, data: memoryview, now: float = 0.0) -> None:
         """Take the peer's records, cut anywhere."""
+        unpacker = self._unpacker
         while data:
-            data = self._read_data(data) if self._data_remaining else self._read_head(data)
+            data = unpacker.read(data, now) if unpacker.remaining else self._read_head(data)
         if len(self._control) > _MAX_CONTROL_RECORDS:
             raise ProtocolError("the peer asks for answers faster than it takes them")
-
-    def _read_data(self, data: memoryview) -> memoryview:
-        """Deliver what belongs to the data record that is arriving, and return the rest."""
-        piece = data[: self._data_remaining]
-        size = len(piece)
-        self._data_remaining -= size
-        if stream := self.streams.get(self._data_number):
-            self.endpoint.counters.bytes_received += size
-            stream.counters.bytes_received += size
-            for message in stream.receive(piece):
-                self.events.append(DataReceived(stream, message))
-        return data[size:]
 
     def _read_head(self, data: memoryview) -> memoryview:
         """Act on the next record if all of its head has come, and return the rest of `data`."""
@@ -295,7 +330,7 @@ class Multiplexer:
         short_head = None if self._partial_head else parse_short_data_head(data)
         if short_head:
             number, size = short_head
-            self._expect_data(number, size)
+            self._unpacker.expect_data(self._stream_for_data(number), size)
             return data[SHORT_HEAD_SIZE:]
 
         raw = self._partial_head + data[: MAX_HEAD_SIZE + MAX_NAME]
@@ -305,33 +340,42 @@ class Multiplexer:
             return data[len(data) :]
         rest = data[head.size - len(self._partial_head) :]
         self._partial_head = b""
+        self._act_on(head)
+        return rest
 
+    def _act_on(self, head: RecordHead) -> None:
+        unpacker = self._unpacker
         if head.service is not None:
             self._accept(head.number, head.service)
         elif head.kind == DATA:
-            self._expect_data(head.number, head.value)
-        else:
+            unpacker.expect_data(self._stream_for_data(head.number), head.value)
+        elif head.step is None and head.kind != DEFLATED:
             self._act_on_control(head.number, head.kind, head.value)
-        return rest
+        elif not self.peer_is_1_2:
+            raise _out_of_place(head.number, head.kind)
+        elif head.step is not None:
+            if stream := self.streams.get(head.number):
+                unpacker.note_stamp(stream, size=head.value, step=head.step)
+        elif head.number == NO_STREAM:
+            self.compression.is_on = True
+        else:
+            size, ends_block = split_deflated_value(head.value)
+            unpacker.expect_piece(self._stream_for_data(head.number), size, ends_block=ends_block)
 
-    def _expect_data(self, number: int, size: int) -> None:
-        self._data_number = number
-        self._data_remaining = size
+    def _stream_for_data(self, number: int) -> Stream | None:
+        """Return the stream with this number. If it is gone, the peer is told so."""
         stream = self.streams.get(number)
         if stream is None:
             # This must not replace a reset that is waiting, which may say why.
             self._control.setdefault((number, RESET), ABORTED)
-        elif size > stream.peer_credit or stream.end_received:
-            raise ProtocolError(f"the peer sent more on stream {number} than it may")
-        else:
-            stream.peer_credit -= size
+        return stream
 
     def _act_on_control(self, number: int, kind: int, value: int) -> None:
         if kind == DRAIN and not self._is_server:
             self.peer_draining = True
             return
         if kind not in (END, RESET, CREDIT):
-            raise ProtocolError(f"a record of kind {kind} for stream {number} is out of place")
+            raise _out_of_place(number, kind)
         stream = self.streams.get(number)
         if stream is None:
             return
@@ -359,11 +403,15 @@ class Multiplexer:
         elif self.refusing or self.endpoint.streams_open >= MAX_STREAMS:
             self.send_control(number, RESET, REFUSED)
         else:
-            stream = self._new_stream(service)
+            stream = self._new_stream(self.endpoint.offered[service])
             stream.number = number
-            self.streams[number] = stream
+            self._register(stream)
             self.events.append(StreamOpened(stream))
 
     def _is_peers_number(self, number: int) -> bool:
         is_clients = number % 2 == 1 or not self.extended
         return is_clients if self._is_server else not is_clients
+
+
+def _out_of_place(number: int, kind: int) -> ProtocolError:
+    return ProtocolError(f"a record of kind {kind} for stream {number} is out of place")

@@ -149,6 +149,11 @@ class Sender:
         if self._sent:
             self._set_probe_time(now)
 
+    def ask_for_round_trip(self, now: float) -> None:
+        """Have a probe sent, unless an ack is on its way in any case."""
+        if not self.awaits_ack():
+            self.probe_time = now
+
     # What the policies ask.
 
     def within_limits(self) -> bool:
@@ -160,6 +165,10 @@ class Sender:
     def awaits_ack(self) -> bool:
         """Whether a packet is unacknowledged, or a new carrier has yet to be probed."""
         return self.probe_time != inf
+
+    def is_in_flight(self, number: int) -> bool:
+        """Whether the fate of a packet that has been sent is still unknown."""
+        return bool(self._sent) and number >= self._sent[0].number
 
     def has_backlog(self) -> bool:
         """Whether there is data to send without asking the streams for more."""
@@ -258,7 +267,8 @@ class Sender:
 
     def _set_probe_time(self, now: float) -> None:
         oldest = self._sent[0]
-        wait = self.congestion.timeout + self.congestion.time_for(oldest.wire_size)
+        lazy_bytes = int(self.congestion.ack_spacing)
+        wait = self.congestion.timeout + self.congestion.time_for(oldest.wire_size + lazy_bytes)
         if self.unanswered_probes:
             backoff = _PROBE_BACKOFF ** min(self.unanswered_probes, _MAX_PROBES_COUNTED)
             wait = min(wait * backoff, max(_MAX_PROBE_SECONDS, wait))
@@ -266,15 +276,18 @@ class Sender:
 
     # Acks.
 
-    def note_ack(self, ack: Ack, now: float) -> None:
-        """Settle every packet up to the one that `ack` names. A repeated ack is ignored."""
+    def note_ack(self, ack: Ack, now: float) -> float | None:
+        """Settle every packet up to the one that `ack` names, and return that one's round trip.
+
+        A repeated ack is ignored.
+        """
         sent = self._sent
         if not sent:
-            return
+            return None
         oldest_number = sent[0].number
         number = widen(ack.number, self.next_number, NUMBER_BITS)
         if not oldest_number <= number < self.next_number:
-            return
+            return None
 
         newest = sent[number - oldest_number]
         if ack.offset is None:  # A short ack.
@@ -299,6 +312,7 @@ class Sender:
             self._measure_line(newest, now, saturated=was_saturated)
         if sent:
             self._set_probe_time(now)
+        return now - newest.time
 
     def _settle(self, packet: SentPacket, now: float, *, arrived: bool) -> None:
         """Take a packet out of flight, and queue its data again if the peer lacks it."""
@@ -345,7 +359,8 @@ class Receiver:
         self.packets_received = 0
         self.packets_missed = 0
 
-        self.ack_due_time = inf  # Never, while none is owed.
+        self.owes_ack = False  # If so, one rides on any packet that goes.
+        self.ack_due_time = inf  # When one must go, if need be alone.
         # Acks to be sent first, for packets that the next ack would no longer reach back to. The
         # session sends them, and empties the list.
         self.interim_acks: list[Ack] = []
@@ -354,7 +369,9 @@ class Receiver:
         self.is_probed = False
         self._unacked_bytes = 0
 
-    def receive(self, number: int, offset: int, data: memoryview, now: float) -> list[memoryview]:
+    def receive(
+        self, number: int, offset: int, data: memoryview, now: float, *, is_lazy: bool = False
+    ) -> list[memoryview]:
         """Take a packet as it was on the wire, and return the data that is now in order."""
         number = widen(number, self.newest_number + 1, NUMBER_BITS)
         offset = widen(offset, self.offset, OFFSET_BITS)
@@ -373,10 +390,16 @@ class Receiver:
             heappush(self._early, _EarlyData(offset, number, memoryview(bytes(data))))
             self._early_bytes += len(data)
         if is_new:
-            self._record_arrival(number, end_offset)
+            self._record_arrival(number, end_offset, is_lazy=is_lazy)
 
-        self._unacked_bytes += _BYTES_COUNTED_PER_PACKET + len(data)
-        if not data:
+        self.owes_ack = True
+        if not is_lazy:
+            self._schedule_ack(len(data), now)
+        return [] if is_early else self._release_in_order(offset, data)
+
+    def _schedule_ack(self, size: int, now: float) -> None:
+        self._unacked_bytes += _BYTES_COUNTED_PER_PACKET + size
+        if not size:
             self.is_probed = True
             self.ack_due_time = now
         elif self._unacked_bytes > _PROMPT_ACK_BYTES:
@@ -385,14 +408,12 @@ class Receiver:
             # A little data may soon have a reply for its ack to ride on.
             self.ack_due_time = min(self.ack_due_time, now + ACK_DELAY_SECONDS)
 
-        return [] if is_early else self._release_in_order(offset, data)
-
     def _has_room_for_early_data(self) -> bool:
         return len(self._early) < _MAX_PACKETS and self._early_bytes <= MAX_UNACKED_BYTES
 
-    def _record_arrival(self, number: int, end_offset: int) -> None:
+    def _record_arrival(self, number: int, end_offset: int, *, is_lazy: bool) -> None:
         # Without a gap the ack's offset covers everything, however far its bitmap reaches.
-        if self._early and self._is_interim_ack_due(number):
+        if self._early and self._is_interim_ack_due(number, is_lazy=is_lazy):
             self.interim_acks.append(Ack(self.newest_number, self._earlier_bitmap, self.offset))
             self._last_acked_number = self.newest_number
 
@@ -403,9 +424,11 @@ class Receiver:
         self.newest_number = number
         self._newest_end_offset = end_offset
 
-    def _is_interim_ack_due(self, number: int) -> bool:
+    def _is_interim_ack_due(self, number: int, *, is_lazy: bool) -> bool:
         """Whether this packet is far past the last ack, and others have come since that."""
-        is_far = number - self._last_acked_number > _INTERIM_ACK_PACKETS
+        # A lazy sender wants few acks, so it gets only those without which it would resend in vain.
+        reach = ACK_BITMAP_BITS if is_lazy else _INTERIM_ACK_PACKETS
+        is_far = number - self._last_acked_number > reach
         return is_far and self.newest_number > self._last_acked_number
 
     def _release_in_order(self, offset: int, data: memoryview) -> list[memoryview]:
@@ -430,6 +453,7 @@ class Receiver:
         return Ack(self.newest_number, self._earlier_bitmap, self.offset)
 
     def note_ack_sent(self) -> None:
+        self.owes_ack = False
         self.ack_due_time = inf
         self._last_acked_number = self.newest_number
         self.is_probed = False

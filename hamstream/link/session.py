@@ -39,6 +39,7 @@ from math import inf
 from ssl import SSLError
 
 from hamstream.frame.meter import Meter
+from hamstream.link.clock import ticks
 from hamstream.link.coder import FrameCoder
 from hamstream.link.events import StreamDelivered
 from hamstream.link.liveness import Liveness
@@ -56,11 +57,13 @@ from hamstream.link.wire.packets import (
     Packet,
     Reason,
     Turn,
+    as_lazy,
     close_packet,
     explain,
     numbering,
     packet_head,
     parse_packet,
+    with_clock,
     with_turn,
 )
 
@@ -108,7 +111,7 @@ class Session:
             products = bool(peer_extension.features & PRODUCT_CODES)
 
         self.mux = mux
-        mux.extended = peer_extension is not None
+        mux.begin_session(peer_extension)
         self.tls = Tls(options.tls, is_server=is_server) if options.tls else None
         self.sender = Sender(now)
         self.receiver = Receiver()
@@ -126,6 +129,7 @@ class Session:
 
         self.errors = Meter(least_exposure=0)  # Wrong bits in what arrives on this carrier.
 
+        self.last_was_lazy = False  # Of the frames that `data_frame` has built.
         self._last_report: int | None = None
         self._acks_since_report = 0
         self._ends_in_flight: deque[Stream] = deque()  # Streams whose end is not yet acknowledged.
@@ -140,6 +144,10 @@ class Session:
     def settled(self) -> bool:
         """Whether the peer has everything that there was to send."""
         return self.sender.acked_offset == self.sender.end_offset and not self.mux.pending
+
+    @property
+    def _sends_clock(self) -> bool:
+        return self.mux.has_timed_streams and self.mux.peer_is_1_2
 
     @property
     def plan(self) -> Plan:
@@ -204,10 +212,13 @@ class Session:
         """A frame was beyond repair. If the line has become far worse, report that at once."""
         reported_ber = byte_to_rate(self._last_report or 0)
         if is_sharp_rise(self.errors.rate, earlier_ber=reported_ber):
+            self.receiver.owes_ack = True
             self.receiver.ack_due_time = now
 
     def _act_on(self, packet: Packet, now: float) -> None:
         sender = self.sender
+        if packet.clock is not None:
+            self.mux.clock.note_reading(packet.clock, now)
         if packet.report is not None:
             sender.tuner.note_report(byte_to_rate(packet.report))
             self._coder.plan_expiry_time = now
@@ -219,13 +230,21 @@ class Session:
         elif packet.number is not None:
             if len(packet.data) > _KEYSTROKE_BYTES:
                 self.peer_busy_until = now + max(_PEER_BUSY_SECONDS, sender.congestion.timeout)
-            for data in self.receiver.receive(packet.number, packet.offset, packet.data, now):
-                self.mux.feed(self.tls.decrypt(data) if self.tls else data)
+            in_order = self.receiver.receive(
+                packet.number, packet.offset, packet.data, now, is_lazy=packet.is_lazy
+            )
+            for data in in_order:
+                self.mux.feed(self.tls.decrypt(data) if self.tls else data, now)
+            if self._sends_clock and packet.data and now >= self.mux.clock.probe_time:
+                sender.ask_for_round_trip(now)
 
     def _act_on_ack(self, ack: Ack, now: float) -> None:
-        self.sender.note_ack(ack, now)
+        round_trip = self.sender.note_ack(ack, now)
+        if round_trip is not None and self.mux.has_timed_streams:
+            self.mux.clock.note_round_trip(round_trip, now)
         acked_offset = self.sender.acked_offset
         self.mux.acked_offset = acked_offset
+        self.mux.compression.note_acked(acked_offset)
         while self._ends_in_flight and self._ends_in_flight[0].sent_until <= acked_offset:
             stream = self._ends_in_flight.popleft()
             stream.delivered = True
@@ -244,7 +263,8 @@ class Session:
             tls_handshake = self.tls.take_handshake()
             if tls_handshake:
                 sender.queue(tls_handshake)
-        is_waiting = sender.has_backlog() or (self.mux.pending and self.established)
+        may_pull = self.mux.pending and self.established and self.mux.compression.has_room
+        is_waiting = sender.has_backlog() or may_pull
         return is_waiting and sender.within_limits()
 
     def data_frame(
@@ -253,10 +273,12 @@ class Session:
         *,
         max_size: int | None = None,
         end_turn: Callable[[int], Turn | None] | None = None,
+        is_lazy: bool = False,
     ) -> bytes:
         """Build a frame with the next data, taking no more than `max_size` from the streams.
 
         On a half-duplex line `end_turn` is told the size of the data, and may give a handover.
+        A frame that `is_lazy` asks for no ack, unless there is no more data to follow it.
         """
         sender = self.sender
         coder = self._coder
@@ -270,6 +292,7 @@ class Session:
             head = packet_head(from_server=self.is_server, numbered=True)
         else:
             head = self._head_with_any_ack(numbered=True)
+        head = self._with_any_clock(head, now)
         overhead = len(head) + NUMBERING_SIZE
         if end_turn:
             overhead += TURN_SIZE
@@ -287,13 +310,16 @@ class Session:
         turn = end_turn(len(data)) if end_turn else None
         if turn:
             head = with_turn(head, turn)
+        self.last_was_lazy = is_lazy and len(data) > 0 and self.has_data()
+        if self.last_was_lazy:
+            head = as_lazy(head)
         return self._numbered_frame(head, offset, data, now)
 
     def probe_frame(
         self, now: float, *, measures_empty_line: bool = False, turn: Turn | None = None
     ) -> bytes:
         """Build a numbered packet without data, whose ack will show what has arrived."""
-        head = self._head_with_any_ack(numbered=True)
+        head = self._with_any_clock(self._head_with_any_ack(numbered=True), now)
         offset = self.sender.begin_probe(measures_empty_line=measures_empty_line)
         if turn:
             # No copies, since the peer would begin its answer after the first.
@@ -302,6 +328,7 @@ class Session:
         return frame * self._coder.control_copies(self.errors)
 
     def ack_frame(self, turn: Turn | None = None) -> bytes:
+        self.endpoint.counters.acks_sent += 1
         head = self._head_with_any_ack(numbered=False)
         if turn:
             return self._unnumbered_frame(with_turn(head, turn))
@@ -311,6 +338,9 @@ class Session:
         """Take the acks that the receiver saved when one could not describe all that came."""
         acks = self.receiver.interim_acks
         self.receiver.interim_acks = []
+        if acks:
+            self.endpoint.counters.acks_sent += len(acks)
+            self.mux.compression.note_ack_sent()
         heads = [packet_head(ack, from_server=self.is_server, numbered=False) for ack in acks]
         return [self._unnumbered_frame(head) for head in heads]
 
@@ -331,21 +361,25 @@ class Session:
         if max_size:
             size = min(size, max_size)
         round_trips = _DATAGRAM_AGE_ROUND_TRIPS * sender.congestion.round_trip
-        records = mux.pull(size, stale_before=now - max(_DATAGRAM_AGE_SECONDS, round_trips))
+        records = mux.pull(size, now, datagram_age=max(_DATAGRAM_AGE_SECONDS, round_trips))
 
         sender.queue(self.tls.encrypt(records) if self.tls else records)
+        mux.compression.note_queued(sender.end_offset)
         for stream in mux.served:
             stream.sent_until = sender.end_offset
+            if stream.has_messages:
+                sender.congestion.note_message(now)
             if stream.end_sent:
                 self._ends_in_flight.append(stream)
 
     def _head_with_any_ack(self, *, numbered: bool) -> bytes:
         """Build a packet's head, with an ack and perhaps a report if an ack is owed."""
-        if self.receiver.ack_due_time == inf:
+        if not self.receiver.owes_ack:
             return packet_head(from_server=self.is_server, numbered=numbered)
 
         ack = self.receiver.ack()
         self.receiver.note_ack_sent()
+        self.mux.compression.note_ack_sent()
         self._acks_since_report += 1
         report = rate_to_byte(self.errors.rate)
         if report == self._last_report and self._acks_since_report < _ACKS_PER_REPORT:
@@ -354,6 +388,9 @@ class Session:
         self._last_report = report
         self._acks_since_report = 0
         return packet_head(ack, report, from_server=self.is_server, numbered=numbered)
+
+    def _with_any_clock(self, head: bytes, now: float) -> bytes:
+        return with_clock(head, ticks(now)) if self._sends_clock else head
 
     def _numbered_frame(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
         sender = self.sender

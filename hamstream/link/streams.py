@@ -1,7 +1,7 @@
 """One stream of a link: what waits to be sent, and how much each side may still send.
 
 Bytes leave a stream only when the line can take them. So a keystroke never queues behind a bulk
-transfer here, a reset drops whatever had not yet been sent, and a datagram can go stale.
+transfer here, a reset drops whatever had not yet been sent, and a message can go stale.
 
 Each direction has its own *credit*, so that a reader that stops holds up no other stream. The
 receiver gives credit back as its application consumes the bytes, and that keeps the sum of the
@@ -18,6 +18,7 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 from hamstream.buffers import KIB, MIB, ceiling
+from hamstream.link.compression import Deflation, Inflation
 from hamstream.link.options import Endpoint, Service, ServiceCounters
 from hamstream.link.wire.framing import Chunk
 from hamstream.link.wire.records import ABORTED, CREDIT, NO_STREAM, RESET
@@ -51,6 +52,9 @@ class StreamHost(Protocol):
 class Stream:
     """One connection of an application: a byte stream in each direction."""
 
+    has_messages = False
+    is_steady = False  # Its messages come too often to be someone typing.
+
     def __init__(self, host: StreamHost, service: Service) -> None:
         self.host = host
         self.service = service
@@ -65,13 +69,15 @@ class Stream:
         self.backlog = 0  # The bytes in those.
         self.low_water: int | None = None  # Set it to get one `StreamDrained`.
         self.credit = FIRST_CREDIT
+        self.deflation: Deflation | None = None
         self.sent_until = 0  # Where its last record ends in the session's bytes.
         self.ending = False  # The application has written its last byte.
         self.end_sent = False
         self.delivered = False  # The peer has acknowledged the end.
 
         # Receiving.
-        self.peer_credit = FIRST_CREDIT
+        self.peer_credit = FIRST_CREDIT  # The host adds each grant as it sends it.
+        self.inflation: Inflation | None = None
         self._receive_window = FIRST_CREDIT
         self._consumed_bytes = 0  # Since credit last went back.
         self.end_received = False
@@ -111,7 +117,6 @@ class Stream:
 
         grant = self._consumed_bytes + growth
         self._consumed_bytes = 0
-        self.peer_credit += grant
         self.host.send_control(self.number, CREDIT, grant)
 
     def _window_growth(self) -> int:
@@ -140,6 +145,8 @@ class Stream:
         self.gone = True
         self.backlog = 0
         self._chunks.clear()
+        self.deflation = None
+        self.inflation = None
         self.host.forget(self)
 
     # For the host.
@@ -148,12 +155,27 @@ class Stream:
     def borrowed_credit(self) -> int:
         return self._receive_window - FIRST_CREDIT
 
+    @property
+    def has_deflated_data(self) -> bool:
+        """Whether some bytes have left the backlog for a block, and are yet to be sent."""
+        return self.deflation is not None and len(self.deflation.unsent) > 0
+
     def count_reset(self) -> None:
         self.counters.streams_reset += 1
         self.host.endpoint.counters.streams_reset += 1
 
     def drop_stale(self, stale_before: float) -> None:
-        """Drop the datagrams that were written before this time. Bytes never go stale."""
+        """Drop the messages that were written before this time. Bytes never go stale."""
+
+    def peek(self, count: int) -> bytes:
+        """Return the first `count` bytes of the backlog."""
+        parts = []
+        for chunk in self._chunks:
+            parts.append(chunk[:count])
+            count -= len(chunk)
+            if count <= 0:
+                break
+        return b"".join(parts)
 
     def take(self, count: int, parts: list[Chunk]) -> None:
         """Move `count` bytes of the backlog to the end of `parts`."""

@@ -25,7 +25,9 @@ from tests.link.lines import TICK, Line, take_bytes
 UNNAMED = Service()
 SSH = Service("ssh")
 MAVLINK = Service("mavlink", datagrams=True)
-SERVICES = UNNAMED, SSH, MAVLINK
+METER = Service("meter", max_age=0.3)
+FRESH = Service("fresh", datagrams=True, max_age=0.3)
+SERVICES = UNNAMED, SSH, MAVLINK, METER, FRESH
 
 START_TIME = 1000.0
 _SWEEP_SECONDS = 0.5
@@ -42,7 +44,7 @@ class App:
         self.echo = False
 
         self.received = bytearray()
-        self.datagrams = []
+        self.datagrams = []  # Or a port's messages.
         self.ended = False
         self.delivered = False
         self.reset = None  # Or why.
@@ -58,7 +60,7 @@ class App:
             self.reset = event.why
 
     def _receive(self, data):
-        if self.stream.service.datagrams:
+        if self.stream.has_messages:
             self.datagrams.append(bytes(data))
             return
         self.received += data
@@ -332,11 +334,15 @@ class World:
 class SerialWorld(World):
     """The line is one of `lines`. Each end knows its baud rate, unless it is `bridged`.
 
-    `flags` are the options of an end that is given none of its own.
+    `flags` are the options of an end that is given none of its own. The client is at the line's
+    end 0, from which it is never slower, unless the world is `swapped`.
     """
 
-    def __init__(self, model, seed=0, *, bridged=False, client=None, server=None, **flags):
+    def __init__(
+        self, model, seed=0, *, bridged=False, swapped=False, client=None, server=None, **flags
+    ):
         self.line = Line(model, seed)
+        self._client_end = 1 if swapped else 0
         # At least three bytes a tick, or slow lines would take long to simulate.
         self._tick = max(TICK, 3 / model.capacity)
         self._next_tick_time = 0.0
@@ -367,7 +373,7 @@ class SerialWorld(World):
         self.line.faded_until = self.now + seconds
 
     def _read_port(self, end, size):
-        return take_bytes(self._client_port if end == 0 else self._server_port, size)
+        return take_bytes(self._client_port if end == self._client_end else self._server_port, size)
 
     def advance(self, due):
         while self._client_port or self._server_port or not self.line.empty:
@@ -377,7 +383,9 @@ class SerialWorld(World):
                 return
             self.now = self._next_tick_time
             self._next_tick_time += self._tick
-            to_client, to_server = self.line.tick(self._read_port, self.now)
+            arrived = self.line.tick(self._read_port, self.now)
+            to_client = arrived[self._client_end]
+            to_server = arrived[1 - self._client_end]
             if (to_client or to_server) and not self.silent:
                 if to_client:
                     self._give_to_client(to_client)

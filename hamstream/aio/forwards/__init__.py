@@ -7,6 +7,7 @@ those of one end.
 connections, splice   TCP and Unix sockets
 datagrams             UDP
 devices, ports        serial ports, real and virtual
+timed_ports           the same, with a maximum age
 stdio                 standard input and output
 """
 

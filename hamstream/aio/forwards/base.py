@@ -53,6 +53,8 @@ class Hub:
     is_link_up: Callable[[], bool]
     is_server: bool
     allow: Networks = ()
+    # It is told how many messages of a service a forward has dropped.
+    count_dropped: Callable[[Service, int], None] = lambda service, count: None
     log: Log = field(default_factory=Log)
     tasks: set[asyncio.Task[Any]] = field(default_factory=set)
 

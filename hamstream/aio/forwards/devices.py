@@ -9,8 +9,16 @@ from __future__ import annotations
 import asyncio
 from time import monotonic
 
-from hamstream.aio.forwards.base import Entrance, Exit, Forward, Hub, seconds_before_reopening
+from hamstream.aio.forwards.base import (
+    Entrance,
+    Exit,
+    Forward,
+    ForwardHandler,
+    Hub,
+    seconds_before_reopening,
+)
 from hamstream.aio.forwards.ports import DevicePort, DeviceStream
+from hamstream.aio.forwards.timed_ports import TimedPort, TimedPty, TimedStream
 from hamstream.aio.pty import PtyTransport
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
@@ -28,12 +36,36 @@ _RETRY_SECONDS = 1.0
 _MAX_WAITING_STREAMS = 2
 
 
-class DeviceEntrance(Entrance):
+class _DeviceHandler(ForwardHandler):
+    """Makes the protocols of the kind that the forward needs."""
+
+    def _new_port(self) -> DevicePort:
+        max_age = self.forward.max_age
+        if max_age is None:
+            return DevicePort(self._seconds_per_byte)
+        if self.forward.address.kind == "pty":
+            return TimedPty(max_age, on_drop=self._count_dropped)
+        return TimedPort(self._seconds_per_byte, max_age, on_drop=self._count_dropped)
+
+    def _new_stream(self, transport: StreamTransport) -> DeviceStream:
+        if self.forward.max_age is None:
+            return DeviceStream(transport)
+        return TimedStream(transport, self._seconds_per_byte, on_drop=self._count_dropped)
+
+    @property
+    def _seconds_per_byte(self) -> float:
+        return 1 / self.forward.address.carrier.rate
+
+    def _count_dropped(self, count: int) -> None:
+        self._hub.count_dropped(self.forward.service, count)
+
+
+class DeviceEntrance(_DeviceHandler, Entrance):
     """Keeps a port joined to the far target for as long as there is a link, as a cable would."""
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
         super().__init__(forward, hub)
-        self._port = DevicePort()
+        self._port = self._new_port()
         self._task: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -52,7 +84,7 @@ class DeviceEntrance(Entrance):
         """Open the port if it is not open. A failure that repeats is logged once."""
         last_logged = None
         while self._port.transport is None:
-            self._port = DevicePort()
+            self._port = self._new_port()
             try:
                 await dial(self.forward.address, lambda: self._port)
             except OSError as error:
@@ -67,7 +99,7 @@ class DeviceEntrance(Entrance):
         if not self._port.transport:  # It was unplugged during the wait for a link.
             return _RETRY_SECONDS
         try:
-            stream = DeviceStream(self._open_stream())
+            stream = self._new_stream(self._open_stream())
         except LinkError as error:
             self._hub.log.warning(f"{self.forward}: {error}")
             return _RETRY_SECONDS
@@ -92,7 +124,7 @@ class DeviceEntrance(Entrance):
             self._port.transport.close()
 
 
-class DeviceExit(Exit):
+class DeviceExit(_DeviceHandler, Exit):
     """Opens the port for a stream, and lets go of it afterwards."""
 
     def __init__(self, forward: Forward, hub: Hub) -> None:
@@ -109,7 +141,7 @@ class DeviceExit(Exit):
         if self._newest and not self._newest.ended:
             # If its link is down, the new stream may be from the same client after a restart.
             self._newest.transport.abort()
-        self._newest = DeviceStream(stream)
+        self._newest = self._new_stream(stream)
         self._streams_waiting += 1
         self._hub.spawn(self._serve(self._newest))
 
@@ -123,7 +155,7 @@ class DeviceExit(Exit):
     async def _serve(self, stream: DeviceStream) -> None:
         async with self._port_lock:
             self._streams_waiting -= 1
-            port = DevicePort(seconds_per_byte=1 / self.forward.address.carrier.rate)
+            port = self._new_port()
             try:
                 transport = await dial(self.forward.address, lambda: port)
             except OSError as error:
@@ -152,7 +184,7 @@ class DeviceExit(Exit):
         if not stream.ended:
             return stream.transport.is_closing()
         # A request that came in full is written in full, whatever has become of its stream.
-        if port.transport.get_write_buffer_size():
+        if port.transport.get_write_buffer_size() or stream.has_waiting_data:
             return False
         if stream is not self._newest or stream.transport.is_closing():
             return True

@@ -85,7 +85,15 @@ class DeviceStream(asyncio.Protocol):
         self.ended = False
         self.lost = asyncio.Event()
         transport.start(self)
-        transport.pause_reading()
+        self._pause_until_joined()
+
+    @property
+    def has_waiting_data(self) -> bool:
+        """Whether it holds data for the port, though the two are joined."""
+        return False
+
+    def _pause_until_joined(self) -> None:
+        self.transport.pause_reading()
 
     def data_received(self, data: bytes) -> None:
         if self.port:

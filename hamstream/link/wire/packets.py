@@ -1,8 +1,8 @@
 """Packets: what the frames of a session carry.
 
-A packet is a byte of flags, and then the fields that those name, in this order: an ack, a report,
-a turn, a close, and data with its *numbering*, which is a packet number and an offset. What comes
-before the numbering is the packet's *head*.
+A packet is a byte of flags, and then the fields that those name, in this order: a clock, an ack,
+a report, a turn, a close, and data with its *numbering*, which is a packet number and an offset.
+What comes before the numbering is the packet's *head*.
 
 Numbers and offsets grow without bound, but only their low bits are sent. `widen` restores the rest.
 """
@@ -22,16 +22,21 @@ _FULL_ACK = 0x04
 _REPORT = 0x08
 _CLOSE = 0x10
 _TURN = 0x20
-_RESERVED = 0x40
+_CLOCK = 0x40
 _FROM_SERVER = 0x80
+# A close never has data, so in a packet that has, its flag is free to say that no ack is due.
+_LAZY = _CLOSE
 
 NUMBER_BITS = 16
 OFFSET_BITS = 32
 ACK_BITMAP_BITS = 32
+CLOCK_BITS = 32
+CLOCK_RANGE = 1 << CLOCK_BITS
 _NUMBER_MASK = (1 << NUMBER_BITS) - 1
 _OFFSET_MASK = (1 << OFFSET_BITS) - 1
 _BITMAP_MASK = (1 << ACK_BITMAP_BITS) - 1
 
+_CLOCK_FIELD = struct.Struct(">I")
 _SHORT_ACK_FIELDS = struct.Struct(">H")  # A number.
 _FULL_ACK_FIELDS = struct.Struct(">HII")  # A number, a bitmap and an offset.
 _NUMBERING_FIELDS = struct.Struct(">HI")  # A number and an offset.
@@ -122,6 +127,8 @@ class Packet(NamedTuple):
     number: int | None  # None unless it has data or is a probe.
     offset: int
     data: memoryview
+    clock: int | None  # Its sender's, as `clock.ticks` has it.
+    is_lazy: bool  # More is to follow, and its ack can wait for that.
 
 
 def packet_head(
@@ -156,6 +163,17 @@ def with_turn(head: bytes, turn: Turn) -> bytes:
     return _with_last_field(head, _TURN, TURN_NUMBERS * turn.handover + turn.number)
 
 
+def with_clock(head: bytes, clock: int) -> bytes:
+    flags = head[0] | _CLOCK
+    return flags.to_bytes() + _CLOCK_FIELD.pack(clock) + head[1:]
+
+
+def as_lazy(head: bytes) -> bytes:
+    """Mark the head of a packet with data as needing no ack of its own."""
+    flags = head[0] | _LAZY
+    return flags.to_bytes() + head[1:]
+
+
 def close_packet(ack: Ack | None, reason: int, *, from_server: bool) -> bytes:
     head = packet_head(ack, from_server=from_server, numbered=False)
     return _with_last_field(head, _CLOSE, reason)
@@ -167,11 +185,15 @@ def _with_last_field(head: bytes, flag: int, value: int) -> bytes:
 
 
 def parse_packet(payload: memoryview) -> Packet:
-    ack = report = turn = close = number = None
+    clock = ack = report = turn = close = number = None
+    is_lazy = False
     offset = 0
     at = 1
     try:
         flags = payload[0]
+        if flags & _CLOCK:
+            [clock] = _CLOCK_FIELD.unpack_from(payload, at)
+            at += _CLOCK_FIELD.size
         if flags & _SHORT_ACK:
             ack = Ack(*_SHORT_ACK_FIELDS.unpack_from(payload, at))
             at += _SHORT_ACK_FIELDS.size
@@ -184,20 +206,22 @@ def parse_packet(payload: memoryview) -> Packet:
         if flags & _TURN:
             turn = _parse_turn(payload[at])
             at += 1
-        if flags & _CLOSE:
-            close = payload[at]
-            at += 1
         if flags & _DATA:
+            is_lazy = flags & _LAZY != 0
             number, offset = _NUMBERING_FIELDS.unpack_from(payload, at)
             at += NUMBERING_SIZE
+        elif flags & _CLOSE:
+            close = payload[at]
+            at += 1
     except (IndexError, struct.error):
         raise ProtocolError("a packet is shorter than its flags say") from None
 
-    has_both_acks = flags & _SHORT_ACK and flags & _FULL_ACK
-    if flags & _RESERVED or has_both_acks:
+    if flags & _SHORT_ACK and flags & _FULL_ACK:
         raise ProtocolError(f"a packet has the flags {flags:#04x}")
     from_server = flags & _FROM_SERVER != 0
-    return Packet(from_server, ack, report, turn, close, number, offset, payload[at:])
+    return Packet(
+        from_server, ack, report, turn, close, number, offset, payload[at:], clock, is_lazy
+    )
 
 
 def _parse_turn(byte: int) -> Turn:

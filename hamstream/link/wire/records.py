@@ -2,7 +2,7 @@
 
 A record's *head* is two numbers in unsigned LEB128: a stream's number with the record's kind in
 its low bits, and a value. A data record's head is followed by that many bytes, and an open's by
-the name of a service.
+the name of a service. A stamp has a third number.
 """
 
 from __future__ import annotations
@@ -19,6 +19,10 @@ RESET = 3
 CREDIT = 4
 DRAIN = 5
 OPEN_DATAGRAMS = 6
+DEFLATED = 7
+# Two kinds have one meaning on NO_STREAM, and another on a stream.
+STAMP = DRAIN
+COMPRESS = DEFLATED
 _KINDS = 8  # That the low three bits can name.
 
 # The values of a reset.
@@ -38,7 +42,7 @@ _MORE = 0x80
 _MAX_NUMBER_SIZE = 9
 
 SHORT_HEAD_SIZE = 2
-MAX_HEAD_SIZE = 2 * _MAX_NUMBER_SIZE
+MAX_HEAD_SIZE = 2 * _MAX_NUMBER_SIZE  # Without a name or a step.
 
 
 class RecordHead(NamedTuple):
@@ -49,6 +53,7 @@ class RecordHead(NamedTuple):
     value: int
     size: int  # In bytes, with any name.
     service: Service | None = None  # What it asks for, if it opens a stream.
+    step: int | None = None  # In a stamp, the ticks since the stream's last.
 
 
 def record_head(number: int, kind: int, value: int) -> bytes:
@@ -56,6 +61,20 @@ def record_head(number: int, kind: int, value: int) -> bytes:
     if tag < _MORE and value < _MORE:
         return bytes((tag, value))
     return _pack_number(tag) + _pack_number(value)
+
+
+def stamp_record(number: int, *, size: int, step: int) -> bytes:
+    return record_head(number, STAMP, size) + _pack_number(step)
+
+
+def deflated_head(number: int, size: int, *, ends_block: bool) -> bytes:
+    return record_head(number, DEFLATED, 2 * size + (1 if ends_block else 0))
+
+
+def split_deflated_value(value: int) -> tuple[int, bool]:
+    """Return how many bytes follow a deflated record's head, and whether they end a block."""
+    size, last_bit = divmod(value, 2)
+    return size, last_bit == 1
 
 
 def parse_short_data_head(data: memoryview) -> tuple[int, int] | None:
@@ -79,6 +98,9 @@ def parse_record_head(raw: bytes, *, extended: bool) -> RecordHead | None:
         return None
 
     number, kind = divmod(tag, _KINDS)
+    if kind == STAMP and number != NO_STREAM:
+        step, step_end = _parse_number(raw, value_end)
+        return None if step is None else RecordHead(number, kind, value, step_end, step=step)
     opens = kind == OPEN or (kind == OPEN_DATAGRAMS and extended)
     if not opens:
         return RecordHead(number, kind, value, value_end)

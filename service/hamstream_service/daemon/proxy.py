@@ -9,10 +9,11 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from functools import partial
 
 from hamstream.aio import ClientLink, Hub, LinkServer, PeerLink, StreamTransport, Switchboard
 from hamstream.errors import LinkError
-from hamstream.link import Counters, Endpoint, LinkOptions, Service, Session
+from hamstream.link import Counters, Endpoint, LinkOptions, Service, Session, count_dropped
 from hamstream_service.daemon.instance import Facts, Instance
 from hamstream_service.daemon.settings import LINK_KEYS, ProxySettings, changed, parse_all
 
@@ -39,6 +40,7 @@ class _StreamProxy(Instance):
             is_link_up=self._is_link_up,
             is_server=self.role == "server",
             allow=settings.allow,
+            count_dropped=partial(count_dropped, self._endpoint),
         )
         # `start` replaces this, since the real one must be made inside the event loop.
         self._switchboard = Switchboard(listens=(), targets=(), hub=self._hub)

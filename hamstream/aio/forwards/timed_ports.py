@@ -1,0 +1,193 @@
+"""Joins a serial port to a stream of messages, where the forward has a `max-age`.
+
+Nothing is ever paused here, because what waits in the system's buffers would age unseen. The port
+is always read, and a message with no stream to take it is dropped. Messages for the port wait in a
+`Spacer` until they can be written at once.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from math import inf
+from time import monotonic
+
+from hamstream.aio.forwards.ports import DevicePort, DeviceStream
+from hamstream.aio.pty import UNREAD_LIMIT_BYTES, PtyTransport
+from hamstream.aio.transport import StreamTransport
+from hamstream.link.pauses import MAX_MESSAGE_BYTES, Gatherer, Message, Spacer
+
+# No event says that a full port has room again, so it is asked this often.
+_ROOM_POLL_SECONDS = 0.01
+# What is written to a pseudo-terminal takes a moment to be counted as unread.
+_SETTLE_SECONDS = 0.005
+# uvloop rounds to milliseconds, and would spin on a timer that rounds to none.
+_MIN_TIMER_SECONDS = 0.001
+
+
+class _Alarm:
+    """A timer that can be moved."""
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
+        self._handle: asyncio.TimerHandle | None = None
+
+    def set(self, time: float) -> None:
+        """Call back at this time and at no other; never, if it is infinite."""
+        if self._handle:
+            self._handle.cancel()
+        if time != inf:
+            delay = max(time - monotonic(), _MIN_TIMER_SECONDS)
+            self._handle = asyncio.get_running_loop().call_later(delay, self._callback)
+
+
+class TimedPort(DevicePort):
+    """A port whose messages are those between its pauses. `on_drop` is told how many it drops."""
+
+    def __init__(
+        self, seconds_per_byte: float, max_age: float, on_drop: Callable[[int], None]
+    ) -> None:
+        super().__init__(seconds_per_byte)
+        self._max_age = max_age
+        self._on_drop = on_drop
+        self._gatherer = Gatherer(seconds_per_byte, max_age)
+        self._pause_alarm = _Alarm(self._send_messages)
+
+    def join(self, stream: DeviceStream) -> None:
+        assert isinstance(stream, TimedStream)
+        self.stream = stream
+        stream.port = self
+        stream.write_what_is_due()
+
+    def has_room(self, size: int) -> bool:
+        """Whether a message that is written now would go straight to the system."""
+        return self.transport is not None and not self.transport.get_write_buffer_size()
+
+    def write_message(self, message: Message) -> None:
+        self.write(message.data)
+
+    def _pause_unless_joined(self) -> None:
+        """It is never paused."""
+
+    def pause_writing(self) -> None:
+        """`has_room` stands in for this."""
+
+    def data_received(self, data: bytes) -> None:
+        now = monotonic()
+        self.active_until = max(self.active_until, now)
+        self._gatherer.add(data, now)
+        self._send_messages()
+
+    def _send_messages(self) -> None:
+        for message in self._gatherer.take(monotonic()):
+            if self.stream:
+                self.stream.transport.send_datagram(message.data, message.time)
+            else:
+                self._on_drop(1)
+        self._pause_alarm.set(self._gatherer.deadline)
+
+
+class TimedPty(TimedPort):
+    """A virtual port. A message is handed over only once a program reads it, so it can expire."""
+
+    transport: PtyTransport | None
+
+    def __init__(self, max_age: float, on_drop: Callable[[int], None]) -> None:
+        super().__init__(seconds_per_byte=0.0, max_age=max_age, on_drop=on_drop)
+        self._written: deque[Message] = deque()  # What may be unread, as it is in the terminal.
+        self._written_bytes = 0
+        self._write_time = -inf
+        self._expiry_alarm = _Alarm(self._take_back_if_stale)
+
+    def has_room(self, size: int) -> bool:
+        if self.transport is None or self.transport.is_closing():
+            return False
+        return self.transport.unread_size() + size <= UNREAD_LIMIT_BYTES
+
+    def write_message(self, message: Message) -> None:
+        self._write_time = monotonic()
+        self.write(message.data)
+        self._written.append(message)
+        self._written_bytes += len(message.data)
+        self._forget_all_but(UNREAD_LIMIT_BYTES)
+        self._set_expiry_alarm()
+
+    def _forget_all_but(self, unread_size: int) -> None:
+        """Forget the messages of which no byte is among the last `unread_size`."""
+        while self._written and self._written_bytes - len(self._written[0].data) >= unread_size:
+            self._written_bytes -= len(self._written.popleft().data)
+
+    def _set_expiry_alarm(self) -> None:
+        expiry_time = min((message.time for message in self._written), default=inf)
+        self._expiry_alarm.set(max(expiry_time, self._write_time + _SETTLE_SECONDS))
+
+    def _take_back_if_stale(self) -> None:
+        if self.transport is None or self.transport.is_closing():
+            return
+        now = monotonic()
+        # Only look at first. A reader that is woken for bytes that vanish takes it for a fault.
+        self._forget_all_but(self.transport.unread_size())
+        if any(message.time <= now for message in self._written):
+            unread_size = self.transport.take_back()
+            for message in self._still_wanted(unread_size, now):
+                self.write_message(message)
+        self._set_expiry_alarm()
+
+    def _still_wanted(self, unread_size: int, now: float) -> list[Message]:
+        """Sort out what has been taken back, and return what is to be written again."""
+        self._forget_all_but(unread_size)
+        messages = list(self._written)
+        read_size = self._written_bytes - unread_size
+        self._written.clear()
+        self._written_bytes = 0
+
+        if messages and read_size > 0:
+            # A program has begun the first, so it gets the rest for as long as it goes on reading.
+            messages[0] = Message(messages[0].data[read_size:], now + self._max_age)
+        wanted = [message for message in messages if message.time > now]
+        self._on_drop(len(messages) - len(wanted))
+        return wanted
+
+
+class TimedStream(DeviceStream):
+    """The protocol of a stream of messages that is, or will be, joined to a `TimedPort`."""
+
+    port: TimedPort | None
+
+    def __init__(
+        self, transport: StreamTransport, seconds_per_byte: float, on_drop: Callable[[int], None]
+    ) -> None:
+        self._spacer = Spacer(seconds_per_byte)
+        self._on_drop = on_drop
+        self._alarm = _Alarm(self.write_what_is_due)
+        super().__init__(transport)
+
+    @property
+    def has_waiting_data(self) -> bool:
+        return len(self._spacer) > 0
+
+    def _pause_until_joined(self) -> None:
+        """It is never paused."""
+
+    def pause_writing(self) -> None:
+        """Nor is its port."""
+
+    def data_received(self, data: bytes) -> None:
+        # Only a far end without a maximum age sends more at once than a port's message can hold.
+        for start in range(0, len(data), MAX_MESSAGE_BYTES):
+            message = bytes(data[start : start + MAX_MESSAGE_BYTES])
+            self._spacer.add(Message(message, self.transport.expiry_time))
+        self.write_what_is_due()
+
+    def write_what_is_due(self) -> None:
+        """Write the next message if the port is free. This goes on after the stream has gone."""
+        spacer = self._spacer
+        port = self.port
+        now = monotonic()
+        self._on_drop(spacer.drop_stale(now))
+        if spacer and port and now >= spacer.free_time and port.has_room(spacer.next_size):
+            port.write_message(spacer.take(now))
+        if spacer:
+            is_spacing = now < spacer.free_time
+            self._alarm.set(spacer.free_time if is_spacing else now + _ROOM_POLL_SECONDS)
