@@ -11,6 +11,7 @@ first message, however late it is, comes with a reading that shows that.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from math import inf
 
 from hamstream.link.wire.packets import CLOCK_BITS, CLOCK_RANGE, widen
@@ -32,53 +33,59 @@ def ticks(time: float) -> int:
     return round(time * _TICKS_PER_SECOND) % CLOCK_RANGE
 
 
-class _RecentMinimum:
-    """The least of the values of the last two periods. A period ends only when a value comes."""
+@dataclass
+class _Minimums:
+    """The least difference and round trip of one period."""
 
-    def __init__(self) -> None:
-        self.value = inf
-        self._current = inf
-        self._period_start_time = -inf
-
-    def add(self, value: float, now: float) -> None:
-        period = now - self._period_start_time
-        if period > _PERIOD_SECONDS:
-            self.value = self._current + _MAX_DRIFT * period
-            self._current = inf
-            self._period_start_time = now
-        self._current = min(self._current, value)
-        self.value = min(self.value, value)
+    # Less the drift since time 0, so that an old difference counts for less than a new one.
+    difference: float = inf
+    round_trip: float = inf
 
 
 class PeerClock:
     """What one session knows of its peer's clock."""
 
     def __init__(self) -> None:
-        self._difference = _RecentMinimum()
-        self._round_trip = _RecentMinimum()
+        self._previous = _Minimums()
+        self._current = _Minimums()
+        self._period_start_time = -inf
         self._last_reading = 0  # In ticks that do not wrap.
+        self._last_reading_time = 0.0
         self.probe_time = -inf  # When another round trip is wanted.
         self._probe_wait = _FIRST_PROBE_SECONDS
 
     @property
     def delay(self) -> float:
         """How long the line takes one way, at best; 0 until that is known."""
-        round_trip = self._round_trip.value
+        round_trip = min(self._previous.round_trip, self._current.round_trip)
         return 0.0 if round_trip == inf else round_trip / 2
 
     def note_reading(self, reading: int, now: float) -> None:
         """A packet has come that was sent when the peer's clock said `reading`."""
+        self._end_period_if_due(now)
         self._last_reading = widen(reading, self._last_reading, CLOCK_BITS)
-        self._difference.add(now - self._last_reading / _TICKS_PER_SECOND, now)
+        self._last_reading_time = now
+        difference = now - self._last_reading / _TICKS_PER_SECOND
+        self._current.difference = min(self._current.difference, difference - _MAX_DRIFT * now)
 
     def note_round_trip(self, round_trip: float, now: float) -> None:
-        self._round_trip.add(round_trip, now)
+        self._current.round_trip = min(self._current.round_trip, round_trip)
         self.probe_time = now + self._probe_wait
         self._probe_wait = min(2 * self._probe_wait, _LAST_PROBE_SECONDS)
 
     def local_time(self, stamp: int) -> float | None:
         """Return what our clock said when the peer's said `stamp`, or None without a reading."""
-        if self._difference.value == inf:
+        difference = min(self._previous.difference, self._current.difference)
+        if difference == inf:
             return None
-        peer_time = widen(stamp, self._last_reading, CLOCK_BITS) / _TICKS_PER_SECOND
-        return peer_time + self._difference.value - self.delay
+        offset = difference + _MAX_DRIFT * self._last_reading_time - self.delay
+        return widen(stamp, self._last_reading, CLOCK_BITS) / _TICKS_PER_SECOND + offset
+
+    def _end_period_if_due(self, now: float) -> None:
+        """Both figures are forgotten together, or a slower path would pass for a later clock."""
+        current = self._current
+        has_both = current.difference != inf and current.round_trip != inf
+        if has_both and now - self._period_start_time > _PERIOD_SECONDS:
+            self._previous = current
+            self._current = _Minimums()
+            self._period_start_time = now

@@ -10,11 +10,11 @@ from tests.link.lines import TICK, Line
 
 
 class PtyLine:
-    """`addresses` are its two ends, as `--link` takes them."""
+    """`addresses` are its two ends, as `--link` takes them, and `paths` their devices."""
 
     def __init__(self, model, seed=0):
         self.line = Line(model, seed)
-        self.addresses = []
+        self.paths = []
         self._masters = []
         self._slaves = []
         for _ in range(2):
@@ -23,7 +23,8 @@ class PtyLine:
             os.set_blocking(master, False)
             self._masters.append(master)
             self._slaves.append(slave)
-            self.addresses.append(f"serial:{os.ttyname(slave)}?baud={model.baud}")
+            self.paths.append(os.ttyname(slave))
+        self.addresses = [f"serial:{path}?baud={model.baud}" for path in self.paths]
         self._is_open = True
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()

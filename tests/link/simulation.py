@@ -20,6 +20,7 @@ from hamstream.link import (
     State,
     events,
 )
+from hamstream.link.wire.greetings import HALF_DUPLEX, PRODUCT_CODES
 from tests.link.lines import TICK, Line, take_bytes
 
 UNNAMED = Service()
@@ -417,3 +418,18 @@ def without_extension(role, monkeypatch):
 
     monkeypatch.setattr(role, "_extension", lambda self, attempt: None)
     monkeypatch.setattr(role, "receive_greeting", receive_without_extension)
+
+
+def as_release_1_1(role, monkeypatch):
+    """Make a class of handshake greet as release 1.1, and take its peer for that too."""
+    extension_of = role._extension
+    receive_greeting = role.receive_greeting
+
+    def older(extension):
+        return extension._replace(features=extension.features & (HALF_DUPLEX | PRODUCT_CODES))
+
+    def receive_older(self, greeting, now):
+        return receive_greeting(self, greeting._replace(extension=older(greeting.extension)), now)
+
+    monkeypatch.setattr(role, "_extension", lambda *arguments: older(extension_of(*arguments)))
+    monkeypatch.setattr(role, "receive_greeting", receive_older)

@@ -52,3 +52,12 @@ def test_a_keystrokes_echo_is_quick_during_an_upload():
         assert world.run_until_received(near, count, limit=1)
         waits.append(world.now - start_time)
     assert mean(waits) < 0.055  # Real processes add about 15 ms.
+
+
+def test_a_run_of_small_writes_builds_no_queue():
+    world = SerialWorld(model("uart", baud=57600))
+    near, far = world.pair()
+    for _ in range(900):  # In a frame each, these would need more than the line.
+        near.stream.write(bytes(40))
+        world.run(1 / 90)
+    assert world.run_until_received(far, 900 * 40, limit=0.3)

@@ -45,9 +45,9 @@ class DevicePort(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         # A stream may be joined within this turn of the loop, and then no pause is needed.
-        asyncio.get_running_loop().call_soon(self._pause_unless_joined)
+        asyncio.get_running_loop().call_soon(self._choose_whether_to_read)
 
-    def _pause_unless_joined(self) -> None:
+    def _choose_whether_to_read(self) -> None:
         if self.transport and not self.stream:
             self.transport.pause_reading()
 

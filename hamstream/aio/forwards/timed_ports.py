@@ -67,8 +67,9 @@ class TimedPort(DevicePort):
     def write_message(self, message: Message) -> None:
         self.write(message.data)
 
-    def _pause_unless_joined(self) -> None:
-        """It is never paused."""
+    def _choose_whether_to_read(self) -> None:
+        if self.transport:
+            self.transport.resume_reading()
 
     def pause_writing(self) -> None:
         """`has_room` stands in for this."""
