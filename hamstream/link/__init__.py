@@ -12,9 +12,11 @@ greeting    what a frame carries before there is a session: a hello, a welcome o
 packet      what a frame of a session carries: any of an ack, a report of the bit error rate
             (*ber*), a handover, a close, and numbered data
 probe       a numbered packet without data, sent to get an ack
+poll        a packet with data that asks for an ack. One that does not is *lazy*
 turn        a burst of frames on a half-duplex line, the last of which hands the line over
 record      a unit of the packets' data, once that is in order: it opens, feeds or ends a stream
 stream      one connection of an application, to a *service* that the far end offers by name
+message     a datagram, or what a serial port says between two pauses. It is never cut short
 credit      how many more bytes a stream may send, as its reader allows
 window      how many bytes a whole session may have unacknowledged, as the line allows
 wire size   the bytes that something takes on the line, framing and parity included
@@ -31,6 +33,7 @@ connection                  one end of a link: the only part that a carrier talk
   diagnosis                 naming the flag that a lossy line seems to need
   turns, line_estimate      when to send on a half-duplex line; how long to speak and to wait
   duplex                    when to send on a full-duplex line, and what any policy provides
+  polling                   how often to ask for an ack
   outbox                    frames on their way out, held to the line rate
 session                     packets in, frames out
   liveness                  how long the peer may be quiet
@@ -38,8 +41,12 @@ session                     packets in, frames out
   recovery                  one ordered byte stream: numbered packets, selective acks, resends
   congestion, tuning        how much to have on the line; the best code and frame size for it
   tls                       optional, and above the repair, so that noise never reaches it
-  multiplexer               many streams in that one, served in turn
-  events, streams           what the owner is told; one stream's backlog and credit
+  multiplexer, schedule     many streams in that one; whose turn it is
+  packing, unpacking        a stream's data as records, and back
+  events                    what the owner is told
+  messages, streams         streams that drop what is stale; any stream's backlog and credit
+  clock, compression        the peer's time, to judge age by; deflate, and the bounds on it
+pauses                      a serial port's messages, for the forwards
 wire/                       the bytes themselves
 options                     settings, limits and counters
 """

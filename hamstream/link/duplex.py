@@ -19,6 +19,9 @@ _ACK_WAITS_PER_ROUND_TRIP = 3
 # The wire bytes that may be on the line beyond a full window. That is enough for a few keystrokes,
 # and too little for a stream of small writes to escape the window.
 _MAX_URGENT_BYTES = 256
+# Acks are saved only on a line that has delivered this many packets in a row. With few of them, a
+# simulated radio that loses a tenth of its packets took up to half as long again.
+_CLEAN_LINE_PACKETS = 16
 
 
 class _UrgentFrame(NamedTuple):
@@ -173,8 +176,12 @@ class FullDuplex(SendPolicy):
         peer_is_busy = now < session.peer_busy_until
         if not session.mux.peer_is_1_2 or sender.wants_empty_line(now, peer_is_busy=peer_is_busy):
             return False
-        # While the rate is still rising, it rises only as fast as acks come.
-        is_thrifty = congestion.has_queue and congestion.is_only_bulk(now) and not peer_is_busy
+        is_thrifty = (
+            congestion.has_queue  # Until then the rate rises, and only as fast as acks come.
+            and congestion.is_only_bulk(now)
+            and sender.delivered_in_a_row >= _CLEAN_LINE_PACKETS
+            and not peer_is_busy
+        )
         polling = self._polling
         may_be_lazy = polling.may_be_lazy(congestion.frame_limit, congestion, is_thrifty=is_thrifty)
         congestion.ack_spacing = polling.spacing if polling.spacing > congestion.frame_limit else 0

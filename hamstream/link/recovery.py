@@ -126,6 +126,7 @@ class Sender:
         self.delivered_time = now  # Of the last ack, or of the first packet after a pause.
         self.packets_delivered = 0  # Like the next, it counts only those with data.
         self.packets_lost = 0
+        self.delivered_in_a_row = 0  # Since the last that was lost.
 
         self.probe_time = inf  # When to ask for an ack that has not come.
         self.unanswered_probes = 0
@@ -326,9 +327,11 @@ class Sender:
         if is_lost:
             # It does not count towards the rate: what a radio's buffer dropped took no time.
             self.packets_lost += 1
+            self.delivered_in_a_row = 0
             heappush(self._lost, _LostData(packet.offset, packet.data))
         else:
             self.packets_delivered += 1
+            self.delivered_in_a_row += 1
             self.delivered += packet.wire_size
         if packet.number >= self._first_on_carrier:
             self.tuner.note_outcome(packet.chance, packet.wire_size, now, is_lost=is_lost)
