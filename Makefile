@@ -38,7 +38,7 @@ harness: .venv/has-base
 
 # From a real install: an editable one slows every start of Python, which would flatter us.
 bench:
-	sh .ci/apt-install socat kcptun gensio-bin iperf3
+	sh .ci/apt-install socat kcptun gensio-bin iperf3 lrzsz
 	rm -rf build/lib
 	$(PYTHON) -m venv build/bench
 	build/bench/bin/pip install --quiet '.[bench]'

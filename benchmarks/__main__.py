@@ -2,13 +2,24 @@
 
 import sys
 
-from benchmarks import files, library, lines, links, noise, picture, placement, release, sets
+from benchmarks import (
+    devices,
+    files,
+    library,
+    lines,
+    links,
+    noise,
+    picture,
+    placement,
+    release,
+    sets,
+)
 from benchmarks.results import machine, publish
 
 EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets, release.release]
 EVERY += [library.library, library.many_files, placement.placement, placement.set_odds]
 EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
-EVERY += [picture.picture]
+EVERY += [devices.devices, devices.zmodem, release.release_links, picture.picture]
 
 names = [benchmark.__name__ for benchmark in EVERY]
 if not set(sys.argv[1:]) <= set(names):

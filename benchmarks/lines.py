@@ -33,7 +33,7 @@ def _flood(connection, received, sending):
             received.extend(chunk)
 
 
-def _goodput(line, flags, both_ways, seconds):
+def line_goodput(line, flags, both_ways, seconds):
     """What arrives, in all, once a third of `seconds` has been allowed for settling."""
     up = bytearray()
     down = bytearray()
@@ -71,7 +71,7 @@ def _first_echo(with_key):
             return _echo_time(near)
 
 
-def _keystroke():
+def keystroke():
     def serve(connection):
         if connection.recv(1) == b"e":
             echo(connection)
@@ -99,7 +99,7 @@ def _idle_bytes():
         return (sum(each["sent"] for each in line.counts) - before) / 3
 
 
-_GOODPUT = [
+GOODPUT_CASES = [
     ("RS-485 at 115,200 baud, one way", model("rs485"), "--half-duplex", False, 15),
     (
         "RS-485 at 9,600 baud, both ways, in all",
@@ -126,10 +126,10 @@ def lines():
         plain = pool.submit(_first_echo, with_key=False)
         keyed = pool.submit(_first_echo, with_key=True)
         rows = []
-        for name, line, flags, both_ways, seconds in _GOODPUT:
-            share = _goodput(line, flags, both_ways, seconds)
+        for name, line, flags, both_ways, seconds in GOODPUT_CASES:
+            share = line_goodput(line, flags, both_ways, seconds)
             rows.append([name, flags, f"{share:.0%}"])
-        key = _keystroke()
+        key = keystroke()
     rows += [
         ["300 baud: the first echo", "", f"{plain.result():.0f} s"],
         ["the same", "--key-file", f"{keyed.result():.0f} s"],

@@ -76,7 +76,7 @@ def _kcptun(started, target):
     return port
 
 
-def _pair(started, target):
+def hamstream_pair(started, target):
     return started.client(started.server(target).port).port
 
 
@@ -108,7 +108,7 @@ def round_trip(port, count=2000):
 
 
 def loopback():
-    relays = {"hamstream": _pair, "two socat relays": _socats, "kcptun, tuned": _kcptun}
+    relays = {"hamstream": hamstream_pair, "two socat relays": _socats, "kcptun, tuned": _kcptun}
     with processes() as started:
         echo = socat(started, "PIPE")
         ports = {
@@ -137,7 +137,7 @@ def loopback():
     publish("loopback", markdown(["work", *relays, "beside socat"], rows))
 
 
-def _goodput(tunnel, faults, seconds=8):
+def goodput_through(tunnel, faults, seconds=8):
     """The share of a 1 Mbit/s line that reaches the far application, once it has settled."""
     data = noise_bytes(2 * MIB)
     received = bytearray()
@@ -162,7 +162,7 @@ def _goodput(tunnel, faults, seconds=8):
     return share if data.startswith(received) else None
 
 
-def _hamstream_line(started, target, faults):
+def hamstream_line(started, target, faults):
     return started.chain(target, *faults)[0].port
 
 
@@ -205,7 +205,9 @@ def goodput():
     rows = []
     measured = []
     for line, faults in _LINES.items():
-        ours, theirs = (_goodput(tunnel, faults) for tunnel in (_hamstream_line, _gensio_line))
+        ours, theirs = (
+            goodput_through(tunnel, faults) for tunnel in (hamstream_line, _gensio_line)
+        )
         assert ours is not None, "hamstream delivered wrong bytes"
         name = line
         planned = ""
