@@ -97,15 +97,11 @@ class Compression:
 
         # What the pieces that the peer has not acknowledged may inflate to.
         self._unacked_bytes = 0
+        self.has_room = True  # Whether the protocol allows another piece.
         self._unplaced_bytes = 0  # The part of that whose place in the session is not yet known.
         self._unacked: deque[tuple[int, int]] = deque()  # The other parts, each after its offset.
 
         self.inflation_limit = MAX_UNACKED_BYTES  # What may yet come before this end's next ack.
-
-    @property
-    def has_room(self) -> bool:
-        """Whether the protocol allows another piece."""
-        return self._unacked_bytes + BLOCK_BYTES <= MAX_UNACKED_BYTES
 
     def deflate(self, deflation: Deflation, block: bytes, now: float) -> bool:
         """Make `block` the stream's next, unless it does not shrink. Returns whether it did so."""
@@ -132,7 +128,7 @@ class Compression:
         piece = deflation.unsent[:size]
         deflation.unsent = deflation.unsent[size:]
         # Any one piece may hold nearly all that its block inflates to.
-        self._unacked_bytes += deflation.block_size
+        self._add_unacked(deflation.block_size)
         self._unplaced_bytes += deflation.block_size
         return piece
 
@@ -145,7 +141,11 @@ class Compression:
     def note_acked(self, acked_offset: int) -> None:
         while self._unacked and self._unacked[0][0] <= acked_offset:
             _, size = self._unacked.popleft()
-            self._unacked_bytes -= size
+            self._add_unacked(-size)
+
+    def _add_unacked(self, size: int) -> None:
+        self._unacked_bytes += size
+        self.has_room = self._unacked_bytes + BLOCK_BYTES <= MAX_UNACKED_BYTES
 
     def note_ack_sent(self) -> None:
         self.inflation_limit = MAX_UNACKED_BYTES

@@ -165,7 +165,7 @@ class FullDuplex(SendPolicy):
             self._data_time = data_time
             return not line_is_busy and self._try_to_send_urgent(session, now)
 
-        wire_size = self._send_data(session, now, is_lazy=self._may_be_lazy(session, now))
+        wire_size = self._send_data(session, now)
         if peer_is_busy:
             self._paced_time = congestion.paced_time(self._paced_time, wire_size, now)
         return True
@@ -187,11 +187,10 @@ class FullDuplex(SendPolicy):
         congestion.ack_spacing = polling.spacing if polling.spacing > congestion.frame_limit else 0
         return may_be_lazy
 
-    def _send_data(
-        self, session: Session, now: float, *, max_size: int | None = None, is_lazy: bool = False
-    ) -> int:
+    def _send_data(self, session: Session, now: float, *, max_size: int | None = None) -> int:
         """Send a frame of data, and return its size on the line."""
-        frame = session.data_frame(now, max_size=max_size, is_lazy=is_lazy)
+        may_be_lazy = None if max_size else self._may_be_lazy
+        frame = session.data_frame(now, max_size=max_size, may_be_lazy=may_be_lazy)
         wire_size = self._outbox.put(frame, now)
         self._polling.note_sent(wire_size, is_lazy=session.last_was_lazy)
         return wire_size

@@ -204,7 +204,7 @@ class Multiplexer:
     @property
     def pending(self) -> bool:
         """Whether `pull` has anything to do."""
-        return bool(self._schedule or self._control or self.waiting)
+        return bool(self._schedule.size or self._control or self.waiting)
 
     def wake(self, stream: Stream) -> None:
         """Give the stream a turn, if it has something that it may send."""
@@ -252,9 +252,12 @@ class Multiplexer:
 
         self.served = []
         schedule = self._schedule
-        piece_count = min(_MAX_PIECES, len(schedule) or 1)
-        piece_size = max(_MIN_PIECE_BYTES, room // piece_count)
-        while schedule and (room > _NEGLIGIBLE_ROOM or not parts) and self.compression.has_room:
+        piece_size = room
+        if schedule.size > 1:
+            piece_size = max(_MIN_PIECE_BYTES, room // min(_MAX_PIECES, schedule.size))
+        while (
+            schedule.size and (room > _NEGLIGIBLE_ROOM or not parts) and self.compression.has_room
+        ):
             stream = schedule.pop()
             if stream.has_messages:
                 stream.drop_stale(stale_before=now - self._longest_wait(stream, datagram_age))

@@ -37,7 +37,7 @@ def pack(
 
     used = 0
     count = min(stream.backlog, stream.credit)
-    if isinstance(stream, MessageStream) and stream.service.max_age is not None:
+    if stream.service.max_age is not None and isinstance(stream, MessageStream):
         count = min(count, stream.next_message_size)
         if with_stamps:
             used = _pack_stamp(stream, parts)
@@ -90,6 +90,7 @@ def _pack_piece(stream: Stream, room: int, parts: list[Chunk], compression: Comp
     assert stream.deflation
     head_size = len(deflated_head(stream.number, max(0, room), ends_block=True))
     piece = compression.take_piece(stream.deflation, max(1, room - head_size))
+    stream.has_deflated_data = len(stream.deflation.unsent) > 0
     head = deflated_head(stream.number, len(piece), ends_block=not stream.has_deflated_data)
     parts += (head, piece)
     return len(head) + len(piece)

@@ -22,22 +22,23 @@ class Schedule:
     def __init__(self) -> None:
         self._messages: dict[int, Stream] = {}  # Both are by number.
         self._bytes: dict[int, Stream] = {}
+        self.size = 0  # Of both together.
         self._lead = 0
         self.newest: Stream | None = None  # The last to join a queue, while it is in it.
         self._promoted: Stream | None = None
 
-    def __len__(self) -> int:
-        return len(self._messages) + len(self._bytes)
-
     def add(self, stream: Stream) -> None:
         """Put a stream at the back of its queue, unless it is in it."""
-        queue = self._queue_of(stream)
+        queue = self._messages if stream.has_messages else self._bytes
         if stream.number not in queue:
             queue[stream.number] = stream
+            self.size += 1
             self.newest = stream
 
     def remove(self, stream: Stream) -> None:
-        self._queue_of(stream).pop(stream.number, None)
+        queue = self._messages if stream.has_messages else self._bytes
+        if queue.pop(stream.number, None):
+            self.size -= 1
         if stream is self.newest:
             self.newest = None
         if stream is self._promoted:
@@ -61,10 +62,7 @@ class Schedule:
             self._lead += size
             if not self._bytes:
                 self._lead = min(self._lead, _MAX_LEAD_BYTES)
-        else:
+        elif self._messages:
             self._lead -= _LEAD_PAID_PER_BYTE * size
-            if not self._messages:
-                self._lead = max(self._lead, 0)
-
-    def _queue_of(self, stream: Stream) -> dict[int, Stream]:
-        return self._messages if stream.has_messages else self._bytes
+        elif self._lead:
+            self._lead = max(0, self._lead - _LEAD_PAID_PER_BYTE * size)

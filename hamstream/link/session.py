@@ -146,10 +146,6 @@ class Session:
         return self.sender.acked_offset == self.sender.end_offset and not self.mux.pending
 
     @property
-    def _sends_clock(self) -> bool:
-        return self.mux.has_timed_streams and self.mux.peer_is_1_2
-
-    @property
     def plan(self) -> Plan:
         """The code and frame size that suit the line best at present."""
         return self._coder.plan()
@@ -235,7 +231,7 @@ class Session:
             )
             for data in in_order:
                 self.mux.feed(self.tls.decrypt(data) if self.tls else data, now)
-            if self._sends_clock and packet.data and now >= self.mux.clock.probe_time:
+            if packet.clock is not None and packet.data and now >= self.mux.clock.probe_time:
                 sender.ask_for_round_trip(now)
 
     def _act_on_ack(self, ack: Ack, now: float) -> None:
@@ -273,12 +269,12 @@ class Session:
         *,
         max_size: int | None = None,
         end_turn: Callable[[int], Turn | None] | None = None,
-        is_lazy: bool = False,
+        may_be_lazy: Callable[[Session, float], bool] | None = None,
     ) -> bytes:
         """Build a frame with the next data, taking no more than `max_size` from the streams.
 
         On a half-duplex line `end_turn` is told the size of the data, and may give a handover.
-        A frame that `is_lazy` asks for no ack, unless there is no more data to follow it.
+        If more data is to follow, `may_be_lazy` is asked whether this frame can do without an ack.
         """
         sender = self.sender
         coder = self._coder
@@ -292,7 +288,8 @@ class Session:
             head = packet_head(from_server=self.is_server, numbered=True)
         else:
             head = self._head_with_any_ack(numbered=True)
-        head = self._with_any_clock(head, now)
+        if self.mux.has_timed_streams:
+            head = self._with_clock(head, now)
         overhead = len(head) + NUMBERING_SIZE
         if end_turn:
             overhead += TURN_SIZE
@@ -310,8 +307,9 @@ class Session:
         turn = end_turn(len(data)) if end_turn else None
         if turn:
             head = with_turn(head, turn)
-        self.last_was_lazy = is_lazy and len(data) > 0 and self.has_data()
-        if self.last_was_lazy:
+        self.last_was_lazy = False
+        if may_be_lazy and is_bulk and self.has_data() and may_be_lazy(self, now):
+            self.last_was_lazy = True
             head = as_lazy(head)
         return self._numbered_frame(head, offset, data, now)
 
@@ -319,7 +317,9 @@ class Session:
         self, now: float, *, measures_empty_line: bool = False, turn: Turn | None = None
     ) -> bytes:
         """Build a numbered packet without data, whose ack will show what has arrived."""
-        head = self._with_any_clock(self._head_with_any_ack(numbered=True), now)
+        head = self._head_with_any_ack(numbered=True)
+        if self.mux.has_timed_streams:
+            head = self._with_clock(head, now)
         offset = self.sender.begin_probe(measures_empty_line=measures_empty_line)
         if turn:
             # No copies, since the peer would begin its answer after the first.
@@ -364,7 +364,8 @@ class Session:
         records = mux.pull(size, now, datagram_age=max(_DATAGRAM_AGE_SECONDS, round_trips))
 
         sender.queue(self.tls.encrypt(records) if self.tls else records)
-        mux.compression.note_queued(sender.end_offset)
+        if mux.compression.is_on:
+            mux.compression.note_queued(sender.end_offset)
         for stream in mux.served:
             stream.sent_until = sender.end_offset
             if stream.has_messages:
@@ -389,8 +390,8 @@ class Session:
         self._acks_since_report = 0
         return packet_head(ack, report, from_server=self.is_server, numbered=numbered)
 
-    def _with_any_clock(self, head: bytes, now: float) -> bytes:
-        return with_clock(head, ticks(now)) if self._sends_clock else head
+    def _with_clock(self, head: bytes, now: float) -> bytes:
+        return with_clock(head, ticks(now)) if self.mux.peer_is_1_2 else head
 
     def _numbered_frame(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
         sender = self.sender

@@ -70,6 +70,7 @@ class Stream:
         self.low_water: int | None = None  # Set it to get one `StreamDrained`.
         self.credit = FIRST_CREDIT
         self.deflation: Deflation | None = None
+        self.has_deflated_data = False  # Bytes have left the backlog for a block, not all sent.
         self.sent_until = 0  # Where its last record ends in the session's bytes.
         self.ending = False  # The application has written its last byte.
         self.end_sent = False
@@ -146,6 +147,7 @@ class Stream:
         self.backlog = 0
         self._chunks.clear()
         self.deflation = None
+        self.has_deflated_data = False
         self.inflation = None
         self.host.forget(self)
 
@@ -154,11 +156,6 @@ class Stream:
     @property
     def borrowed_credit(self) -> int:
         return self._receive_window - FIRST_CREDIT
-
-    @property
-    def has_deflated_data(self) -> bool:
-        """Whether some bytes have left the backlog for a block, and are yet to be sent."""
-        return self.deflation is not None and len(self.deflation.unsent) > 0
 
     def count_reset(self) -> None:
         self.counters.streams_reset += 1
