@@ -192,6 +192,23 @@ def test_its_proxies_talk_to_ours(processes, old, role, keyed, here):
     assert server.stats()["corrected_bits"] > 500
 
 
+@pytest.mark.parametrize("ours", ["client", "server"])
+def test_it_gets_plain_data_from_an_end_that_would_compress(processes, old, release, ours):
+    def end(role, *words):
+        if role == ours:
+            return processes.start("proxy", role, *words, "--compress")
+        daemon = processes.spawn(*old, "proxy", role, *words)
+        daemon.wait_until_ready()
+        return daemon
+
+    with serving() as target:
+        ends = {"server": end("server", "--link", 0, "--target", target)}
+        ends["client"] = end("client", "--listen", 0, "--link", ends["server"].address)
+        assert exchange(ends["client"].port, bytes(100_000)) == bytes(100_000)
+    version = VERSIONS[release].removesuffix(".0")
+    assert f"hamstream {version}, which lacks --compress" in ends[ours].log()
+
+
 @pytest.mark.parametrize("role", ["client", "server"])
 def test_its_datagram_proxies_talk_to_ours(processes, old, role):
     with (

@@ -155,7 +155,7 @@ def _parse_serial(text: str) -> Address:
     if not device or unknown_keys:
         raise UsageError(
             f"serial:{text} is not understood: write serial:DEVICE?baud=115200, and add any of "
-            "&parity=even, &stopbits=2, &rtscts=1 and &rs485=1"
+            "&parity=even, &stopbits=2, &rtscts=1, &rs485=1 and, on a forward, &max-age=300ms"
         )
     for key, choices in _SERIAL_CHOICES.items():
         if values[key].lower() not in choices:

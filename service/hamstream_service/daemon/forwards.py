@@ -15,6 +15,8 @@ from hamstream_service.text import concerning
 # Far more than anyone lists by hand. It bounds the sockets, and the series in the metrics.
 _MAX_FORWARDS = 256
 
+# It is read loosely, since a misspelling would otherwise pass for part of a pty's path.
+_MAX_AGE_SETTING = re.compile(r"[?&]\s*max[-_ ]?age\s*=([^?&]*)", re.IGNORECASE)
 _KINDS_WITH_MESSAGES = ("pty", "serial", "udp")
 # It takes a pause of 10 ms to show that a port's message has ended, so with less none could pass.
 _MIN_MAX_AGE_SECONDS = 0.02
@@ -35,8 +37,8 @@ def parse_forwards(value: object, kinds: tuple[Kind, ...]) -> tuple[Forward, ...
 
 
 def _parse_forward(text: str, kinds: tuple[Kind, ...]) -> Forward:
-    # An address may have a "=" of its own, but only after a ":".
-    named = re.fullmatch(r"([^=:]*)=(.*)", text, re.DOTALL)
+    # An address may have a "=" of its own, but only after a ":" or a "?".
+    named = re.fullmatch(r"([^=:?]*)=(.*)", text, re.DOTALL)
     name, address_text = named.groups() if named else ("", text)
     address_text, max_age = _without_max_age(address_text)
     address = parse_address(address_text, kinds)
@@ -50,23 +52,16 @@ def _parse_forward(text: str, kinds: tuple[Kind, ...]) -> Forward:
 
 def _without_max_age(text: str) -> tuple[str, float | None]:
     """Take max-age out of an address's settings, and return the rest and its seconds."""
-    place, _, query = text.partition("?")
-    others = []
-    max_ages = []
-    for setting in query.split("&"):
-        key, _, value = setting.partition("=")
-        if key.strip().lower().replace("_", "-") == "max-age":
-            max_ages.append(value)
-        else:
-            others.append(setting)
-    if not max_ages:
+    values = _MAX_AGE_SETTING.findall(text)
+    if not values:
         return text, None
-    if len(max_ages) > 1:
+    if len(values) > 1:
         raise UsageError("max-age is given twice in one address: keep one")
+    place, *others = re.split(r"[?&]", _MAX_AGE_SETTING.sub("", text))
     if others and not place.strip().startswith("serial:"):
         raise UsageError(f"max-age is the only setting that {place} can have")
     rest = f"{place}?{'&'.join(others)}" if others else place
-    return rest, _parse_max_age(max_ages[0])
+    return rest, _parse_max_age(values[0])
 
 
 def _parse_max_age(text: str) -> float:
