@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import ssl
+from contextlib import suppress
 from datetime import datetime
 
 from hamstream.errors import FileError, UsageError, adopt
@@ -14,6 +15,12 @@ _MAX_KEY_FILE_BYTES = 65536
 # clock and starts in 1970.
 _VALID_FROM = datetime(1969, 1, 1)
 _VALID_UNTIL = datetime(9999, 12, 31, 23, 59, 59)
+# Each end sends the certificate in every handshake. A peer trusts only its own copy, so the name
+# and the serial number need tell nothing, and are as short as they can be.
+_NAME = "h"
+_SERIAL_NUMBER = 1
+# Of TLS 1.3's key exchanges this has the shortest key share, 32 bytes. Every release accepts it.
+_KEY_EXCHANGE = "X25519"
 
 
 def new_key() -> bytes:
@@ -24,12 +31,12 @@ def new_key() -> bytes:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
     key = Ed25519PrivateKey.generate()
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "hamstream")])
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, _NAME)])
     builder = x509.CertificateBuilder(
         issuer_name=name,
         subject_name=name,
         public_key=key.public_key(),
-        serial_number=x509.random_serial_number(),
+        serial_number=_SERIAL_NUMBER,
         not_valid_before=_VALID_FROM,
         not_valid_after=_VALID_UNTIL,
     )
@@ -51,8 +58,7 @@ def load_key(
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
-    if is_server:
-        context.num_tickets = 0  # No client resumes a TLS session, so they would waste the line.
+    _shorten_handshake(context, is_server=is_server)
     try:
         with open(path, "rb") as file:
             if len(file.read(_MAX_KEY_FILE_BYTES + 1)) > _MAX_KEY_FILE_BYTES:
@@ -64,6 +70,19 @@ def load_key(
     except OSError as error:
         raise adopt(FileError, error) from None
     return context
+
+
+def _shorten_handshake(context: ssl.SSLContext, *, is_server: bool) -> None:
+    """Leave out what serves only on the web, since each byte takes 33 ms at 300 baud."""
+    # These pad the first message to 512 bytes, and make TLS 1.3 look like 1.2, for middleboxes.
+    context.options &= ~(ssl.OP_ALL | ssl.OP_ENABLE_MIDDLEBOX_COMPAT)
+    context.options |= ssl.OP_NO_TICKET  # No client resumes a TLS session.
+    if is_server:
+        context.num_tickets = 0
+        return
+    # A server takes whichever the client begins with: to ask for another costs a round trip.
+    with suppress(ValueError, ssl.SSLError):  # This OpenSSL lacks it, and so keeps its own choice.
+        context.set_ecdh_curve(_KEY_EXCHANGE)
 
 
 def _not_a_key_file(path: str | os.PathLike[str]) -> UsageError:
