@@ -51,7 +51,7 @@ async def open_connection(
 
     Without `port`, `host` is any address that `--link` takes. `r` fixes the code; by default it
     follows the error rate. `service` names a target of the server's. The keywords after it are
-    the proxy's flags, in bits a second and seconds.
+    the proxy's flags, in bits a second and seconds; `duty_cycle` is a share, such as 0.01.
 
     Await `writer.wait_closed()` before the program ends.
     """
@@ -219,7 +219,7 @@ class Server:
             self._close_now()
 
     async def _wait_for_delivery(self) -> None:
-        deadline = monotonic() + self._links.endpoint.options.resume_timeout
+        deadline = monotonic() + self._links.longest_silence()
         while monotonic() < deadline and self._links.has_undelivered_ends():
             await asyncio.sleep(_CLOSE_POLL_SECONDS)
 

@@ -71,7 +71,7 @@ class LinkServer:
         self.listener: Listener | None = None
         self._accept = accept
         self._allow = allow
-        self._table = SessionTable(endpoint, new_id)
+        self._table = SessionTable(endpoint, new_id, address.carrier)
         self._drivers: dict[ServerHandshake, _ServerDriver] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._log = Log()
@@ -101,6 +101,14 @@ class LinkServer:
                 if stream.ending and not stream.delivered:
                     return True
         return False
+
+    def longest_silence(self) -> float:
+        """How long the most patient of the sessions waits for its client."""
+        limits = [
+            session.liveness.resume_limit(session.sender.congestion)
+            for session in self._table.by_client.values()
+        ]
+        return max(limits, default=0.0)
 
     def links(self) -> Iterator[PeerLink]:
         """The established links, and then any others for which there is advice."""

@@ -52,10 +52,12 @@ def describe(error: BaseException | None) -> str:
     return "timed out" if isinstance(error, TimeoutError) else type(error).__name__
 
 
-async def dial(address: Address, factory: Factory) -> asyncio.Transport:
+async def dial(
+    address: Address, factory: Factory, *, seconds: float = DIAL_TIMEOUT_SECONDS
+) -> asyncio.Transport:
     """Connect a socket or open a serial port. A name is resolved afresh each time."""
     loop = asyncio.get_running_loop()
-    async with asyncio.timeout(DIAL_TIMEOUT_SECONDS):
+    async with asyncio.timeout(seconds):
         if address.kind == "tcp":
             transport, _ = await loop.create_connection(factory, address.place, address.number)
         elif address.kind == "unix":

@@ -9,6 +9,8 @@ These transitions are in addition to those in `handshake`, which also says what 
                   unanswered
     CONNECTING, a welcome                           the same    begin a session if there is
     UP                                                            none; packets may be sent
+    CONNECTING, a second server's welcome           the same    note it, for `diagnosis`
+    UP
     CONNECTING  silence; or another protocol, on    (given up)  say "cannot connect"
                   a carrier that can be hung up
     CONNECTING, the server does not know the        CONNECTING  start over, with a hello at once
@@ -29,8 +31,9 @@ from random import Random
 
 from hamstream.link.handshake import Handshake, State
 from hamstream.link.multiplexer import Multiplexer
-from hamstream.link.options import HANDSHAKE_SECONDS, Carrier, Endpoint
+from hamstream.link.options import Carrier, Endpoint
 from hamstream.link.session import Session
+from hamstream.link.waits import NO_CARRIER_SECONDS, answer_wait, first_answer_wait, stagger_time
 from hamstream.link.wire.greetings import (
     ATTEMPT_NUMBERS,
     NEW_SESSION,
@@ -43,15 +46,18 @@ from hamstream.link.wire.greetings import (
 )
 from hamstream.link.wire.packets import Reason, explain
 
-# The wait between hellos starts short, since on a noisy line the first is often lost. It grows
-# until it is long enough to cost a dead line little, yet a server that starts is soon found.
-_FIRST_RETRY_SECONDS = 0.25
-_RETRY_BACKOFF = 1.5
-_LAST_RETRY_SECONDS = 2.0
+# A second hello soon follows the first, which may have been lost. But one direction may be far
+# slower than the port, and hellos or their answers would queue up there. So the rest are as far
+# apart as one takes at 300 baud. That costs a dead line little, yet a new server is soon found.
+_FIRST_RETRY_SECONDS = 0.5
+_LAST_RETRY_SECONDS = 2.5
+# A damaged frame shows that it is noise that is in the way. Then the waits start short, and grow.
+_NOISY_RETRY_SECONDS = 0.25
+_NOISY_RETRY_BACKOFF = 1.5
 # A long keepalive says that bytes are dear, so hellos slow down with it. At the keepalive of 60 s
-# that the manual suggests they reach their bound, which is how long a new stream waits for a link.
+# that the manual suggests they reach their bound.
 _HELLOS_PER_KEEPALIVE = 6
-_MAX_RETRY_SECONDS = HANDSHAKE_SECONDS
+_MAX_RETRY_SECONDS = 10.0
 # Each wait also allows for sending a hello and its answer, of 72 bytes each, and one to spare.
 _EXCHANGE_BYTES = 3 * 72
 # Waits are stretched at random by up to this. Otherwise, on a half-duplex line, each hello might
@@ -94,13 +100,17 @@ class ClientHandshake(Handshake):
         self._attempt = 0
         self._hello_times: dict[int, float] = {}  # By attempt, on this carrier.
         self._next_hello_time = inf  # The earliest for another, if one is wanted.
-        self._retry_wait = _FIRST_RETRY_SECONDS
+        self._hello_count = 0  # Since the carrier was new, or the link last came up.
+        self._is_noisy = False
+        self._welcomed_attempt: int | None = None  # The last that the session's server answered.
+        self._known_round_trip: float | None = None  # On any carrier.
 
     def connect(self, now: float) -> None:
         super().connect(now)
         self._hello_times.clear()
         self._next_hello_time = now
-        self._retry_wait = _FIRST_RETRY_SECONDS
+        self._hello_count = 0
+        self._is_noisy = False
 
     def disconnect(self, why: str) -> None:
         if self.state is State.UP:
@@ -121,7 +131,8 @@ class ClientHandshake(Handshake):
         return self._is_welcomed
 
     def next_greeting(self, now: float) -> Greeting:
-        self._schedule_retry(now)
+        self._hello_count += 1
+        self._next_hello_time = now + self._retry_wait()
         self._attempt = (self._attempt + 1) % ATTEMPT_NUMBERS
         self._hello_times[self._attempt] = now
         self.greeting_time = inf
@@ -134,13 +145,27 @@ class ClientHandshake(Handshake):
             extension=self._extension(self._attempt),
         )
 
-    def _schedule_retry(self, now: float) -> None:
-        wait = self._retry_wait + _EXCHANGE_BYTES * self.byte_time
-        self._next_hello_time = now + wait * self._random.uniform(1, _MAX_JITTER)
-
+    def _retry_wait(self) -> float:
+        """How long the latest hello is given before another follows."""
         by_keepalive = self.endpoint.options.keepalive / _HELLOS_PER_KEEPALIVE
         longest = max(_LAST_RETRY_SECONDS, min(_MAX_RETRY_SECONDS, by_keepalive))
-        self._retry_wait = min(_RETRY_BACKOFF * self._retry_wait, longest)
+        if self._is_noisy:
+            steps = min(self._hello_count - 1, ATTEMPT_NUMBERS)  # That keeps the power finite.
+            wait = min(longest, _NOISY_RETRY_SECONDS * _NOISY_RETRY_BACKOFF**steps)
+            if self.carrier.permanent and self._hello_count > 1:
+                wait = max(wait, _NOISY_RETRY_SECONDS + stagger_time(self.byte_time))
+        else:
+            wait = _FIRST_RETRY_SECONDS if self._hello_count == 1 else longest
+        exchange_time = max(_EXCHANGE_BYTES * self.byte_time, self.round_trip)
+        return (wait + exchange_time) * self._random.uniform(1, _MAX_JITTER)
+
+    def note_damage(self) -> None:
+        if self._is_noisy:
+            return
+        self._is_noisy = True
+        if self._attempt in self._hello_times:
+            retry_time = self._hello_times[self._attempt] + self._retry_wait()
+            self._next_hello_time = min(self._next_hello_time, retry_time)
 
     def receive_greeting(self, greeting: Greeting, now: float) -> float | None:
         is_answer = greeting.kind in (GreetingKind.WELCOME, GreetingKind.REFUSAL)
@@ -160,6 +185,7 @@ class ClientHandshake(Handshake):
         return None
 
     def _accept_welcome(self, welcome: Greeting, now: float) -> float | None:
+        attempt = welcome.extension.attempt if welcome.extension else None
         if self.session is None:
             self.session = Session(
                 self.mux,
@@ -169,12 +195,20 @@ class ClientHandshake(Handshake):
                 peer_extension=welcome.extension,
                 now=now,
             )
+            self.session.liveness.note_peer(welcome.extension)
+            self.has_heard_two_servers = False
+        elif welcome.server_id != self.session.server_id:
+            # If it is for another hello, the server may only have restarted in between.
+            if attempt == self._welcomed_attempt:
+                self.has_heard_two_servers = True
+            return None
+        self._welcomed_attempt = attempt
         self._is_welcomed = True
         self.greeting_time = inf
-        if not welcome.extension or welcome.extension.attempt not in self._hello_times:
+        if attempt is None or attempt not in self._hello_times:
             return None
-        attempt = welcome.extension.attempt
         self.round_trip = now - self._hello_times[attempt]
+        self._known_round_trip = self.round_trip
         return self.round_trip if attempt == self._attempt else None
 
     def note_packet(self, session: Session, now: float) -> None:
@@ -185,13 +219,13 @@ class ClientHandshake(Handshake):
         if self.state is State.UP:
             self.trouble = None
             self.refused = False
-            self._retry_wait = _FIRST_RETRY_SECONDS
+            self._hello_count = 0
 
     def watch(self, timeout: float, now: float) -> None:
         if self.session and self.session.end_message:
             self._start_over(self.session.reason, self.session.end_message, now)
 
-        if self.state is State.UP and self._is_silent(timeout, now):
+        if self._has_fallen_silent(timeout, now):
             self._go_down(now)
         elif self.state is State.CONNECTING and self._is_unanswered(timeout, now):
             self._report_failed_attempt(self._why_unanswered())
@@ -204,12 +238,24 @@ class ClientHandshake(Handshake):
 
     def _is_unanswered(self, timeout: float, now: float) -> bool:
         is_wrong_server = self.peer.began_as_other_protocol and not self.carrier.permanent
-        return is_wrong_server or self._is_silent(timeout, now)
+        return is_wrong_server or now - self.heard_time > self._answer_wait(timeout)
+
+    def _answer_wait(self, timeout: float) -> float:
+        """How long the server may take to answer, while the link is not up."""
+        options = self.endpoint.options
+        timeout = max(timeout, self._known_round_trip or 0.0)
+        if self.session:
+            return answer_wait(timeout, self.byte_time, self.session.liveness.pace)
+        if self._known_round_trip is None:
+            return first_answer_wait(options, self.byte_time)
+        return answer_wait(timeout, self.byte_time, options.pace)
 
     def _why_unanswered(self) -> str:
         why = "what answers is not hamstream" if self.peer.is_unidentified else "nothing answers"
         if self.carrier.permanent and not self.peer.is_hamstream:
             why += "; check that the server runs, and that both ends agree on baud and --escape"
+            if self.peer.is_unidentified:
+                why += ". Two servers on one bus would also garble each other's answers"
         return why
 
     def _wants_hello(self) -> bool:
@@ -221,8 +267,11 @@ class ClientHandshake(Handshake):
 
     def _expire_waiting_streams(self, now: float) -> None:
         """With no session there is nothing to resume, so streams are soon told of that."""
-        wait = max(HANDSHAKE_SECONDS, self._slow_handshake_time())
-        why = f"the link is down: {self.trouble or 'nothing answers'}"
+        if self.trouble is None:
+            return  # The first attempt is not over.
+        has_carrier = self.state is State.CONNECTING
+        wait = self._answer_wait(timeout=0.0) if has_carrier else NO_CARRIER_SECONDS
+        why = f"the link is down: {self.trouble}"
         self.mux.expire_waiting(opened_before=now - wait, why=why)
 
     def _start_over(self, reason: int, why: str, now: float) -> None:

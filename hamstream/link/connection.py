@@ -4,6 +4,8 @@ A connection decides little. It has the parts that belong to one carrier, and ro
 
     receive:   escaping -> deframer -> the handshake (greetings) or the session (packets)
     transmit:  the handshake, and the session as the policy allows -> outbox -> escaping
+
+If either end has a duty cycle, `rationing` is told of all that comes and goes.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from hamstream.link.events import Event
 from hamstream.link.handshake import Handshake, State
 from hamstream.link.options import Carrier, Endpoint
 from hamstream.link.outbox import FrameOutbox
+from hamstream.link.rationing import Rationing
 from hamstream.link.server_handshake import ServerHandshake
 from hamstream.link.session import Session
 from hamstream.link.table import SessionTable
@@ -50,6 +53,7 @@ class Connection(Generic[Role]):
         self.handshake = handshake
         self.endpoint = handshake.endpoint
         self._watched_time = -inf
+        self._rationing = Rationing(self.endpoint)  # A new carrier does not start it afresh.
         self._begin_carrier()
 
     @staticmethod
@@ -126,8 +130,10 @@ class Connection(Generic[Role]):
                 self._receive_greeting(frame, now)
             else:
                 self._receive_packet(frame, now)
-        if counters.uncorrectable_frames > uncorrectable_before and handshake.session:
-            handshake.session.note_damage(now)
+        if counters.uncorrectable_frames > uncorrectable_before:
+            handshake.note_damage()
+            if handshake.session:
+                handshake.session.note_damage(now)
 
     def transmit(self, now: float) -> list[bytes]:
         """Run the timers, and return what to write to the carrier now."""
@@ -143,21 +149,51 @@ class Connection(Generic[Role]):
             self._watch(now)
             session = handshake.session
 
-        if now >= handshake.greeting_time and now >= self._policy.greeting_time():
-            self._policy.send_greeting(_greeting_frame(handshake.next_greeting(now)), now)
+        if now >= handshake.greeting_time and now >= self._greeting_time():
+            self._send_greeting(now)
         if session and handshake.may_send():
-            self._policy.transmit(session, now)
+            if self._rationing.pace:
+                self._transmit_rationed(session, now)
+            else:
+                self._policy.transmit(session, now)
         return self._outbox.take(now)
+
+    def _greeting_time(self) -> float:
+        """When the line and the duty cycle allow a greeting."""
+        handshake = self.handshake
+        due = max(self._policy.greeting_time(), self._outbox.greeting_time)
+        if not handshake.is_server:
+            return max(due, self._rationing.call_time)
+        if self._rationing.has_old_peer and handshake.state is State.UP and not handshake.candidate:
+            # It says hello whenever an ack is late. Any packet serves it as a welcome, for less.
+            return inf
+        return due
+
+    def _send_greeting(self, now: float) -> None:
+        self._rationing.before_greeting(self._outbox)
+        self._policy.send_greeting(_greeting_frame(self.handshake.next_greeting(now)), now)
+        self._rationing.after_sending(self._outbox, is_call=not self.handshake.is_server)
+
+    def _transmit_rationed(self, session: Session, now: float) -> None:
+        rationing = self._rationing
+        rationing.before_packets(self._outbox, session, now)
+        if now >= rationing.packet_time(session):
+            self._policy.transmit(session, now)
+            rationing.after_sending(self._outbox, is_call=session.sender.unanswered_probes > 0)
+        if shortage := rationing.shortage(self._outbox, session, now):
+            self.handshake.say(shortage, trouble=True)
 
     def deadline(self) -> float:
         """When `transmit` will next have something to send, if nothing happens meanwhile."""
         handshake = self.handshake
         due = self._outbox.due_time
         if handshake.greeting_time != inf:
-            greeting_time = max(handshake.greeting_time, self._policy.greeting_time())
-            due = min(due, greeting_time)
+            due = min(due, max(handshake.greeting_time, self._greeting_time()))
         if handshake.session and handshake.may_send():
-            due = min(due, self._policy.deadline(handshake.session))
+            packet_time = self._policy.deadline(handshake.session)
+            if self._rationing.pace:
+                packet_time = max(packet_time, self._rationing.packet_time(handshake.session))
+            due = min(due, packet_time)
         return due
 
     def next_event(self) -> Event | None:
@@ -174,12 +210,23 @@ class Connection(Generic[Role]):
         greeting = Greeting.parse(frame.payload)
         if greeting is None:
             return
+        heard_before = self.handshake.heard_time
         round_trip = self.handshake.receive_greeting(greeting, now)
         self._follow_handshake(now)
-        if self.session and self.handshake.round_trip:
-            self.session.sender.note_greeting_round_trip(self.handshake.round_trip, now)
+        if self.handshake.heard_time > heard_before:  # It answers a hello of ours.
+            self._rationing.note_heard(has_data=False)
+            self._pass_on_round_trip(now)
         if round_trip is not None:
             self._policy.note_welcome(round_trip, now)
+
+    def _pass_on_round_trip(self, now: float) -> None:
+        """Until a packet is acknowledged, timeouts go by the round trip of the greetings."""
+        round_trip = self.handshake.round_trip
+        if not self.session or not round_trip:
+            return
+        self.session.sender.note_greeting_round_trip(round_trip, now)
+        if isinstance(self._policy, HalfDuplex):
+            self._policy.note_greeting_round_trip(round_trip)
 
     def _receive_packet(self, frame: DecodedFrame, now: float) -> None:
         assert frame.payload is not None
@@ -194,8 +241,13 @@ class Connection(Generic[Role]):
         if packet:
             handshake.heard_time = now
             if handshake.state is not State.UP or session is not handshake.session:
+                known_round_trip = handshake.round_trip
                 handshake.note_packet(session, now)
                 self._follow_handshake(now)
+                if handshake.round_trip != known_round_trip:
+                    self._pass_on_round_trip(now)
+            if self._rationing.pace:
+                self._rationing.note_heard(has_data=bool(packet.data))
         if session is handshake.session:
             self._policy.note_packet(session, packet, frame.wire_size, now)
 
@@ -213,7 +265,11 @@ class Connection(Generic[Role]):
 
     def _update_advice(self) -> None:
         earlier = self._diagnosis.advice
-        self._diagnosis.update(self.handshake.session, short_frames=self._deframer.short_frames)
+        self._diagnosis.update(
+            self.handshake.session,
+            short_frames=self._deframer.short_frames,
+            has_two_servers=self.handshake.has_heard_two_servers,
+        )
         advice = self._diagnosis.advice
         if advice is not None and advice not in (earlier, self._logged_advice):
             self._logged_advice = advice
@@ -222,7 +278,8 @@ class Connection(Generic[Role]):
     def _send_close_if_ended(self, session: Session, now: float) -> None:
         if session.end_message:
             for frame in session.close_frames():
-                self._outbox.put(frame, now)
+                # Whoever closes a link must not be kept for minutes. The peer will time out.
+                self._outbox.put(frame, now, waits_for_air=False)
 
     def _follow_handshake(self, now: float) -> None:
         """Bring the deframer and the policy into line with what the handshake has decided."""
@@ -232,6 +289,7 @@ class Connection(Generic[Role]):
         if session is self._attached_session:
             return
         self._attached_session = session
+        self._rationing.follow(session)
         if session:
             session.attach(self._deframer.errors, self.handshake.byte_time, now)
         self._policy = self._new_policy(session)

@@ -3,6 +3,8 @@
 A line that takes XON and XOFF for flow control never delivers those bytes, and its frames arrive a
 little short. A half-duplex line that is used both ways at once loses many frames however short
 they are made, though it has few bit errors.
+
+A third fault needs no guessing: the handshake hears two servers welcome one client.
 """
 
 from __future__ import annotations
@@ -17,6 +19,10 @@ EATS_XON_XOFF = (
 COLLISIONS = (
     "many frames are lost, and not to bit errors: the line may be half duplex. If it is, give both "
     "ends --half-duplex; if it is a radio that is slower than its port, --line-rate too"
+)
+TWO_SERVERS = (
+    "two servers answer on this line, and a client is joined to either by chance: one line takes "
+    "one server, so stop the other or give it a line of its own"
 )
 
 # One or two frames that lack a few bytes may be the work of a slip.
@@ -60,19 +66,21 @@ class Diagnosis:
             self._bytes_searched += len(searched)
             self._may_eat_xon = XON not in searched and XOFF not in searched
 
-    def update(self, session: Session | None, *, short_frames: int) -> None:
+    def update(self, session: Session | None, *, short_frames: int, has_two_servers: bool) -> None:
         """Revise `advice`. `short_frames` is how many have come with a few bytes missing."""
         if session:
             self._score_sample(session)
         is_lossy = self._loss_score >= _LOSSY_SCORE
 
-        if self._may_eat_xon:
+        if has_two_servers:
+            self.advice = TWO_SERVERS
+        elif self._may_eat_xon:
             xon_is_overdue = self._bytes_searched > _SURELY_XON_BYTES
             eats_xon = short_frames >= _MANY_SHORT_FRAMES or (is_lossy and xon_is_overdue)
             self.advice = EATS_XON_XOFF if eats_xon else None
         elif is_lossy:
             self.advice = COLLISIONS
-        elif self.advice == EATS_XON_XOFF or self._loss_score == 0:
+        elif self.advice != COLLISIONS or self._loss_score == 0:
             self.advice = None
 
     def _score_sample(self, session: Session) -> None:

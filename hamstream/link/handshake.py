@@ -28,9 +28,10 @@ from math import inf
 
 from hamstream.link.events import Event, Notice
 from hamstream.link.multiplexer import Multiplexer
-from hamstream.link.options import DEFAULT_KEEPALIVE_SECONDS, Carrier, Endpoint
+from hamstream.link.options import Carrier, Endpoint
 from hamstream.link.recognition import PeerRecognition
 from hamstream.link.session import Session
+from hamstream.link.waits import SILENCE_PACES, SILENCE_SECONDS, SILENCE_TIMEOUTS
 from hamstream.link.wire.escaping import fingerprint
 from hamstream.link.wire.greetings import (
     HALF_DUPLEX,
@@ -41,16 +42,8 @@ from hamstream.link.wire.greetings import (
     explain_old_peer,
 )
 
-# The wire protocol gives a carrier up after the keepalive and 9 s more, or four timeouts if that
-# is longer. By then several probes have gone unanswered.
-_SILENCE_SECONDS = 9.0
-SILENCE_TIMEOUTS = 4
 # Only whole frames are heard, and at 300 baud one takes 9 s. So about three are waited for.
 _SILENCE_BYTES = 750
-# Before the link is up, the wait is what it would be with the default keepalive.
-_CONNECTING_SILENCE_SECONDS = DEFAULT_KEEPALIVE_SECONDS + _SILENCE_SECONDS
-# On a very slow line every wait for a link lasts at least this long, enough for several hellos.
-_SLOW_HANDSHAKE_BYTES = 1000
 
 
 class State(Enum):
@@ -78,7 +71,8 @@ class Handshake:
         self.peer = PeerRecognition()
         self.events: deque[Event] = deque()
         self.greeting_time = inf  # When `next_greeting` has something to send.
-        self.round_trip = 0.0  # Of the last hello to be answered on this carrier, if that is known.
+        self.round_trip = 0.0  # Of the last greeting to be answered on this carrier, if known.
+        self.has_heard_two_servers = False  # Both answered the client of the latest session.
         self.heard_time = 0.0  # From when the peer's silence is counted.
 
     @property
@@ -89,6 +83,7 @@ class Handshake:
         self.state = State.CONNECTING
         self.heard_time = now
         self.round_trip = 0.0
+        self.has_heard_two_servers = False
         self.peer = PeerRecognition()
 
     def disconnect(self, why: str) -> None:
@@ -102,6 +97,9 @@ class Handshake:
     def receive_greeting(self, greeting: Greeting, now: float) -> float | None:
         """Act on a greeting. If it is the welcome for our latest hello, return the round trip."""
         raise NotImplementedError
+
+    def note_damage(self) -> None:
+        """A frame was beyond repair."""
 
     def note_packet(self, session: Session, now: float) -> None:
         """The peer has used `session` or `candidate`, and the link is not known to be up on it."""
@@ -130,24 +128,28 @@ class Handshake:
             self.say("resumed")
         else:
             self.say("up")
-            if self.endpoint.options.half_duplex and not session.half_duplex:
-                self.say(explain_old_peer(lacks="--half-duplex"), trouble=True)
+            self._name_what_peer_lacks(session)
         self.state = State.UP
         self.was_up = True
 
-    def _is_silent(self, timeout: float, now: float) -> bool:
-        """Whether the peer has been silent for so long that the carrier seems dead."""
-        session = self.session
-        timeouts = SILENCE_TIMEOUTS * timeout
-        if session and self.state is State.UP:
-            frames_time = session.sender.congestion.time_for(_SILENCE_BYTES)
-            limit = session.keepalive + max(_SILENCE_SECONDS, timeouts, frames_time)
-        else:
-            limit = max(_CONNECTING_SILENCE_SECONDS, timeouts, self._slow_handshake_time())
-        return now - self.heard_time > limit
+    def _name_what_peer_lacks(self, session: Session) -> None:
+        options = self.endpoint.options
+        liveness = session.liveness
+        if options.half_duplex and not session.half_duplex:
+            self.say(explain_old_peer(lacks="--half-duplex"), trouble=True)
+        if options.pace and not liveness.peer_knows_pace:
+            lack = explain_old_peer(lacks="--duty-cycle", release=liveness.peer_release)
+            self.say(f"{lack}, or it will take a wait for air for a dead line", trouble=True)
 
-    def _slow_handshake_time(self) -> float:
-        return _SLOW_HANDSHAKE_BYTES * self.byte_time
+    def _has_fallen_silent(self, timeout: float, now: float) -> bool:
+        """Whether the link is up, but its peer silent for so long that the carrier seems dead."""
+        session = self.session
+        if session is None or self.state is not State.UP:
+            return False
+        frames_time = session.sender.congestion.time_for(_SILENCE_BYTES)
+        retries_time = max(SILENCE_SECONDS, SILENCE_TIMEOUTS * timeout, frames_time)
+        air_time = SILENCE_PACES * session.liveness.pace
+        return now - self.heard_time > session.keepalive + retries_time + air_time
 
     def _go_down(self, now: float) -> None:
         self.say(f"down: nothing heard for {now - self.heard_time:.0f} s", trouble=True)
@@ -162,4 +164,4 @@ class Handshake:
         features = PRODUCT_CODES | RELEASE_1_2
         if options.half_duplex:
             features |= HALF_DUPLEX
-        return Extension(features, fingerprint(options.escape), attempt)
+        return Extension(features, fingerprint(options.escape), attempt, options.pace)

@@ -56,7 +56,9 @@ _MIN_FRAMES_PER_TURN = 3
 # On a quick line a turn of this length is still too short for a typist at the far end to mind.
 MIN_TURN_SECONDS = 0.15
 # The peer can say nothing during our turn, and a silent carrier is given up after 12 s.
-MAX_TURN_SECONDS = 8.0
+_MAX_TURN_SECONDS = 8.0
+# But on a very slow or long line that wait is longer too, and a turn must outlast turning around.
+_MAX_TURN_CYCLES = 3
 # Stands in for 0, which is the byte time of a carrier of which nothing is known.
 _MIN_BYTE_TIME = 1e-9
 
@@ -125,4 +127,7 @@ class LineEstimate:
             SHORTEST_CYCLES_PER_TURN * self.min_cycle_time,
             _MIN_FRAMES_PER_TURN * frame_size * byte_time,
         )
-        return min(seconds, MAX_TURN_SECONDS) / byte_time
+        return min(seconds, self.longest_turn_time()) / byte_time
+
+    def longest_turn_time(self) -> float:
+        return max(_MAX_TURN_SECONDS, _MAX_TURN_CYCLES * self.min_cycle_time)

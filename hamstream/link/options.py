@@ -12,6 +12,7 @@ from hamstream.buffers import KIB, MIB
 from hamstream.codes.hamming import check_r
 from hamstream.errors import UsageError
 from hamstream.frame.counts import Counts
+from hamstream.link.air import MIN_HOURLY_BYTES, AirBudget, hourly_bytes, keepalive_pace
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -34,14 +35,13 @@ SPARE_CREDIT = 64 * MIB
 
 # The wire protocol's keepalive time, on which its other waits for silence are based.
 DEFAULT_KEEPALIVE_SECONDS = 3.0
-# How long a server waits for a hello, and a new stream for a link. It allows for several hellos.
-HANDSHAKE_SECONDS = 10.0
 # An event loop's timers fire about this late. Pacing makes up for that much, and no more.
 TIMER_LATENESS_SECONDS = 0.002
 
-# The bounds on settings only catch mistakes, such as a wrong unit. The slowest line that is tested,
-# at 300 baud, carries 240 bits a second.
-_MIN_LINE_RATE = 100
+# The bounds on settings only catch mistakes, such as a wrong unit. LoRa's slowest settings carry a
+# little over 20 bits a second, and the least duty cycle in its bands is 0.1%.
+_MIN_LINE_RATE = 20
+_MIN_DUTY_CYCLE = 0.0001
 _DAY_SECONDS = 86400
 _MAX_RESUME_SECONDS = 7 * _DAY_SECONDS
 _MIN_KEEPALIVE_SECONDS = 0.1
@@ -58,7 +58,7 @@ class LinkOptions:
     """The settings of one end.
 
     `r` is None to follow the error rate. `tls` is the context for this end's role. `line_rate` is
-    in bits a second, at 8 to a byte, and `escape` holds byte values.
+    in bits a second, at 8 to a byte, and `escape` holds byte values. `duty_cycle` is a share.
     """
 
     r: int | None = None
@@ -94,6 +94,35 @@ class LinkOptions:
             raise UsageError(
                 f"the keepalive time must be between 0.1 s and a day, not {self.keepalive:g} s"
             )
+        if self.duty_cycle is not None:
+            _check_duty_cycle(self.duty_cycle, self.line_rate)
+
+    @property
+    def air_share(self) -> float | None:
+        """The duty cycle, unless there is none or it is the whole."""
+        return None if self.duty_cycle == 1 else self.duty_cycle
+
+    @property
+    def pace(self) -> int:
+        """The seconds between keepalives that the duty cycle can afford; 0 without one."""
+        if not self.air_share or not self.line_rate:
+            return 0
+        return keepalive_pace(self.air_share, self.line_rate)
+
+
+def _check_duty_cycle(share: float, line_rate: float | None) -> None:
+    if not _MIN_DUTY_CYCLE <= share <= 1:
+        raise UsageError(
+            f"the duty cycle must be between {_MIN_DUTY_CYCLE:.2%} and 100%, not {100 * share:g}%"
+        )
+    if line_rate is None:
+        raise UsageError("--duty-cycle needs --line-rate, the radio's air rate, to count air time")
+    size = hourly_bytes(share, line_rate)
+    if size < MIN_HOURLY_BYTES:
+        raise UsageError(
+            f"a duty cycle of {100 * share:g}% at {line_rate:g} bits a second is {size:.0f} bytes "
+            f"an hour, and a link needs {MIN_HOURLY_BYTES:,}"
+        )
 
 
 class Carrier(NamedTuple):
@@ -212,6 +241,7 @@ class Endpoint:
         # What a peer asks for finds the same service with this end's settings.
         self.offered = {service: service for service in offered}
         self.counters = Counters()
+        self.air = AirBudget(options.air_share) if options.air_share else None
         self.services = {service.name: ServiceCounters() for service in (*self.offered, *used)}
         self.streams_open = 0
         self.spare_credit = SPARE_CREDIT  # What streams may still borrow beyond their first credit.

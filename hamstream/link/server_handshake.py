@@ -15,6 +15,7 @@ Each applies both in CONNECTING and in UP, but for the last.
     a hello for a new session, while a           the same    make that the candidate, and
       confirmed one is here                                    welcome it
     any other hello                              the same    refuse it
+    another server's welcome for our client      the same    note it, for `diagnosis`
     a packet of the candidate                    CONNECTING  end our session, and adopt that
                                                                one, which may come up at once
     our session ends                             CONNECTING  take it out of the table
@@ -29,10 +30,11 @@ from __future__ import annotations
 
 from math import inf
 
-from hamstream.link.handshake import SILENCE_TIMEOUTS, Handshake, State
-from hamstream.link.options import HANDSHAKE_SECONDS, Carrier
+from hamstream.link.handshake import Handshake, State
+from hamstream.link.options import Carrier
 from hamstream.link.session import Session
 from hamstream.link.table import SessionTable
+from hamstream.link.waits import answer_wait, first_answer_wait, hello_wait, stagger_time
 from hamstream.link.wire.greetings import (
     ATTEMPT_NUMBERS,
     NEW_SESSION,
@@ -47,6 +49,8 @@ from hamstream.link.wire.packets import Reason, explain
 # A client of release 1.0 does not count its hellos, so the clock stands in. Hellos are at least a
 # quarter of a second apart, so at this pace each answer has a count of its own.
 _CLOCK_ATTEMPTS_PER_SECOND = 8
+# A session's random id gives this many tosses of a coin.
+_ID_BITS = 64
 
 
 class ServerHandshake(Handshake):
@@ -59,6 +63,7 @@ class ServerHandshake(Handshake):
         self._table = table
         self._answer: Greeting | None = None
         self._reported_refusal: Reason | None = None
+        self._welcome_time: float | None = None  # Of the first that no packet has followed yet.
 
     def disconnect(self, why: str) -> None:
         if self.peer.is_unidentified and self.state is not State.HANGING_UP:
@@ -83,11 +88,14 @@ class ServerHandshake(Handshake):
     # Answering hellos.
 
     def receive_greeting(self, greeting: Greeting, now: float) -> None:
+        if greeting.kind == GreetingKind.WELCOME:
+            self._overhear_welcome(greeting)
         if greeting.kind != GreetingKind.HELLO or self.state is State.HANGING_UP:
             return
         self.peer.is_hamstream = True
         self.greeting_time = now
 
+        known_sessions = (self.session, self.candidate)
         outcome = self._session_for(greeting, now)
         answer = greeting._replace(
             version=VERSION, extension=self._extension(_attempt_of(greeting, now))
@@ -98,9 +106,32 @@ class ServerHandshake(Handshake):
                 detail=greeting.detail & WITH_TLS,
                 server_id=outcome.server_id,
             )
+            if outcome in known_sessions:
+                self.greeting_time += self._stagger(outcome, _attempt_of(greeting, now))
+            elif outcome is self.session:
+                self._welcome_time = now
         else:
             reason = self._refuse(greeting, outcome)
             self._answer = answer._replace(kind=GreetingKind.REFUSAL, detail=reason)
+
+    def _stagger(self, session: Session, attempt: int) -> float:
+        """How long to hold back a welcome that has been sent before.
+
+        Two servers on one bus answer together, and the client hears neither. So half of the time,
+        each lets any other go first.
+        """
+        if session.confirmed or not self.carrier.permanent:
+            return 0.0
+        is_held = session.server_id >> (attempt % _ID_BITS) & 1
+        return stagger_time(self.byte_time) if is_held else 0.0
+
+    def _overhear_welcome(self, welcome: Greeting) -> None:
+        """Note another server's. One for a candidate may be mere data, as its hello may be."""
+        session = self.session
+        if session is None or welcome.client_id != session.client_id:
+            return
+        if welcome.server_id != session.server_id:  # Otherwise it is the echo of our own.
+            self.has_heard_two_servers = True
 
     def next_greeting(self, now: float) -> Greeting:
         assert self._answer
@@ -149,6 +180,12 @@ class ServerHandshake(Handshake):
     def note_packet(self, session: Session, now: float) -> None:
         if session is self.candidate:
             self._adopt(session)
+        if self._welcome_time is not None:
+            # The client speaks once it is welcomed. If welcomes were lost this errs on the long
+            # side, and the first ack corrects it.
+            longest = first_answer_wait(self.endpoint.options, self.byte_time)
+            self.round_trip = min(now - self._welcome_time, longest)
+            self._welcome_time = None
         self._come_up_if_ready(session)
         if self.state is State.UP:
             self._table.note_up(session)
@@ -165,6 +202,8 @@ class ServerHandshake(Handshake):
         self.mux = session.mux
         self.candidate = None
         self._reported_refusal = None
+        self._welcome_time = None
+        self.has_heard_two_servers = False
         self.state = State.CONNECTING
         self.was_up = session.established
 
@@ -200,21 +239,33 @@ class ServerHandshake(Handshake):
                 self.state = State.CONNECTING  # The client hangs up, once it has read why.
             self.heard_time = now
 
-        if self.state is State.UP and self._is_silent(timeout, now):
+        if self._has_fallen_silent(timeout, now):
             self._go_down(now)
         elif self.state is State.CONNECTING and not self.carrier.permanent:
             self._hang_up_if_hopeless(timeout, now)
 
     def _hang_up_if_hopeless(self, timeout: float, now: float) -> None:
-        limit = max(HANDSHAKE_SECONDS, SILENCE_TIMEOUTS * timeout, self._slow_handshake_time())
+        limit = self._silence_limit(timeout)
         if not self.peer.is_foreign and now - self.heard_time <= limit:
             return
         self.state = State.HANGING_UP
         if self.peer.is_unidentified:
             self.say("dropped: what connected is not hamstream", trouble=True)
         elif not self.peer.is_hamstream:
-            text = f"dropped: what connected said nothing for {HANDSHAKE_SECONDS:g} s"
+            text = f"dropped: what connected said nothing for {limit:.0f} s"
             self.say(text, trouble=True)
+
+    def _silence_limit(self, timeout: float) -> float:
+        """How long the client may be silent, while the link is not up."""
+        options = self.endpoint.options
+        until_hello = hello_wait(options, self.byte_time)
+        if self.session is None:
+            return until_hello
+        limit = answer_wait(timeout, self.byte_time, self.session.liveness.pace)
+        if self._welcome_time is None:
+            return limit
+        # Hellos do not count as hearing the client, or they could hold a carrier for good.
+        return max(limit, until_hello + first_answer_wait(options, self.byte_time))
 
 
 def _attempt_of(hello: Greeting, now: float) -> int:

@@ -13,9 +13,10 @@ from typing import Protocol
 
 from hamstream.link.events import Event, Notice
 from hamstream.link.multiplexer import Multiplexer
-from hamstream.link.options import HANDSHAKE_SECONDS, MAX_LINKS, Carrier, Endpoint, Service
+from hamstream.link.options import MAX_LINKS, Carrier, Endpoint, Service
 from hamstream.link.session import Session
 from hamstream.link.streams import Stream, StreamHost
+from hamstream.link.waits import hello_wait
 from hamstream.link.wire.escaping import NO_ESCAPING, fingerprint
 from hamstream.link.wire.greetings import NEW_SESSION, VERSION, WITH_TLS, Greeting, plain_id
 from hamstream.link.wire.packets import Reason
@@ -34,12 +35,17 @@ class SessionHolder(Protocol):
 class SessionTable:
     """All the sessions of one server. Call `sweep` about once a second.
 
+    `carrier` is what is known of the carriers to come.
+
     `events` has those of sessions that have no carrier, each after its session; that is None for
     a stream that never had one. `new_id` gives 64 random bits.
     """
 
-    def __init__(self, endpoint: Endpoint, new_id: Callable[[], int]) -> None:
+    def __init__(
+        self, endpoint: Endpoint, new_id: Callable[[], int], carrier: Carrier | None = None
+    ) -> None:
         self.endpoint = endpoint
+        self._carrier = carrier or Carrier()
         self._new_id = new_id
         self.by_client: dict[int, Session] = {}  # The one that came up last is last.
         self.events: deque[tuple[Session | None, Event]] = deque()
@@ -88,6 +94,7 @@ class SessionTable:
             peer_extension=hello.extension,
             now=now,
         )
+        session.liveness.note_peer(hello.extension)
         self.by_client[hello.client_id] = session
         return session
 
@@ -175,14 +182,16 @@ class SessionTable:
                 if session.end_message:
                     self.remove(session)
 
-        # A client that is in mid-handshake, as on a very slow line, is worth waiting for.
+        # A client that is in mid-handshake, as on a slow or long line, is worth waiting for.
         if not any(map(self._is_coming_up, self.by_client.values())):
+            options = self.endpoint.options
+            wait = hello_wait(options, self._carrier.byte_time(options))
             why = "the link is down: no client is connected"
-            self._unlinked.expire_waiting(opened_before=now - HANDSHAKE_SECONDS, why=why)
+            self._unlinked.expire_waiting(opened_before=now - wait, why=why)
             self._collect_events(self._unlinked, session=None)
 
     def _is_coming_up(self, session: Session) -> bool:
-        return self._has_carrier(session) and session.confirmed and not session.established
+        return self._has_carrier(session) and not session.established
 
     def _collect_events(self, mux: Multiplexer, session: Session | None) -> None:
         self.events.extend((session, event) for event in mux.events)

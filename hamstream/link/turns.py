@@ -31,6 +31,7 @@ welcome or refusal. A client that has heard nothing for long says hello again, e
 
 A handover that is late, by rule 3 below, counts as "any other packet". Every turn begins with any
 acks that the receiver has saved up, which it does when one ack cannot describe all that came.
+Data for which the duty cycle leaves no air does not count as data to send.
 
 Three rules keep the ends apart, and none of them relies on a frame arriving:
 
@@ -49,12 +50,7 @@ from math import inf
 from random import Random
 
 from hamstream.link.duplex import SendPolicy
-from hamstream.link.line_estimate import (
-    MAX_TURN_SECONDS,
-    MIN_TURN_SECONDS,
-    SHORTEST_CYCLES_PER_TURN,
-    LineEstimate,
-)
+from hamstream.link.line_estimate import MIN_TURN_SECONDS, SHORTEST_CYCLES_PER_TURN, LineEstimate
 from hamstream.link.outbox import FrameOutbox
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import TURN_NUMBERS, Handover, Packet, Turn
@@ -83,8 +79,11 @@ _BACKOFF = 1.5
 # however quick the line was, a dead one ends up being tried no more than about once a second.
 _MAX_BACKOFF = 8
 _DEAD_LINE_SECONDS = 1.0
-# Bounds a wild estimate. It is half of the time for which a session waits by default.
+# Bounds a wild estimate. It is half of the time for which a session waits by default; or on a line
+# that is slow or long, the time of so many bytes or cycles, which is above any sound estimate.
 _MAX_TIMEOUT_SECONDS = 60.0
+_MAX_TIMEOUT_BYTES = 1500
+_MAX_TIMEOUT_CYCLES = 6
 # Only keeps the power finite: 1.5 ** 19 takes even the shortest timeout past its bound.
 _MAX_TIMEOUTS_COUNTED = 20
 # An answered probe or hello shows that the peer is there, but not that the timeout suits a full
@@ -142,6 +141,7 @@ class HalfDuplex(SendPolicy):
         self._random = Random(seed)
         self._guard_time = _GUARD_BYTES * byte_time
         self._frame_gap = _FRAME_GAP_SECONDS + _FRAME_GAP_BYTES * byte_time
+        self._slow_line_timeout = _MAX_TIMEOUT_BYTES * byte_time
         self._line = LineEstimate(byte_time)
 
         self.phase = Phase.IDLE
@@ -187,8 +187,11 @@ class HalfDuplex(SendPolicy):
         elif self.phase is not Phase.WAITING:
             self.phase = Phase.LISTENING
 
-    def note_welcome(self, round_trip: float, now: float) -> None:
+    def note_greeting_round_trip(self, round_trip: float) -> None:
+        """Any greeting was answered. On a long line it is never the latest."""
         self._line.record_greetings(round_trip)
+
+    def note_welcome(self, round_trip: float, now: float) -> None:
         self.phase = Phase.ANSWERING
         self._timeouts_in_a_row = 0
         self._handover_time = now
@@ -257,7 +260,7 @@ class HalfDuplex(SendPolicy):
         elif self.phase is Phase.IDLE:
             due = self._unprompted_time(session)
         else:
-            due = self._retry_time()
+            due = max(self._retry_time(), self._outbox.probe_time)
         return max(due, self._outbox.free_time)
 
     def greeting_time(self) -> float:
@@ -265,8 +268,8 @@ class HalfDuplex(SendPolicy):
         if self._is_server or not is_taking_turns:
             # The first pause will do. Noise may never pause, but no turn lasts that long.
             pause_time = self._last_byte_time + self._frame_gap
-            quiet_time = min(pause_time, self._noise_start_time + MAX_TURN_SECONDS)
-            return max(quiet_time, self._outbox.free_time)
+            noise_end_time = self._noise_start_time + self._line.longest_turn_time()
+            return max(min(pause_time, noise_end_time), self._outbox.free_time)
         # The client is taking turns, yet wants to say hello. That takes the place of a retry.
         if self.phase in (Phase.WAITING, Phase.LISTENING):
             return self._retry_time()
@@ -287,14 +290,14 @@ class HalfDuplex(SendPolicy):
 
     def _unprompted_time(self, session: Session) -> float:
         """When to begin a turn on a line that was released."""
-        has_reason = session.has_data() or session.sender.awaits_ack()
+        due = 0.0 if session.sender.awaits_ack() else session.heard_time + session.keepalive
+        due = max(due, self._outbox.probe_time)
+        if session.has_data():
+            due = min(due, self._outbox.data_time)
         # Bytes that have come since the release may be the start of the peer's turn.
         peer_may_be_speaking = self._last_byte_time > self._handover_time
         quiet_time = self._retry_time() if peer_may_be_speaking else self._handover_time
-        line_is_free = quiet_time + self._guard_time
-        if has_reason:
-            return line_is_free
-        return max(line_is_free, session.heard_time + session.keepalive)
+        return max(due, quiet_time + self._guard_time)
 
     def _retry_time(self) -> float:
         """When the line will have been silent for so long that a handover must have been lost."""
@@ -318,7 +321,11 @@ class HalfDuplex(SendPolicy):
             timeout *= _SERVER_TIMEOUT_FACTOR
         timeout *= self._jitter
 
-        longest = min(max(_DEAD_LINE_SECONDS, _MAX_BACKOFF * timeout), _MAX_TIMEOUT_SECONDS)
+        long_line_timeout = _MAX_TIMEOUT_CYCLES * self._line.min_cycle_time
+        bound = max(_MAX_TIMEOUT_SECONDS, self._slow_line_timeout, long_line_timeout)
+        if self._is_server and bound > _MAX_TIMEOUT_SECONDS:
+            bound *= _SERVER_TIMEOUT_FACTOR
+        longest = min(max(_DEAD_LINE_SECONDS, _MAX_BACKOFF * timeout), bound * self._jitter)
         backoff_steps = max(0, self._timeouts_in_a_row - 1)
         return min(timeout * _BACKOFF**backoff_steps, longest)
 
@@ -378,7 +385,7 @@ class HalfDuplex(SendPolicy):
     def _next_frame(self, session: Session, now: float) -> bytes:
         """Build the next frame of the turn. If it is the last, the phase moves on."""
         cycle = self._cycle
-        has_data = session.has_data()
+        has_data = session.has_data() and now >= self._outbox.data_time
         if has_data and not cycle.is_retry:
             cycle.expects_ack = True
             return session.data_frame(now, end_turn=lambda size: self._end_with_data(session, size))

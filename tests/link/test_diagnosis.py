@@ -4,8 +4,11 @@ from random import Random
 
 import pytest
 
+from hamstream.link import LinkOptions, State
+from hamstream.link.diagnosis import TWO_SERVERS
+from tests.link.bus import Bus
 from tests.link.lines import model
-from tests.link.simulation import SerialWorld
+from tests.link.simulation import SerialWorld, World
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -43,3 +46,31 @@ def test_other_trouble_is_not_blamed_on_a_flag(line):
     world = SerialWorld(line)
     world.goodput(20, settle=0, ways="both")
     assert world.client_log == world.server_log == ["up"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("half_duplex", [True, False], ids=["half duplex", "full duplex"])
+def test_two_servers_on_a_two_wire_bus_are_named_at_every_end(half_duplex, seed):
+    bus = Bus(LinkOptions(half_duplex=half_duplex), seed=seed)
+    assert bus.run(30, lambda: all(TWO_SERVERS in log for log in bus.logs)), bus.logs
+    assert [end.advice for end in bus.ends] == [TWO_SERVERS] * 3
+
+
+def test_two_servers_that_cannot_hear_each_other_are_named_by_the_client():
+    bus = Bus(LinkOptions(half_duplex=True), deaf=True)
+    client_log, *_ = bus.logs
+    assert bus.run(30, lambda: TWO_SERVERS in client_log)
+
+
+def test_a_server_that_hears_its_own_welcome_is_not_taken_for_two():
+    world = SerialWorld(model("rs485", echo=True), half_duplex=True)
+    world.pair()
+    assert world.client_log == world.server_log == ["up"]
+
+
+def test_a_server_that_restarts_between_two_hellos_is_not_taken_for_two():
+    world = World(delay=5, serial=True)
+    world.run(7)
+    world.restart_server()
+    assert world.run(200, lambda: world.client.state is State.UP)
+    assert TWO_SERVERS not in world.client_log

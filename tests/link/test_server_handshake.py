@@ -11,8 +11,8 @@ from tests.link.simulation import World
     [
         pytest.param(b"GET / HTTP/1.1\r\n", 0, "not hamstream", id="http"),
         pytest.param(bytes(70_000), 0, "not hamstream", id="many bytes"),
-        pytest.param(b"\1\2", 11, "not hamstream", id="few bytes"),
-        pytest.param(b"", 11, "said nothing", id="no bytes"),
+        pytest.param(b"\1\2", 13, "not hamstream", id="few bytes"),
+        pytest.param(b"", 13, "said nothing", id="no bytes"),
     ],
 )
 def test_an_unidentified_peer_is_dropped_with_one_line_in_the_log(data, seconds, words):

@@ -27,6 +27,9 @@ ATTEMPT_NUMBERS = 256
 
 _GREETING = struct.Struct(">BBBQQ")
 _EXTENSION = struct.Struct(">BBB")
+_PACE = struct.Struct(">H")
+# Above that of the least duty cycle that is allowed. It bounds the waits that a peer can ask for.
+_MAX_PACE_SECONDS = 1500
 _ID_SIZE = 8
 # Any two other bytes would do in their place.
 _WITHOUT_XON_XOFF = bytes.maketrans(bytes([XON, XOFF]), b"QS")
@@ -46,6 +49,7 @@ class Extension(NamedTuple):
     features: int
     escape: int  # The fingerprint of the bytes that the sender escapes.
     attempt: int  # It counts the client's hellos, and an answer repeats it.
+    pace: int = 0  # The seconds between keepalives that its duty cycle can afford. 0 is not sent.
 
 
 class Greeting(NamedTuple):
@@ -62,8 +66,10 @@ class Greeting(NamedTuple):
         packed = _GREETING.pack(
             self.kind, self.version, self.detail, self.client_id, self.server_id
         )
-        if self.extension:
-            packed += _EXTENSION.pack(*self.extension)
+        if extension := self.extension:
+            packed += _EXTENSION.pack(extension.features, extension.escape, extension.attempt)
+            if extension.pace:
+                packed += _PACE.pack(extension.pace)
         return packed
 
     @classmethod
@@ -75,6 +81,10 @@ class Greeting(NamedTuple):
         if len(payload) < _GREETING.size + _EXTENSION.size:
             return greeting
         extension = Extension(*_EXTENSION.unpack_from(payload, _GREETING.size))
+        pace_start = _GREETING.size + _EXTENSION.size
+        if len(payload) >= pace_start + _PACE.size:
+            [pace] = _PACE.unpack_from(payload, pace_start)
+            extension = extension._replace(pace=min(pace, _MAX_PACE_SECONDS))
         return greeting._replace(extension=extension)
 
 

@@ -13,7 +13,8 @@ from tests.support import exchange, free_port, run, serving
     ("flags", "says"),
     [
         ("--target 1 --escape xon", "xonxoff"),
-        ("--target 1 --line-rate 2.4", "at least 100"),
+        ("--target 1 --line-rate 2.4", "at least 20"),
+        ("--target 1 --duty-cycle 1%", "needs --line-rate"),
         ("--target 1 --keepalive 0", "between"),
         ("--target a=1 --udp", "NAME=udp:"),
         ("--target 1 --udp --half-duplex", "no meaning"),
