@@ -13,11 +13,13 @@ from time import monotonic
 
 from hamstream.aio.address import Address
 from hamstream.aio.driver import CarrierProtocol, Driver, new_id
+from hamstream.aio.keys import use_short_key_share
 from hamstream.aio.log import Log
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
 from hamstream.errors import LinkError, adopt
 from hamstream.link import ClientHandshake, Connection, Endpoint, Service, State, Stream, events
+from hamstream.link.waits import first_answer_wait
 
 # Redials back off exponentially: a brief cut costs a tenth of a second, and a server that stays
 # down is tried every five. At this growth the longest wait is reached after nine failures.
@@ -30,6 +32,8 @@ _MIN_REDIAL_SHARE = 0.75
 # Only a carrier that lasted this long ends the back-off. Otherwise a relay that accepts and hangs
 # up at once would be dialled ten times a second.
 _STABLE_CARRIER_SECONDS = 1
+# At 9,600 baud or less, the longest key shares would add seconds to a handshake.
+_SLOW_BYTE_SECONDS = 1 / 1200
 
 
 class ClientLink:
@@ -52,6 +56,9 @@ class ClientLink:
         self._log = log
         self._accept = accept
         self._on_drain = on_drain
+        options = endpoint.options
+        if options.tls and address.carrier.byte_time(options) >= _SLOW_BYTE_SECONDS:
+            use_short_key_share(options.tls)
         self.connection = Connection.client(endpoint, address.carrier, new_id)
         self._handshake = self.connection.handshake
         self._driver = Driver(self.connection, self._on_event, self._after_flush)
@@ -156,8 +163,10 @@ class ClientLink:
     async def _dial_and_carry(self) -> None:
         """Dial once, and return when that has failed or the carrier has gone."""
         carrier = CarrierProtocol(self._driver_for)
+        # A TCP handshake takes a round trip too, but is not slowed by a radio beyond a bridge.
+        seconds = first_answer_wait(self.connection.endpoint.options, byte_time=0.0)
         try:
-            await dial(self.address, lambda: carrier)
+            await dial(self.address, lambda: carrier, seconds=seconds)
         except OSError as error:
             self._first_dial_error = None if self._first_attempt_over.is_set() else error
             self.connection.disconnect(describe(error))

@@ -58,7 +58,7 @@ def load_key(
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
-    _shorten_handshake(context, is_server=is_server)
+    _leave_out_extras(context, is_server=is_server)
     try:
         with open(path, "rb") as file:
             if len(file.read(_MAX_KEY_FILE_BYTES + 1)) > _MAX_KEY_FILE_BYTES:
@@ -72,15 +72,21 @@ def load_key(
     return context
 
 
-def _shorten_handshake(context: ssl.SSLContext, *, is_server: bool) -> None:
+def _leave_out_extras(context: ssl.SSLContext, *, is_server: bool) -> None:
     """Leave out what serves only on the web, since each byte takes 33 ms at 300 baud."""
     # These pad the first message to 512 bytes, and make TLS 1.3 look like 1.2, for middleboxes.
     context.options &= ~(ssl.OP_ALL | ssl.OP_ENABLE_MIDDLEBOX_COMPAT)
     context.options |= ssl.OP_NO_TICKET  # No client resumes a TLS session.
     if is_server:
         context.num_tickets = 0
-        return
-    # A server takes whichever the client begins with: to ask for another costs a round trip.
+
+
+def use_short_key_share(context: ssl.SSLContext) -> None:
+    """Have a client offer only the key exchange that takes the fewest bytes.
+
+    The system's own choice may be stronger, and take over 2 kB more. A server needs no such call:
+    it takes what the client begins with.
+    """
     with suppress(ValueError, ssl.SSLError):  # This OpenSSL lacks it, and so keeps its own choice.
         context.set_ecdh_curve(_KEY_EXCHANGE)
 

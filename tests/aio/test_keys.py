@@ -6,6 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from hamstream.aio import load_key
+from hamstream.aio.keys import use_short_key_share
+from hamstream.link.tls import Tls
 from tests.aio.rigs import shared_processes
 from tests.support import MIB, eventually, exchange, noise_bytes, run, serving
 
@@ -20,6 +23,22 @@ def test_only_its_owner_can_read_a_new_key(here):
 def test_keygen_does_not_overwrite_a_key(here):
     run("keygen", "-o", "key.pem")
     run("keygen", "-o", "key.pem", code=4)
+
+
+def test_a_handshake_with_the_short_key_share_takes_three_flights_and_little_over_a_kb(here):
+    run("keygen", "-o", "key.pem")
+    client_context = load_key("key.pem", is_server=False)
+    use_short_key_share(client_context)
+    client = Tls(client_context, is_server=False)
+    server = Tls(load_key("key.pem", is_server=True), is_server=True)
+    total = 0
+    for sender, receiver in [(client, server), (server, client), (client, server)]:
+        flight = sender.take_handshake()
+        total += len(flight)
+        receiver.decrypt(flight)
+    assert client.ready
+    assert server.ready
+    assert total < 1300
 
 
 @pytest.fixture(scope="module")
