@@ -21,7 +21,14 @@ _Reply = dict[str, Any]
 # These keys of a reply to "stats" get no row in its table.
 _NOT_STATS = ("role", "address", "pid", "admin", "services")
 # These are not running totals, so they have no rate.
-_GAUGES = ("streams_open", "links_up", "estimated_ber", "estimated_loss", "seconds")
+_GAUGES = (
+    "streams_open",
+    "links_up",
+    "estimated_ber",
+    "estimated_loss",
+    "air_left_seconds",
+    "seconds",
+)
 # A float is shown to three digits, but from here up as a whole number, to avoid an exponent.
 _WHOLE_NUMBER_FROM = 100
 # `watch` neither keeps an instance busy answering, nor asks for a sleep so long that it overflows.

@@ -10,6 +10,7 @@ import asyncio
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
+from time import monotonic
 
 from hamstream.aio import ClientLink, Hub, LinkServer, PeerLink, StreamTransport, Switchboard
 from hamstream.errors import LinkError
@@ -20,6 +21,8 @@ from hamstream_service.daemon.settings import LINK_KEYS, ProxySettings, changed,
 # The log gets at most one line about noise in this time. That line says "last minute".
 _SUMMARY_SECONDS = 60.0
 _BITS_PER_BYTE = 8
+_MILLISECONDS_PER_SECOND = 1000
+_HOUR_SECONDS = 3600
 
 
 class _StreamProxy(Instance):
@@ -65,6 +68,21 @@ class _StreamProxy(Instance):
         self._hub.spawn(self._keep_summarising_noise())
 
     def introduction(self) -> list[str]:
+        return self._describe_forwards() + self._describe_duty_cycle()
+
+    def _describe_duty_cycle(self) -> list[str]:
+        """In figures, so that a share in the wrong unit stands out."""
+        options = self._endpoint.options
+        if not options.duty_cycle or not options.line_rate:
+            return []
+        seconds = options.duty_cycle * _HOUR_SECONDS
+        size = seconds * options.line_rate / _BITS_PER_BYTE
+        return [
+            f"--duty-cycle {100 * options.duty_cycle:g}% is {seconds:g} s of air in an hour, or "
+            f"{size:,.0f} bytes with framing and preambles"
+        ]
+
+    def _describe_forwards(self) -> list[str]:
         forward_count = len(self._settings.listens) + len(self._settings.targets)
         if forward_count == 1 and not self._has_named_services():
             return []
@@ -91,7 +109,10 @@ class _StreamProxy(Instance):
         return self._switchboard.busy() or self._endpoint.streams_open > 0
 
     def counters(self) -> dict[str, int]:
-        return {name: getattr(self._endpoint.counters, name) for name in Counters.NAMES}
+        counters = {name: getattr(self._endpoint.counters, name) for name in Counters.NAMES}
+        if air := self._endpoint.air:
+            counters["air_milliseconds"] = round(_MILLISECONDS_PER_SECOND * air.spent)
+        return counters
 
     def service_counters(self) -> dict[str, dict[str, int]]:
         if not self._has_named_services():
@@ -105,10 +126,15 @@ class _StreamProxy(Instance):
             "streams_open": self._endpoint.streams_open,
             "links_up": len(sessions_up),
             "estimated_ber": max((session.errors.rate for session in sessions_up), default=0.0),
+            **self._air_left(),
         }
 
+    def _air_left(self) -> dict[str, float]:
+        air = self._endpoint.air
+        return {"air_left_seconds": round(air.left(monotonic()), ndigits=3)} if air else {}
+
     def links(self) -> list[Facts]:
-        return [_link_facts(link) for link in self._peer_links()]
+        return [_link_facts(link) | self._air_left() for link in self._peer_links()]
 
     def change(self, settings: Mapping[str, object]) -> None:
         values = parse_all(settings, LINK_KEYS)
