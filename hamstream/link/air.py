@@ -23,6 +23,8 @@ from math import ceil, inf
 
 HOUR_SECONDS = 3600
 _IDLE_SPAN_SECONDS = 120
+# An idle link's frames are short, so a preamble longer than we allow for would count for most here.
+_IDLE_MARGIN = 0.9
 
 # A radio sends a preamble and a header with each packet, and says nothing of either. This allows
 # for LoRa's, of 20 symbols at its quicker settings, and for packets of this size or more.
@@ -98,7 +100,7 @@ class AirBudget:
         self._share = share
         self.spent = 0.0  # Since the start.
         self._savings = _Allowance(_SAVINGS_SIZE * share * HOUR_SECONDS, span=HOUR_SECONDS)
-        self._idle = _Allowance(share * _IDLE_SPAN_SECONDS, span=_IDLE_SPAN_SECONDS)
+        self._idle = _Allowance(_IDLE_MARGIN * share * _IDLE_SPAN_SECONDS, span=_IDLE_SPAN_SECONDS)
         self._reserve_size = _RESERVE_SIZE * share * HOUR_SECONDS
         self._reserve_income = _RESERVE_INCOME * share  # Each second.
         self._reserve = self._reserve_size

@@ -52,7 +52,7 @@ def test_idle_frames_keep_to_the_share_of_any_two_minutes():
     outbox = FrameOutbox(new_endpoint(), escaping=None)
     outbox.ration(is_idle=True, quiet_until=0.0)
     transmissions = send(outbox, Random(0).choices(range(26, 80), k=60))
-    assert 0.8 * DUTY_CYCLE < busiest_share(transmissions, TWO_MINUTES) <= DUTY_CYCLE
+    assert 0.7 * DUTY_CYCLE < busiest_share(transmissions, TWO_MINUTES) <= DUTY_CYCLE
 
 
 def test_an_idle_frame_longer_than_the_share_of_two_minutes_is_made_up_for():
