@@ -19,7 +19,6 @@ from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
 from hamstream.errors import LinkError, adopt
 from hamstream.link import ClientHandshake, Connection, Endpoint, Service, State, Stream, events
-from hamstream.link.waits import first_answer_wait
 
 # Redials back off exponentially: a brief cut costs a tenth of a second, and a server that stays
 # down is tried every five. At this growth the longest wait is reached after nine failures.
@@ -163,10 +162,8 @@ class ClientLink:
     async def _dial_and_carry(self) -> None:
         """Dial once, and return when that has failed or the carrier has gone."""
         carrier = CarrierProtocol(self._driver_for)
-        # A TCP handshake takes a round trip too, but is not slowed by a radio beyond a bridge.
-        seconds = first_answer_wait(self.connection.endpoint.options, byte_time=0.0)
         try:
-            await dial(self.address, lambda: carrier, seconds=seconds)
+            await dial(self.address, lambda: carrier, seconds=self._handshake.dial_wait())
         except OSError as error:
             self._first_dial_error = None if self._first_attempt_over.is_set() else error
             self.connection.disconnect(describe(error))

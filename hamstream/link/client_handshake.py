@@ -250,6 +250,12 @@ class ClientHandshake(Handshake):
             return first_answer_wait(options, self.byte_time)
         return answer_wait(timeout, self.byte_time, options.pace)
 
+    def dial_wait(self) -> float:
+        """How long a dial may take. That is a round trip too, but not slowed by a radio."""
+        if self._known_round_trip is None:
+            return first_answer_wait(self.endpoint.options, byte_time=0.0)
+        return answer_wait(self._known_round_trip, byte_time=0.0, pace=0)
+
     def _why_unanswered(self) -> str:
         why = "what answers is not hamstream" if self.peer.is_unidentified else "nothing answers"
         if self.carrier.permanent and not self.peer.is_hamstream:
