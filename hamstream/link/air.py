@@ -111,6 +111,10 @@ class AirBudget:
         time = max(now, self._spent_time)
         return max(0.0, self._savings.left(time) + self._reserve_at(time))
 
+    def is_too_small_for_a_greeting(self, line_rate: float) -> bool:
+        """Whether one greeting alone takes more than an idle link's share of two minutes."""
+        return air_time(GREETING_BYTES, line_rate) > self._idle.size
+
     def _reserve_at(self, time: float) -> float:
         income = (time - self._spent_time) * self._reserve_income
         return min(self._reserve_size, self._reserve + income)

@@ -64,7 +64,17 @@ class Rationing:
         is_answered = not session.sender.unanswered_probes
         if is_answered and now >= outbox.data_time and session.has_data():
             self._busy_frames = _FRAMES_AFTER_DATA
+        elif is_answered and self._must_hurry_up():
+            self._busy_frames = max(1, self._busy_frames)
         self._instruct(outbox)
+
+    def _must_hurry_up(self) -> bool:
+        """Whether the link is coming up, and that cannot fit in two minutes' share in any case."""
+        air = self._endpoint.air
+        line_rate = self._endpoint.options.line_rate
+        if self._session_frames >= _OPENING_FRAMES or not air or not line_rate:
+            return False
+        return air.is_too_small_for_a_greeting(line_rate)
 
     def after_sending(self, outbox: FrameOutbox, *, is_call: bool) -> None:
         """Count what was put into the outbox, if anything was."""

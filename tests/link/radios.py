@@ -12,18 +12,20 @@ TWO_MINUTES = 120
 HOUR = 3600
 
 
-def rationed_world(*, half_duplex=True, flagged=("client", "server"), ends=None, **changes):
+def rationed_world(
+    *, half_duplex=True, flagged=("client", "server"), ends=None, air=AIR_RATE, **changes
+):
     """The ends that are `flagged` have the duty cycle. `ends` are options to begin with."""
     options = {}
     for name in ("client", "server"):
         options[name] = replace(
             ends[name] if ends else LinkOptions(),
             half_duplex=half_duplex,
-            line_rate=AIR_RATE,
+            line_rate=air,
             duty_cycle=DUTY_CYCLE if name in flagged else None,
         )
     turns = "none" if half_duplex else "duplex"
-    return SerialWorld(model("lora", preamble=12, turns=turns, **changes), **options)
+    return SerialWorld(model("lora", air=air, preamble=12, turns=turns, **changes), **options)
 
 
 def busiest_share(transmissions, span):

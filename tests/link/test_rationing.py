@@ -68,6 +68,13 @@ def test_the_first_message_is_not_held_back(with_key, keyed):
 
 
 @either_duplex
+def test_a_link_comes_up_promptly_though_a_hello_outlasts_the_share_of_two_minutes(half_duplex):
+    world = rationed_world(half_duplex=half_duplex, air=300)
+    world.transfer(20)
+    assert world.now - START_TIME < 30
+
+
+@either_duplex
 def test_a_sender_that_runs_out_of_air_keeps_to_every_hour_and_loses_nothing(half_duplex):
     world = rationed_world(half_duplex=half_duplex, flagged=["client"], loss=0.05)
     world.transfer(8000, limit=3 * HOUR)
