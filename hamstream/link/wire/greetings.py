@@ -31,8 +31,8 @@ _PACE = struct.Struct(">H")
 # Above that of the least duty cycle that is allowed. It bounds the waits that a peer can ask for.
 _MAX_PACE_SECONDS = 1500
 _ID_SIZE = 8
-# Any two other bytes would do in their place.
-_WITHOUT_XON_XOFF = bytes.maketrans(bytes([XON, XOFF]), b"QS")
+# What `--escape xonxoff` escapes: those two, and the escape byte. Any others would do in place.
+_WITHOUT_ESCAPED = bytes.maketrans(bytes([XON, XOFF, 0x8D]), b"QSM")
 
 
 class GreetingKind(IntEnum):
@@ -96,9 +96,10 @@ def explain_old_peer(*, lacks: str, release: str = "1.0") -> str:
 def plain_id(random_bits: int) -> int:
     """Make an id from 64 random bits. It is never 0, which would stand for a new session.
 
-    An id is in every hello, so one that held XON or XOFF might never get through.
+    An id is in every hello, so one that held XON or XOFF might never get through. Nor would
+    the refusal that tells a client that it lacks `--escape`, if the id in it had to be escaped.
     """
-    plain = random_bits.to_bytes(_ID_SIZE).translate(_WITHOUT_XON_XOFF)
+    plain = random_bits.to_bytes(_ID_SIZE).translate(_WITHOUT_ESCAPED)
     return int.from_bytes(plain) or 1
 
 

@@ -1,7 +1,8 @@
 """The bytes of a greeting's extension."""
 
 from hamstream.link import LinkOptions
-from hamstream.link.wire.greetings import VERSION, Extension, Greeting, GreetingKind
+from hamstream.link.wire.escaping import XON_XOFF, Escaping
+from hamstream.link.wire.greetings import VERSION, Extension, Greeting, GreetingKind, plain_id
 
 
 def hello(*, pace):
@@ -28,3 +29,8 @@ def test_the_pace_of_the_least_duty_cycle_arrives_as_it_is():
 
 def test_a_peer_cannot_ask_for_a_pace_of_hours():
     assert pace_read_from(hello(pace=0xFFFF).pack()) == 1500
+
+
+def test_an_id_never_needs_escaping_for_xon_and_xoff():
+    ids = b"".join(plain_id(value).to_bytes(8) for value in range(256))
+    assert Escaping(XON_XOFF).encode(ids) == ids
