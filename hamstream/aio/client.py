@@ -13,6 +13,7 @@ from time import monotonic
 
 from hamstream.aio.address import Address
 from hamstream.aio.driver import CarrierProtocol, Driver, new_id
+from hamstream.aio.keys import use_short_key_share
 from hamstream.aio.log import Log
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
@@ -30,6 +31,8 @@ _MIN_REDIAL_SHARE = 0.75
 # Only a carrier that lasted this long ends the back-off. Otherwise a relay that accepts and hangs
 # up at once would be dialled ten times a second.
 _STABLE_CARRIER_SECONDS = 1
+# At 9,600 baud or less, the longest key shares would add seconds to a handshake.
+_SLOW_BYTE_SECONDS = 1 / 1200
 
 
 class ClientLink:
@@ -52,6 +55,9 @@ class ClientLink:
         self._log = log
         self._accept = accept
         self._on_drain = on_drain
+        options = endpoint.options
+        if options.tls and address.carrier.byte_time(options) >= _SLOW_BYTE_SECONDS:
+            use_short_key_share(options.tls)
         self.connection = Connection.client(endpoint, address.carrier, new_id)
         self._handshake = self.connection.handshake
         self._driver = Driver(self.connection, self._on_event, self._after_flush)
@@ -157,7 +163,7 @@ class ClientLink:
         """Dial once, and return when that has failed or the carrier has gone."""
         carrier = CarrierProtocol(self._driver_for)
         try:
-            await dial(self.address, lambda: carrier)
+            await dial(self.address, lambda: carrier, seconds=self._handshake.dial_wait())
         except OSError as error:
             self._first_dial_error = None if self._first_attempt_over.is_set() else error
             self.connection.disconnect(describe(error))
