@@ -20,6 +20,8 @@ message     a datagram, or what a serial port says between two pauses. It is nev
 credit      how many more bytes a stream may send, as its reader allows
 window      how many bytes a whole session may have unacknowledged, as the line allows
 wire size   the bytes that something takes on the line, framing and parity included
+air time    the seconds for which an end's frames keep a radio on the air, preambles included
+pace        the time between keepalives that an end's duty cycle can afford
 extended    of a link: both ends are newer than release 1.0. Of a code: it has one more parity bit
 
 Times are in seconds. `inf` stands for never, and a *byte time* is the seconds that a byte takes.
@@ -34,9 +36,10 @@ connection                  one end of a link: the only part that a carrier talk
   turns, line_estimate      when to send on a half-duplex line; how long to speak and to wait
   duplex                    when to send on a full-duplex line, and what any policy provides
   polling                   how often to ask for an ack
-  outbox                    frames on their way out, held to the line rate
+  rationing                 how a link idles and calls when either end has a duty cycle
+  outbox                    frames on their way out, held to the line rate and the duty cycle
 session                     packets in, frames out
-  liveness                  how long the peer may be quiet
+  liveness, waits           how long the peer may be quiet; how long a link may take to come
   coder                     which code each frame gets
   recovery                  one ordered byte stream: numbered packets, selective acks, resends
   congestion, tuning        how much to have on the line; the best code and frame size for it
@@ -49,6 +52,7 @@ session                     packets in, frames out
 pauses                      a serial port's messages, for the forwards
 wire/                       the bytes themselves
 options                     settings, limits and counters
+air                         an end's budget of air time
 """
 
 from hamstream.link import events

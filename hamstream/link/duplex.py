@@ -137,6 +137,9 @@ class FullDuplex(SendPolicy):
     def _try_to_send_data(self, session: Session, now: float) -> bool:
         """Send a frame and return True, or set `_data_time` to when to try again."""
         outbox = self._outbox
+        if now < outbox.data_time:  # The duty cycle leaves air only for acks and probes.
+            self._data_time = outbox.data_time
+            return False
         sender = session.sender
         congestion = sender.congestion
         peer_is_busy = now < session.peer_busy_until
