@@ -41,7 +41,7 @@ connection                  one end of a link: the only part that a carrier talk
 session                     packets in, frames out
   liveness, waits           how long the peer may be quiet; how long a link may take to come
   coder                     which code each frame gets
-  recovery                  one ordered byte stream: numbered packets, selective acks, resends
+  reassembly, recovery      one ordered byte stream: numbered packets, selective acks, resends
   congestion, tuning        how much to have on the line; the best code and frame size for it
   tls                       optional, and above the repair, so that noise never reaches it
   multiplexer, schedule     many streams in that one; whose turn it is

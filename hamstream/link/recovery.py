@@ -1,4 +1,4 @@
-"""One ordered byte stream over frames that may not arrive.
+"""One ordered byte stream over frames that may not arrive: the sender. `reassembly` receives it.
 
 Every packet with data has a new *number*, and the *offset* of its data in the stream. An *ack*
 names the newest packet that arrived, which of the 32 before it did, and the offset before which
@@ -26,23 +26,21 @@ from math import inf
 from typing import NamedTuple
 
 from hamstream.buffers import ceiling
-from hamstream.link.congestion import ACK_DELAY_SECONDS, Congestion
+from hamstream.link.congestion import Congestion
 from hamstream.link.options import MAX_UNACKED_BYTES, ProtocolError
 from hamstream.link.tuning import Tuner
 from hamstream.link.wire.packets import (
-    ACK_BITMAP_BITS,
     NUMBER_BITS,
     OFFSET_BITS,
     Ack,
-    advance_bitmap,
     widen,
 )
 
 NO_DATA = memoryview(b"")
-_NO_PACKET = -1
+NO_PACKET = -1
 
 # The most packets in flight, or held out of order. It is well inside the 16 bits of a number.
-_MAX_PACKETS = 8192
+MAX_PACKETS = 8192
 
 # Each piece of a resend costs a frame, so one is cut only if it is a quarter over the usual size.
 _RESEND_TOLERANCE = 1.25
@@ -66,14 +64,6 @@ _QUEUED_PACKETS = 3
 # Keeps a rate finite when the clock has not moved between a packet and its ack.
 _MIN_RATE_SECONDS = 1e-5
 
-# While there is a gap, an *interim ack* is saved at least this often, before the bitmap slides past
-# those packets. One covers 33, so each packet is in two of them, and either can be lost.
-_INTERIM_ACK_PACKETS = 16
-# An ack goes at once when more than this has come since the last. Each packet counts for more than
-# its data, so that eight keystrokes are enough too.
-_PROMPT_ACK_BYTES = 1024
-_BYTES_COUNTED_PER_PACKET = 128
-
 
 class SentPacket(NamedTuple):
     """A packet in flight."""
@@ -93,14 +83,6 @@ class _LostData(NamedTuple):
     """Data to be sent again. It sorts by offset."""
 
     offset: int
-    data: memoryview
-
-
-class _EarlyData(NamedTuple):
-    """Data that came after a gap. It sorts by offset, and the number breaks a tie."""
-
-    offset: int
-    number: int
     data: memoryview
 
 
@@ -133,8 +115,8 @@ class Sender:
 
         # Packet numbers.
         self._first_on_carrier = 0
-        self._last_saturated = _NO_PACKET  # The one that was next, when data was last held back.
-        self._empty_line_probe = _NO_PACKET  # While it is in flight.
+        self._last_saturated = NO_PACKET  # The one that was next, when data was last held back.
+        self._empty_line_probe = NO_PACKET  # While it is in flight.
         self._has_saturated = False  # Since the empty line was last timed.
 
     def restart(self, byte_time: float, now: float) -> None:
@@ -159,7 +141,7 @@ class Sender:
 
     def within_limits(self) -> bool:
         """Whether the protocol allows another packet, whatever the line can take."""
-        if len(self._sent) >= _MAX_PACKETS:
+        if len(self._sent) >= MAX_PACKETS:
             return False
         return bool(self._lost) or self._unsent_offset < self.acked_offset + MAX_UNACKED_BYTES
 
@@ -184,7 +166,7 @@ class Sender:
         """Whether to drain the line and time it. That helps only a sender that is held back."""
         return (
             self._has_saturated
-            and self._empty_line_probe == _NO_PACKET
+            and self._empty_line_probe == NO_PACKET
             and self.congestion.is_round_trip_stale(now, peer_is_busy=peer_is_busy)
         )
 
@@ -234,7 +216,7 @@ class Sender:
         elif self._sent:
             self.unanswered_probes += 1
 
-        if len(self._sent) > _MAX_PACKETS:
+        if len(self._sent) > MAX_PACKETS:
             # Data stops at the limit, so a packet past it is a probe. A long silence would use up
             # the numbers, so this probe replaces that one.
             replaced = self._sent.pop()
@@ -342,122 +324,7 @@ class Sender:
         rate = (self.delivered - newest.delivered_at_send) / seconds
         self.congestion.note_ack(round_trip, rate, now, saturated=saturated)
 
-        if _NO_PACKET < self._empty_line_probe <= newest.number:
+        if NO_PACKET < self._empty_line_probe <= newest.number:
             if newest.number - self._empty_line_probe < _QUEUED_PACKETS:
                 self.congestion.note_empty_line(round_trip, now)
-            self._empty_line_probe = _NO_PACKET
-
-
-class Receiver:
-    """Puts data back in order, and says what has arrived."""
-
-    def __init__(self) -> None:
-        self.offset = 0  # Every byte before this has been handed on.
-        self._early: list[_EarlyData] = []  # A heap.
-        self._early_bytes = 0
-
-        self.newest_number = _NO_PACKET
-        self._newest_end_offset = 0
-        self._earlier_bitmap = 0  # As in `Ack.earlier`.
-        self.packets_received = 0
-        self.packets_missed = 0
-
-        self.owes_ack = False  # If so, one rides on any packet that goes.
-        self.ack_due_time = inf  # When one must go, if need be alone.
-        # Acks to be sent first, for packets that the next ack would no longer reach back to. The
-        # session sends them, and empties the list.
-        self.interim_acks: list[Ack] = []
-        self._last_acked_number = _NO_PACKET
-        # What has come since the last ack.
-        self.is_probed = False
-        self._unacked_bytes = 0
-
-    def receive(
-        self, number: int, offset: int, data: memoryview, now: float, *, is_lazy: bool = False
-    ) -> list[memoryview]:
-        """Take a packet as it was on the wire, and return the data that is now in order."""
-        number = widen(number, self.newest_number + 1, NUMBER_BITS)
-        offset = widen(offset, self.offset, OFFSET_BITS)
-        end_offset = offset + len(data)
-        if end_offset > self.offset + MAX_UNACKED_BYTES:
-            raise ProtocolError("the peer sent past its window")
-
-        is_new = number > self.newest_number
-        is_early = offset > self.offset
-        if is_early and data:
-            if not is_new:
-                return []  # Carriers keep order, so an old number is a duplicate.
-            if not self._has_room_for_early_data():
-                return []  # It is left unacknowledged, so that it comes again.
-            # A copy, since the view would keep the deframer's whole buffer alive.
-            heappush(self._early, _EarlyData(offset, number, memoryview(bytes(data))))
-            self._early_bytes += len(data)
-        if is_new:
-            self._record_arrival(number, end_offset, is_lazy=is_lazy)
-
-        self.owes_ack = True
-        if not is_lazy:
-            self._schedule_ack(len(data), now)
-        return [] if is_early else self._release_in_order(offset, data)
-
-    def _schedule_ack(self, size: int, now: float) -> None:
-        self._unacked_bytes += _BYTES_COUNTED_PER_PACKET + size
-        if not size:
-            self.is_probed = True
-            self.ack_due_time = now
-        elif self._unacked_bytes > _PROMPT_ACK_BYTES:
-            self.ack_due_time = now
-        else:
-            # A little data may soon have a reply for its ack to ride on.
-            self.ack_due_time = min(self.ack_due_time, now + ACK_DELAY_SECONDS)
-
-    def _has_room_for_early_data(self) -> bool:
-        return len(self._early) < _MAX_PACKETS and self._early_bytes <= MAX_UNACKED_BYTES
-
-    def _record_arrival(self, number: int, end_offset: int, *, is_lazy: bool) -> None:
-        # Without a gap the ack's offset covers everything, however far its bitmap reaches.
-        if self._early and self._is_interim_ack_due(number, is_lazy=is_lazy):
-            self.interim_acks.append(Ack(self.newest_number, self._earlier_bitmap, self.offset))
-            self._last_acked_number = self.newest_number
-
-        missed = min(number - self.newest_number - 1, ACK_BITMAP_BITS)
-        self.packets_received += 1
-        self.packets_missed += missed
-        self._earlier_bitmap = advance_bitmap(self._earlier_bitmap, missed)
-        self.newest_number = number
-        self._newest_end_offset = end_offset
-
-    def _is_interim_ack_due(self, number: int, *, is_lazy: bool) -> bool:
-        """Whether this packet is far past the last ack, and others have come since that."""
-        # A lazy sender wants few acks, so it gets only those without which it would resend in vain.
-        reach = ACK_BITMAP_BITS if is_lazy else _INTERIM_ACK_PACKETS
-        is_far = number - self._last_acked_number > reach
-        return is_far and self.newest_number > self._last_acked_number
-
-    def _release_in_order(self, offset: int, data: memoryview) -> list[memoryview]:
-        """Return what is new in `data`, and in the early data that then follows without a gap."""
-        ready = []
-        while True:
-            end_offset = offset + len(data)
-            if end_offset > self.offset:
-                ready.append(data[self.offset - offset :])
-                self.offset = end_offset
-            if not self._early or self._early[0].offset > self.offset:
-                return ready
-            offset, _, data = heappop(self._early)
-            self._early_bytes -= len(data)
-
-    def ack(self) -> Ack | None:
-        """Return the ack for all that has come, which is a short one if there is no gap."""
-        if self.newest_number == _NO_PACKET:
-            return None
-        if not self._early and self._newest_end_offset == self.offset:
-            return Ack(self.newest_number)
-        return Ack(self.newest_number, self._earlier_bitmap, self.offset)
-
-    def note_ack_sent(self) -> None:
-        self.owes_ack = False
-        self.ack_due_time = inf
-        self._last_acked_number = self.newest_number
-        self.is_probed = False
-        self._unacked_bytes = 0
+            self._empty_line_probe = NO_PACKET

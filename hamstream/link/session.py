@@ -45,7 +45,8 @@ from hamstream.link.events import StreamDelivered
 from hamstream.link.liveness import Liveness
 from hamstream.link.multiplexer import Multiplexer
 from hamstream.link.options import ProtocolError
-from hamstream.link.recovery import NO_DATA, Receiver, Sender
+from hamstream.link.reassembly import Receiver
+from hamstream.link.recovery import NO_DATA, Sender
 from hamstream.link.streams import Stream
 from hamstream.link.tls import Tls
 from hamstream.link.tuning import Plan, byte_to_rate, is_sharp_rise, rate_to_byte

@@ -9,7 +9,8 @@ import pytest
 from hamstream.faults import Slips
 from hamstream.link import LinkOptions
 from hamstream.link.options import MAX_UNACKED_BYTES, ProtocolError
-from hamstream.link.recovery import NO_DATA, Receiver, Sender
+from hamstream.link.reassembly import Receiver
+from hamstream.link.recovery import NO_DATA, Sender
 from hamstream.link.wire.packets import Ack, numbering, packet_head, parse_packet
 from tests.link.simulation import World
 from tests.support import MIB, noise_bytes
