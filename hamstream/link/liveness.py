@@ -5,7 +5,7 @@ from __future__ import annotations
 from hamstream.link.congestion import Congestion
 from hamstream.link.options import DEFAULT_KEEPALIVE_SECONDS, Endpoint
 from hamstream.link.waits import SILENCE_PACES, SILENCE_TIMEOUTS, first_answer_wait
-from hamstream.link.wire.greetings import RELEASE_1_2, Extension
+from hamstream.link.wire.greetings import Extension, release_of
 
 # A keepalive and its ack take about 60 bytes. So far apart, they use a tenth of the slowest line.
 _KEEPALIVE_SPACING_BYTES = 600
@@ -44,8 +44,8 @@ class Liveness:
 
     def note_peer(self, extension: Extension | None) -> None:
         """Go by what the peer's greeting said."""
+        self.peer_release = release_of(extension)
         if extension:
-            self.peer_release = "1.2" if extension.features & RELEASE_1_2 else "1.1"
             self._peer_pace = extension.pace
 
     @property

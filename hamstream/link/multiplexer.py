@@ -31,7 +31,7 @@ from hamstream.link.schedule import Schedule
 from hamstream.link.streams import Stream
 from hamstream.link.unpacking import Unpacker
 from hamstream.link.wire.framing import Chunk
-from hamstream.link.wire.greetings import RELEASE_1_2, Extension, explain_old_peer
+from hamstream.link.wire.greetings import Extension, explain_old_peer, release_of
 from hamstream.link.wire.records import (
     ABORTED,
     COMPRESS,
@@ -98,6 +98,7 @@ class Multiplexer:
 
     def _forget_session(self) -> None:
         """Make afresh all that belongs to one session."""
+        self._peer_release = "1.0"
         self.extended = False  # The peer knows names, datagrams, and streams from the server.
         self.peer_is_1_2 = False  # It also knows stamps and compression.
         self.acked_offset = 0  # How many of the session's bytes the peer has.
@@ -112,9 +113,9 @@ class Multiplexer:
 
     def begin_session(self, peer_extension: Extension | None) -> None:
         """Learn from the peer's greeting what it can do. A peer of release 1.0 has no extension."""
-        features = peer_extension.features if peer_extension else 0
+        self._peer_release = release_of(peer_extension)
         self.extended = peer_extension is not None
-        self.peer_is_1_2 = bool(features & RELEASE_1_2)
+        self.peer_is_1_2 = self._peer_release == "1.2"
         self._unpacker.peer_sends_stamps = self.peer_is_1_2
         if self.endpoint.options.compress:
             self._ask_for_compression()
@@ -125,10 +126,10 @@ class Multiplexer:
             self.compression.is_on = True
             self.send_control(NO_STREAM, COMPRESS)
         else:
-            self._unpacker.warn_once(self._explain_lack("--compress"))
+            self._warn_of_lack("--compress")
 
-    def _explain_lack(self, feature: str) -> str:
-        return explain_old_peer(lacks=feature, release="1.1" if self.extended else "1.0")
+    def _warn_of_lack(self, feature: str) -> None:
+        self._unpacker.warn_once(explain_old_peer(lacks=feature, release=self._peer_release))
 
     # The life of a stream.
 
@@ -301,7 +302,7 @@ class Multiplexer:
     def _register(self, stream: Stream) -> None:
         self.streams[stream.number] = stream
         if stream.service.max_age is not None and not self.peer_is_1_2:
-            self._unpacker.warn_once(self._explain_lack("max-age"))
+            self._warn_of_lack("max-age")
 
     def _serve(self, stream: Stream, room: int, parts: list[Chunk], now: float) -> int:
         """Add a stream's next records to `parts`, and return their size."""

@@ -88,6 +88,13 @@ class Greeting(NamedTuple):
         return greeting._replace(extension=extension)
 
 
+def release_of(extension: Extension | None) -> str:
+    """Return the earliest release that would greet with this extension."""
+    if extension is None:
+        return "1.0"
+    return "1.2" if extension.features & RELEASE_1_2 else "1.1"
+
+
 def explain_old_peer(*, lacks: str, release: str = "1.0") -> str:
     """Say that a peer cannot do what was asked. One whose greeting had no extension is of 1.0."""
     return f"the far end is hamstream {release}, which lacks {lacks}: upgrade it"
