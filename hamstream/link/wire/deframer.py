@@ -19,10 +19,11 @@ from collections.abc import Sequence
 
 from hamstream.buffers import MIB
 from hamstream.frame.meter import Meter
-from hamstream.link.options import Counters
+from hamstream.link.options import MAX_FRAME, Counters
 from hamstream.link.wire.framing import (
     GREETING_SALT,
     HEAD_SIZE,
+    ONE_WAY_SALT,
     SYNC,
     Chunk,
     DecodedFrame,
@@ -33,6 +34,8 @@ from hamstream.link.wire.framing import (
 
 # The wire protocol's bound on a greeting. Without a session nothing longer is worth waiting for.
 _MAX_GREETING_BODY = 256
+# A one-way sender's frames are then recognised too, but only so that the log can name the mistake.
+_SALTS_WITHOUT_SESSION = (GREETING_SALT, ONE_WAY_SALT)
 # Out of step, a head may have no more wrong bits than one of its symbols can correct. Data that
 # happens to be near a sync word then seldom passes for a head.
 _MAX_WRONG_BITS_OUT_OF_STEP = 3
@@ -77,12 +80,14 @@ _NEAR_SYNC = _within_one_bit(SYNC)
 class Deframer:
     """Feed it bytes, then take frames until it gives None. It holds one frame and one read."""
 
-    def __init__(self, counters: Counters) -> None:
+    def __init__(self, counters: Counters, *, max_body: int = MAX_FRAME) -> None:
         self.errors = Meter(least_exposure=_ERROR_MEMORY_BITS)  # Wrong bits in what arrives.
         self.short_frames = 0  # Those that lacked a few bytes.
+        self.hears_one_way = False  # There is no session, and the last frame was a one-way one.
         self._counters = counters
+        self._max_body = max_body
         self._session_salts: Sequence[int] = ()
-        self._all_salts: Sequence[int] = (GREETING_SALT,)
+        self._all_salts: Sequence[int] = _SALTS_WITHOUT_SESSION
         self._buffer = bytearray()
 
         # Positions in the buffer. Those that have been left behind are negative.
@@ -101,7 +106,8 @@ class Deframer:
     def expect_sessions(self, salts: Sequence[int]) -> None:
         """From now on accept frames with these salts, and greetings."""
         self._session_salts = salts
-        self._all_salts = (*salts, GREETING_SALT)
+        self._all_salts = (*salts, GREETING_SALT) if salts else _SALTS_WITHOUT_SESSION
+        self.hears_one_way &= not salts
 
     def feed(self, data: Chunk, now: float) -> None:
         used = self._at
@@ -120,6 +126,10 @@ class Deframer:
         self._is_trickling = len(data) <= _MAX_TRICKLE_BYTES
         if self._budget < _MAX_BUDGET:
             self._budget += _BUDGET_PER_BYTE * len(data)
+
+    def stop_waiting(self) -> None:
+        """No more bytes will come for a frame that is incomplete, so let `take` look inside it."""
+        self._whole_frame_at = len(self._buffer)
 
     def take(self) -> DecodedFrame | None:
         """Return the next frame whose hash holds, or None if more bytes are needed."""
@@ -150,6 +160,9 @@ class Deframer:
                 if self._has_slipped:
                     self._counters.resyncs += 1
                     self._has_slipped = False
+                self.hears_one_way = frame.salt == ONE_WAY_SALT and not self._session_salts
+                if self.hears_one_way:
+                    continue
                 return frame
 
             # Bytes may be missing, so the next frame may begin inside this one. A stream of
@@ -165,9 +178,8 @@ class Deframer:
             return None
         if not in_step and head.wrong_bits > _MAX_WRONG_BITS_OUT_OF_STEP:
             return None
-        if not self._session_salts and head.body_size > _MAX_GREETING_BODY:
-            return None
-        return head
+        max_body = self._max_body if self._session_salts else _MAX_GREETING_BODY
+        return head if head.body_size <= max_body else None
 
     def _search_from(self, start: int) -> None:
         """Move to the next likely sync word, but not past where a frame is expected."""

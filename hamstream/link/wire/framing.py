@@ -46,6 +46,8 @@ FRAMING_SIZE = HEAD_SIZE + 1
 
 _HASH_SIZE = 8
 GREETING_SALT = 0
+# That of every frame on a one-way line. It is even, and so never a session's.
+ONE_WAY_SALT = 2
 
 # A size is sent like a floating-point number: it is exact up to 128, and above that has its seven
 # leading bits. Such a body ends in padding and the padding's length, before the hash.
