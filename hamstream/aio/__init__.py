@@ -3,6 +3,7 @@
 api                   open_connection and start_server
 forwards/             streams joined to sockets, devices and standard input
 client, server        a link's carriers: dialling, listening, and whose stream is whose
+broadcast, reception  the two ends of a one-way link, with their carriers
 driver, transport     a connection, and one of its streams, on the event loop
 sockets, serial, pty, udp, address, keys, log     the system's side
 """
@@ -21,10 +22,12 @@ from hamstream.aio.address import (
     parse_networks,
     tcp_address,
 )
+from hamstream.aio.broadcast import Broadcast
 from hamstream.aio.client import ClientLink
 from hamstream.aio.forwards import Forward, Hub, Switchboard
 from hamstream.aio.keys import load_key, new_key
 from hamstream.aio.log import Log, logger
+from hamstream.aio.reception import Reception
 from hamstream.aio.server import LinkServer, PeerLink
 from hamstream.aio.sockets import Listener, describe, dial, listen, reset_on_close, scratch
 from hamstream.aio.transport import StreamTransport
@@ -37,6 +40,7 @@ __all__ = [
     "SOCKETS",
     "TARGETS",
     "Address",
+    "Broadcast",
     "ClientLink",
     "Destination",
     "Forward",
@@ -48,6 +52,7 @@ __all__ = [
     "Networks",
     "PeerLink",
     "Port",
+    "Reception",
     "Senders",
     "StreamTransport",
     "Switchboard",

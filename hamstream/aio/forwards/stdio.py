@@ -30,6 +30,8 @@ _READ_BYTES = 256 * 1024
 _MAX_UNWRITTEN_BYTES = 1 << 20
 _MAX_UNWRITTEN_PIECES = 1024
 _END_OF_OUTPUT = b""
+# What came before a one-way stream broke is of little use, so its reader is not awaited for long.
+_LAST_OUTPUT_SECONDS = 2.0
 
 
 class StdioEntrance(Entrance, asyncio.Protocol):
@@ -63,9 +65,12 @@ class StdioEntrance(Entrance, asyncio.Protocol):
             await self._hub.wait_for_link()
         self._stream = self._open_stream()
         self._stream.start(self)
+        self._begin_input()
+        threading.Thread(target=self._keep_writing, daemon=True).start()
+
+    def _begin_input(self) -> None:
         self._may_read.release()
         threading.Thread(target=self._keep_reading, daemon=True).start()
-        threading.Thread(target=self._keep_writing, daemon=True).start()
 
     def busy(self) -> bool:
         return self._stream is not None and not self.outcome.done()
@@ -177,6 +182,18 @@ class StdioEntrance(Entrance, asyncio.Protocol):
             self.outcome.set_result(why)
             if self._stream:
                 self._stream.abort()
+
+
+class StdoutEntrance(StdioEntrance):
+    """The same at a one-way listener, which has nowhere to send its input and leaves it alone."""
+
+    def _begin_input(self) -> None:
+        self._on_input(b"")
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        if self._failure:  # The cause may be that nobody reads the output.
+            self._loop.call_later(_LAST_OUTPUT_SECONDS, self._fail, self._failure)
 
 
 def _read_input() -> bytes:

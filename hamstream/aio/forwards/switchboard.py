@@ -10,7 +10,7 @@ from hamstream.aio.forwards.base import Entrance, Exit, Forward, Hub
 from hamstream.aio.forwards.connections import SocketEntrance, SocketExit
 from hamstream.aio.forwards.datagrams import DatagramEntrance, DatagramExit
 from hamstream.aio.forwards.devices import DeviceEntrance, DeviceExit
-from hamstream.aio.forwards.stdio import StdioEntrance
+from hamstream.aio.forwards.stdio import StdioEntrance, StdoutEntrance
 from hamstream.aio.transport import StreamTransport
 
 # This bounds how long an aborted upload goes on using the line. Each check costs a system call for
@@ -39,9 +39,18 @@ class Switchboard:
     `targets`.
     """
 
-    def __init__(self, listens: Iterable[Forward], targets: Iterable[Forward], hub: Hub) -> None:
+    def __init__(
+        self,
+        listens: Iterable[Forward],
+        targets: Iterable[Forward],
+        hub: Hub,
+        *,
+        reads_stdin: bool = True,
+    ) -> None:
         self._hub = hub
-        self._entrances = [_new_entrance(forward, hub) for forward in listens]
+        self._entrances = [
+            _new_entrance(forward, hub, reads_stdin=reads_stdin) for forward in listens
+        ]
         self._exits = {forward.service: _new_exit(forward, hub) for forward in targets}
         self._handlers = [*self._exits.values(), *self._entrances]
 
@@ -86,7 +95,9 @@ class Switchboard:
             task.cancel()
 
 
-def _new_entrance(forward: Forward, hub: Hub) -> Entrance:
+def _new_entrance(forward: Forward, hub: Hub, *, reads_stdin: bool) -> Entrance:
+    if forward.address.kind == "stdio" and not reads_stdin:
+        return StdoutEntrance(forward, hub)
     entrance_class = _ENTRANCES[forward.address.kind]
     return entrance_class(forward, hub)
 

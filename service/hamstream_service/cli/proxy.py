@@ -36,6 +36,7 @@ _ProxyCommand = command_with(
         "Who may use it": "key_file allow",
         "For a serial line or radio": "half_duplex line_rate duty_cycle compress escape keepalive",
         "The code, which tunes itself by default": "r code max_frame",
+        "For a line with no way back, which also takes -r and --redundancy": "one_way",
         "For a link over UDP": "udp redundancy max_redundancy group_time",
         "Running it": "admin metrics resume_timeout drain_timeout",
     }
@@ -49,6 +50,13 @@ Target = Annotated[
 ]
 HalfDuplex = Annotated[
     bool, typer.Option("--half-duplex", help="Take turns, on RS-485 and simple radios.")
+]
+OneWay = Annotated[
+    bool,
+    typer.Option(
+        "--one-way",
+        help="The client only sends, and servers only listen. Their --target may be stdio or pty:.",
+    ),
 ]
 LineRate = Annotated[
     str | None, option("SPEED", "Never send faster, in bits a second: a radio's air rate.")
@@ -86,7 +94,9 @@ ResumeTimeout = Annotated[
 DrainTimeout = Annotated[
     str | None, option("TIME", "How long streams have after SIGTERM [default: 30s].")
 ]
-Redundancy = Annotated[str | None, option("SHARE|auto", "Parity to add [default: auto].")]
+Redundancy = Annotated[
+    str | None, option("SHARE|auto", "Parity to add [default: auto; with --one-way, 20%].")
+]
 MaxRedundancy = Annotated[str | None, option("SHARE", "The most that auto adds [default: 200%].")]
 GroupTime = Annotated[str | None, option("TIME", "The longest wait for parity [default: 10ms].")]
 
@@ -102,7 +112,7 @@ GroupTime = Annotated[str | None, option("TIME", "The longest wait for parity [d
 def server(
     context: typer.Context,
     *,
-    link: Annotated[str | None, option("ADDR", "Where clients reach this server.")] = None,
+    link: Annotated[list[str] | None, option("ADDR", "Where clients reach this server.")] = None,
     target: Target = None,
     listen: Listen = None,
     half_duplex: HalfDuplex = False,
@@ -121,6 +131,7 @@ def server(
     max_frame: MaxFrame = None,
     resume_timeout: ResumeTimeout = None,
     drain_timeout: DrainTimeout = None,
+    one_way: OneWay = False,
     udp: Udp = False,
     redundancy: Redundancy = None,
     max_redundancy: MaxRedundancy = None,
@@ -142,7 +153,7 @@ def server(
 def client(
     context: typer.Context,
     *,
-    link: Annotated[str | None, option("ADDR", "Where the server is.")] = None,
+    link: Annotated[list[str] | None, option("ADDR", "Where the server is.")] = None,
     listen: Listen = None,
     target: Target = None,
     half_duplex: HalfDuplex = False,
@@ -161,6 +172,7 @@ def client(
     max_frame: MaxFrame = None,
     resume_timeout: ResumeTimeout = None,
     drain_timeout: DrainTimeout = None,
+    one_way: OneWay = False,
     udp: Udp = False,
     redundancy: Redundancy = None,
     max_redundancy: MaxRedundancy = None,
@@ -182,19 +194,23 @@ def _run(context: typer.Context, config: str | None, *, is_server: bool) -> None
         metrics=settings.metrics,
         drain_timeout=settings.drain_timeout,
         warnings=settings.warnings,
-        quiet=any(listen.address.kind == "stdio" for listen in settings.listens),
+        quiet=any(each.address.kind == "stdio" for each in settings.listens + settings.targets),
     )
 
 
 def _purpose(settings: "ProxySettings", *, is_server: bool) -> str:
     """What this end is for, and whether it is secure, for the first line of its log."""
+    from hamstream.oneway import OneWayOptions
+
     if not is_server:
         purpose = f"for the link to {settings.link}"
     elif len(settings.targets) == 1:
         purpose = f"for the target {settings.targets[0]}"
     else:
         purpose = "for a client's link"
-    tls = getattr(settings.options, "tls", None)  # The options of --udp have no such field.
+    if isinstance(settings.options, OneWayOptions):
+        purpose += ", one way"
+    tls = getattr(settings.options, "tls", None)  # Only an ordinary link's options have the field.
     security = "with TLS" if tls else "neither private nor authenticated"
     return f"{purpose} ({security})"
 

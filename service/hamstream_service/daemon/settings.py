@@ -28,12 +28,15 @@ from hamstream.codes import check_r
 from hamstream.datagram import DatagramOptions
 from hamstream.errors import UsageError
 from hamstream.link import LinkOptions, parse_escape
+from hamstream.oneway import OneWayOptions
 from hamstream_service import units
+from hamstream_service.daemon import one_way_rules
 from hamstream_service.daemon.admin_client import socket_path
 from hamstream_service.daemon.forwards import check_forwards, parse_forwards, without_overridden
 from hamstream_service.text import concerning, read_text, unknown
 
 _Options = TypeVar("_Options", LinkOptions, DatagramOptions)
+_AnyOptions: TypeAlias = LinkOptions | DatagramOptions | OneWayOptions
 _Parsers: TypeAlias = Mapping[str, Callable[[object], Any]]
 _Values: TypeAlias = dict[str, Any]
 
@@ -47,10 +50,10 @@ _PLACEHOLDER_CREDENTIAL_BYTES = 1
 
 @dataclass(frozen=True)
 class ProxySettings:
-    """All that one end is told at its start. The type of `options` says whether it is `--udp`."""
+    """All that one end is told at its start. The type of `options` says which kind of proxy."""
 
     link: Address
-    options: LinkOptions | DatagramOptions
+    options: _AnyOptions
     listens: tuple[Forward, ...] = ()
     targets: tuple[Forward, ...] = ()
     allow: Networks = ()
@@ -97,6 +100,16 @@ def _parse_link(value: object) -> Address:
     return parse_address(str(value))
 
 
+def _parse_targets(value: object) -> tuple[Forward, ...]:
+    """The two kinds that only `--one-way` allows are let through, but no error offers them."""
+    try:
+        return parse_forwards(value, kinds=LISTENS)
+    except UsageError:
+        if "pty:" in str(value):
+            raise
+        return parse_forwards(value, kinds=TARGETS)
+
+
 def socket_address(value: object) -> Address:
     """Read the address of a TCP or Unix socket."""
     return parse_address(str(value), SOCKETS)
@@ -139,15 +152,21 @@ DATAGRAM_KEYS: _Parsers = {
     "max_redundancy": units.parse_share,
     "group_time": units.parse_time,
 }
+# `admin set` can change these on a client with `--one-way`.
+ONE_WAY_KEYS: _Parsers = {
+    **{key: parse for key, parse in LINK_KEYS.items() if key != "resume_timeout"},
+    "redundancy": _parse_redundancy,
+}
 _START_KEYS: _Parsers = {
     "link": _parse_link,
     "listen": partial(parse_forwards, kinds=LISTENS),
-    "target": partial(parse_forwards, kinds=TARGETS),
+    "target": _parse_targets,
     "metrics": socket_address,
     "admin": _parse_path,
     "key_file": _parse_path,
     "allow": _parse_allow,
     "udp": units.parse_switch,
+    "one_way": units.parse_switch,
     "drain_timeout": units.parse_time,
 }
 _STREAM_KEYS = {**LINK_KEYS, **LINE_KEYS}
@@ -182,6 +201,17 @@ def changed(options: _Options, values: Mapping[str, Any]) -> _Options:
     return replace(options, **fields)
 
 
+def changed_one_way(options: OneWayOptions, values: Mapping[str, Any]) -> OneWayOptions:
+    fields = dict(values)
+    redundancy = fields.pop("redundancy", options.redundancy)
+    if redundancy is None:
+        raise UsageError(
+            "with --one-way no loss is reported, so redundancy cannot be auto: give a share, like "
+            "30%. `hamstream plan --one-way` recommends one"
+        )
+    return OneWayOptions(changed(options.link, fields), redundancy)
+
+
 def proxy_settings(
     *,
     is_server: bool,
@@ -191,21 +221,26 @@ def proxy_settings(
     """Read and check the flags that were given, and the file `config`, which they override."""
     values = _read_config(config) if config else {}
     given = {key: value for key, value in flags.items() if value is not None}
+    warnings = list(units.doubts(flags))
+    if "link" in given:
+        given["link"] = _last_link(given["link"], warn=warnings.append)
     values |= parse_all(given, _ALL_KEYS, name=flag)
+    if values.get("one_way"):
+        one_way_rules.check_keys(values, flag)
     _check_required(values, is_server=is_server)
     link: Address = values["link"]
     if not is_server and link.kind == "tcp" and link.number == 0:
         raise UsageError("--link: port 0 cannot be dialled")
 
-    warnings = list(units.doubts(flags))
-    listens = without_overridden("--listen", values.get("listen", ()), warn=warnings.append)
-    targets = without_overridden("--target", values.get("target", ()), warn=warnings.append)
+    listens, targets = _forwards(values, is_server=is_server, warn=warnings.append)
     check_forwards(link, listens, targets)
     if values.get("allow") == ():
         warnings.append("allow is empty, so every address is allowed")
 
-    options: LinkOptions | DatagramOptions
-    if values.get("udp"):
+    options: _AnyOptions
+    if values.get("one_way"):
+        options = _one_way_options(values, is_server=is_server, warn=warnings.append)
+    elif values.get("udp"):
         if is_server:
             _check_datagram_forwards(link, onward=targets, reverse=listens)
         else:
@@ -215,6 +250,27 @@ def proxy_settings(
         options = _link_options(values, is_server=is_server)
     others = _only(values, ("allow", "admin", "metrics", "drain_timeout"))
     return ProxySettings(link, options, listens, targets, warnings=tuple(warnings), **others)
+
+
+def _last_link(value: object, warn: Callable[[str], None]) -> object:
+    """As with any flag that is given twice, the last counts."""
+    *ignored, last = value if isinstance(value, list | tuple) else [value]
+    for each in ignored:
+        warn(f"--link {each} is ignored: a proxy has one link, and the last, {last}, is used")
+    return last
+
+
+def _forwards(
+    values: _Values, *, is_server: bool, warn: Callable[[str], None]
+) -> one_way_rules.Forwards:
+    forwards = one_way_rules.Forwards(
+        listens=without_overridden("--listen", values.get("listen", ()), warn),
+        targets=without_overridden("--target", values.get("target", ()), warn),
+    )
+    if values.get("one_way"):
+        return one_way_rules.one_way_forwards(forwards, is_server=is_server)
+    one_way_rules.check_ordinary_targets(forwards.targets)
+    return forwards
 
 
 def _only(values: _Values, keys: Iterable[str]) -> _Values:
@@ -266,11 +322,20 @@ def _check_required(values: _Values, *, is_server: bool) -> None:
 def _link_options(values: _Values, *, is_server: bool) -> LinkOptions:
     for key in DATAGRAM_KEYS:
         if key in values:
-            raise UsageError(f"{flag(key)} is for datagrams: add --udp, or leave it out")
+            other = ". It also goes with --one-way" if key in ONE_WAY_KEYS else ""
+            raise UsageError(f"{flag(key)} is for datagrams: add --udp, or leave it out{other}")
     tls = None
     if "key_file" in values:
         tls = load_key(_readable_key_file(values["key_file"]), is_server=is_server)
     return changed(LinkOptions(tls=tls), _only(values, _STREAM_KEYS))
+
+
+def _one_way_options(
+    values: _Values, *, is_server: bool, warn: Callable[[str], None]
+) -> OneWayOptions:
+    if is_server and (ignored := one_way_rules.ignored_by_a_listener(values)):
+        warn(f"a one-way server follows its sender, so it ignores {', '.join(map(flag, ignored))}")
+    return changed_one_way(OneWayOptions(), _only(values, [*ONE_WAY_KEYS, *LINE_KEYS]))
 
 
 def _readable_key_file(path: str) -> str:

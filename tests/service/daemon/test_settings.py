@@ -59,3 +59,13 @@ def test_the_manuals_example_configurations_start(processes, here, role):
     addresses = ["--link", 0] if role == "server" else ["--link", free_port(), "--listen", 0]
     proxy = processes.start("proxy", role, "--config", config.name, *addresses)
     assert "with TLS" in proxy.log()
+
+
+@pytest.mark.parametrize("role", ["server", "client"])
+def test_of_two_links_the_last_is_used_and_the_log_says_so(role, processes):
+    first = free_port()
+    last = free_port()
+    daemon = processes.start("proxy", role, "--link", first, "--link", last, "--target", 1)
+    assert f"--link {first} is ignored" in daemon.log()
+    assert f"the last, {last}, is used" in daemon.log()
+    assert daemon.port == last
