@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from operator import attrgetter
 from typing import NamedTuple
 
 from hamstream.codes import MAX_R, MIN_R
 from hamstream.format import Settings, choose_settings
-from hamstream.link import Choice, best_plan, frame_limit, wire_size
+from hamstream.link import Choice, LinkOptions, best_plan, frame_limit, wire_size
+from hamstream.oneway import DEFAULT_FRAME, DEFAULT_REDUNDANCY, LossyLine, OneWayOptions, forecast
 
 EVERY_R = range(MIN_R, MAX_R + 1)
 
@@ -24,6 +26,17 @@ _DEFAULT_REDUNDANCY = 0.07
 
 # A setting that loses the file more often than not is no recommendation.
 _HOPELESS_LOSS = 0.5
+
+# For a one-way line. Past an r of 8 a code saves next to nothing.
+_ONE_WAY_PERCENTS = (10, 20, 30, 50, 100, 200, 400)
+_ONE_WAY_R = (None, *range(MIN_R, 9))
+_ONE_WAY_FRAMES = (DEFAULT_FRAME, 128, 256, 848, 2048, 4096)
+# A frame may take about what the default does, which suits a small radio's buffer. It may be longer
+# only on a line so fast that a datagram then waits no more than this behind it.
+_ONE_WAY_FRAME_BYTES = 528
+_ONE_WAY_FRAME_SECONDS = 0.05
+# A code must leave no more of the frames than this to the parity, which is there for dropouts.
+_ONE_WAY_FLIP_LOSS = 0.01
 
 
 class FilePlan(NamedTuple):
@@ -53,6 +66,19 @@ class LinkPlan(NamedTuple):
     overhead: float
     goodput: float  # The share of the line's rate that delivers data.
     mode: str
+
+
+class OneWayPlan(NamedTuple):
+    """Settings for a one-way sender, and what they do for a stream. The fields are JSON keys."""
+
+    redundancy: float
+    r: int | None  # None for the default codes.
+    frame_size: int
+    mode: str
+    goodput: float
+    frame_loss: float  # The share of frames that parity must rebuild.
+    loss: float  # The chance that the stream is reset.
+    dropout: int  # The most bytes in a row that the line may lose.
 
 
 class _Forecast(NamedTuple):
@@ -123,3 +149,46 @@ def plan_link(r: int | None, *, extended: bool, bits_per_second: float, ber: flo
         goodput=goodput,
         mode=str(code),
     )
+
+
+def plan_one_way(
+    line: LossyLine, size: int, *, extended: bool, bits_per_second: float, risk: float
+) -> list[OneWayPlan]:
+    """For each redundancy, the fastest code and frame that are safe, or else the safest."""
+    longest = max(_ONE_WAY_FRAME_BYTES, bits_per_second / 8 * _ONE_WAY_FRAME_SECONDS)
+    links = [
+        LinkOptions(r=r, extended=extended, max_frame=frame)
+        for r in _ONE_WAY_R
+        for frame in _ONE_WAY_FRAMES
+    ]
+    links = [link for link in links if OneWayOptions(link).frame_wire_size <= longest]
+    only_flips = LossyLine(line.ber)
+    flip_losses = {link: forecast(OneWayOptions(link), only_flips, 0).frame_loss for link in links}
+    most_lost = max(_ONE_WAY_FLIP_LOSS, min(flip_losses.values()))
+    links = [link for link in links if flip_losses[link] <= most_lost]
+    links.sort(key=lambda link: OneWayOptions(link).frame_wire_size / link.max_frame)
+    best_plans = []
+    for percent in _ONE_WAY_PERCENTS:
+        plans = (_one_way_plan(OneWayOptions(link, percent / 100), line, size) for link in links)
+        best_plans.append(_first_safe(plans, risk))
+    return best_plans
+
+
+def _first_safe(plans: Iterable[OneWayPlan], risk: float) -> OneWayPlan:
+    unsafe = []
+    for plan in plans:
+        if plan.loss <= risk:
+            return plan
+        unsafe.append(plan)
+    return min(unsafe, key=attrgetter("loss", "frame_loss"))
+
+
+def _one_way_plan(options: OneWayOptions, line: LossyLine, size: int) -> OneWayPlan:
+    expected = forecast(options, line, size)
+    return OneWayPlan(options.redundancy, options.link.r, options.frame_size, *expected)
+
+
+def recommend_one_way(plans: list[OneWayPlan], risk: float) -> OneWayPlan | None:
+    """The fastest that is safe, but with no less parity than the default, which is for fades."""
+    safe = [plan for plan in plans if plan.redundancy >= DEFAULT_REDUNDANCY and plan.loss <= risk]
+    return max(safe, key=attrgetter("goodput"), default=None)

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
 from hamstream.errors import UsageError
 from hamstream_service import units
 from hamstream_service.cli.common import Code, Json, example, group, option, read
 from hamstream_service.text import print_json, table
 
 if TYPE_CHECKING:
-    from hamstream_service.planner import FilePlan, LinkPlan, RedundancyPlan
+    from hamstream.oneway import LossyLine
+    from hamstream_service.planner import FilePlan, LinkPlan, OneWayPlan, RedundancyPlan
 
 app = group()
 
@@ -24,11 +27,18 @@ _SEVERAL_GROUPS = 100 << 20
 # The model works in floats, whose rounding hides any chance below this.
 _LEAST_CHANCE = 1e-15
 _ONE_PERCENT = 0.01
+# What `--one-way` assumes: a long stream, and the packets of a common telemetry radio.
+_STREAM_SIZE = "10MB"
+_PACKET_SIZE = "252"
+# As `--line-rate` allows.
+_MIN_ONE_WAY_RATE = 20
 
 
 @app.command(
     epilog=example(
-        "hamstream plan --ber 1e-3 --size 2GB", "hamstream plan --ber 1e-3 --rate 115200"
+        "hamstream plan --ber 1e-3 --size 2GB",
+        "hamstream plan --ber 1e-3 --rate 115200",
+        "hamstream plan --ber 1e-3 --one-way --loss 2% --rate 24000",
     )
 )
 def plan(
@@ -38,9 +48,23 @@ def plan(
     rate: Annotated[
         str | None, option("SPEED", "Plan for a line of this many bits a second.")
     ] = None,
+    one_way: Annotated[
+        bool,
+        typer.Option(
+            "--one-way", help=f"Plan a one-way stream of --size [default: {_STREAM_SIZE}]."
+        ),
+    ] = False,
+    loss: Annotated[
+        str | None,
+        option("P", "With --one-way: the share of a radio's packets that it loses.", "--loss"),
+    ] = None,
+    packet: Annotated[
+        str | None,
+        option("SIZE", f"The size of those packets [default: {_PACKET_SIZE}].", "--packet"),
+    ] = None,
     code: Code = "extended",
     risk: Annotated[
-        str, option("P", "The chance of losing the file that you accept.", "--risk")
+        str, option("P", "The chance of losing the data that you accept.", "--risk")
     ] = "1e-4",
     as_json: Json = False,
 ) -> None:
@@ -49,6 +73,18 @@ def plan(
     extended = read("--code", units.parse_code, code)
     if error_rate > _MAX_BER:
         raise UsageError(f"--ber: past 0.5 a line carries nothing, and {ber} is past it")
+    if one_way:
+        _plan_one_way(
+            _lossy_line(error_rate, loss, packet),
+            size=read("--size", units.parse_size, size or _STREAM_SIZE),
+            rate=None if rate is None else read("--rate", units.parse_speed, rate),
+            extended=extended,
+            risk=read("--risk", units.parse_rate, risk),
+            as_json=as_json,
+        )
+        return
+    if loss is not None or packet is not None:
+        raise UsageError("--loss and --packet are for --one-way: other links resend what is lost")
     if (size is None) == (rate is None):
         raise UsageError("give --size for a file, or --rate for a line")
     if size is not None:
@@ -194,4 +230,65 @@ def _line_row(setting: str, plan: "LinkPlan", rate: float) -> list[str]:
         f"{plan.overhead:.1%}",
         f"{plan.goodput:.1%}",
         f"{plan.goodput * rate:,.0f}",
+    ]
+
+
+def _lossy_line(ber: float, loss: str | None, packet: str | None) -> "LossyLine":
+    from hamstream.oneway import LossyLine
+
+    packet_size = read("--packet", units.parse_size, packet or _PACKET_SIZE)
+    if packet_size < 1:
+        raise UsageError("--packet must be at least 1 byte")
+    return LossyLine(ber, read("--loss", units.parse_rate, loss or 0), packet_size)
+
+
+def _plan_one_way(
+    line: "LossyLine", *, size: int, rate: float | None, extended: bool, risk: float, as_json: bool
+) -> None:
+    from hamstream_service.planner import plan_one_way, recommend_one_way
+
+    if size < 1:
+        raise UsageError("--size must be at least 1 byte")
+    if rate is not None and rate < _MIN_ONE_WAY_RATE:
+        raise UsageError(f"--rate must be at least {_MIN_ONE_WAY_RATE} bits a second")
+    plans = plan_one_way(line, size, extended=extended, bits_per_second=rate or 0, risk=risk)
+    choice = recommend_one_way(plans, risk)
+    flags = _one_way_flags(choice, rate, extended=extended) if choice else None
+    if as_json:
+        print_json({"plans": [each._asdict() for each in plans], "flags": flags})
+        return
+
+    heading = f"{units.format_size(size)} one way, at a bit error rate of {line.ber:g}"
+    if line.packet_loss:
+        heading += f", with {100 * line.packet_loss:g}% of {line.packet_size:,}-byte packets lost"
+    rows = [["redundancy", "r", "frame", "goodput", "longest dropout", "chance of loss"]]
+    rows += [_one_way_row(each) for each in plans]
+    print(f"{heading}\n\n{table(rows, left=0)}")
+    if flags:
+        print(f"\nRecommended: hamstream proxy client {flags}")
+    else:
+        print(f"\nNo setting keeps the chance of loss under {risk:g}: this line is too bad.")
+
+
+def _one_way_flags(choice: "OneWayPlan", rate: float | None, *, extended: bool) -> str:
+    from hamstream.oneway import DEFAULT_FRAME
+
+    flags = f"--one-way --redundancy {choice.redundancy:.0%}"
+    if choice.r is not None:
+        flags += f" -r {choice.r}"
+    if choice.frame_size != DEFAULT_FRAME:
+        flags += f" --max-frame {choice.frame_size}"
+    if rate is not None:
+        flags += f" --line-rate {rate:.0f}"
+    return _with_code_flag(flags, extended=extended)
+
+
+def _one_way_row(plan: "OneWayPlan") -> list[str]:
+    return [
+        f"{plan.redundancy:.0%}",
+        str(plan.r or "auto"),
+        f"{plan.frame_size:,}",
+        f"{plan.goodput:.1%}",
+        units.format_size(plan.dropout, at_most=True),
+        _format_chance(plan.loss),
     ]

@@ -41,3 +41,21 @@ def test_a_hopeless_line_is_called_too_noisy():
 
 def test_a_size_or_a_rate_is_needed():
     run("plan", "--ber", "1e-3", code=2)
+
+
+def test_a_one_way_radio_that_loses_packets_gets_more_redundancy():
+    flags = plan("--one-way", "--ber", "1e-3", "--loss", "2%", "--rate", "24000")["flags"]
+    assert flags == "--one-way --redundancy 30% --line-rate 24000"
+
+
+def test_a_clean_and_fast_one_way_line_gets_a_cheap_code_and_long_frames():
+    flags = plan("--one-way", "--ber", "0", "--rate", "10Mbit")["flags"]
+    assert "-r 8 --max-frame 4096" in flags
+
+
+def test_a_hopeless_one_way_line_gets_no_recommendation():
+    assert plan("--one-way", "--ber", "0", "--loss", "100%", "--size", "1")["flags"] is None
+
+
+def test_lost_packets_are_only_for_one_way():
+    assert "--one-way" in run("plan", "--ber", "0", "--rate", "9600", "--loss", "1%", code=2).said
