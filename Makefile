@@ -4,11 +4,11 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS := wrapped sidecar manifest link datagram admin toxics
+FUZZ_TARGETS := wrapped sidecar manifest link datagram oneway admin toxics
 # Something of every layer, in well under half a minute.
 QUICK_TESTS := tests/codes tests/frame/test_decoder.py tests/storage tests/test_formats.py \
 	tests/files/container tests/files/sidecar tests/files/wrapped tests/files/sets/test_store.py \
-	tests/datagram tests/link/wire tests/link/test_recovery.py tests/link/test_session.py \
+	tests/datagram tests/oneway/test_window.py tests/link/wire tests/link/test_recovery.py tests/link/test_session.py \
 	tests/aio/test_api.py tests/service/cli/test_main.py tests/test_source.py tests/test_surface.py
 
 .PHONY: demo test test-quick test-containers lint harness bench fuzz trials soak mutants clean

@@ -31,7 +31,7 @@ from hamstream.format.heads import MAGIC
 from hamstream.link import Choice
 from hamstream.link.options import SPARE_CREDIT, LinkOptions
 from hamstream.link.wire.escaping import XON_XOFF, Escaping
-from hamstream.link.wire.framing import GREETING_SALT, body_size, encode_frame
+from hamstream.link.wire.framing import GREETING_SALT, ONE_WAY_SALT, body_size, encode_frame
 from hamstream.link.wire.packets import (
     TURN_NUMBERS,
     Handover,
@@ -40,6 +40,7 @@ from hamstream.link.wire.packets import (
     packet_head,
     with_turn,
 )
+from hamstream.oneway import wire as one_way_wire
 from hamstream.storage import Output
 from hamstream_service.daemon.admin import answer
 from hamstream_service.daemon.build import build_proxy
@@ -56,6 +57,7 @@ from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
 from tests.link.simulation import MAVLINK, SERVICES, World
+from tests.oneway import simulation as one_way
 from tests.support import IN_MEMORY, noise_bytes, overwrite
 
 _MAX_STEPS = 24
@@ -363,6 +365,65 @@ def datagram(raw):
         assert 0 <= tunnel.sender.loss <= 1
 
 
+# A one-way listener.
+
+
+def _one_way_record(script):
+    return one_way_wire.Record(
+        kind=1 + script.number() % 5,
+        name=script.choice(one_way.SERVICES).name,
+        stream=script.number() % 4,
+        position=script.number(),
+        flags=script.choice([0, one_way_wire.END, one_way_wire.RESET, one_way_wire.PART, 0x70]),
+        message_size=script.number(),
+        offset=script.number(),
+        data=script.piece(),
+    ).pack()
+
+
+def _one_way_frame(script, step):
+    if step == "any payload":
+        payload = script.piece() or b"\0"
+        size = body_size(len(payload))
+        return encode_frame(one_way.options().code_for(size), [payload], size, ONE_WAY_SALT)
+    payload = one_way_wire.Payload(
+        origin=script.number() % 40,
+        timeout=1 + script.number(),
+        number=script.number() << script.choice([0, 0, 0, 50]),
+        span=script.number(),
+        parity_index=script.number() % 255 if step == "parity" else None,
+        row=_one_way_record(script) if step == "record" else script.piece(),
+    )
+    return one_way_wire.encode_payload(payload, one_way.options())
+
+
+def oneway(raw):
+    script = Script(raw)
+    listener = one_way.Listening(
+        ports=script.choice([(), (one_way.SENSOR, one_way.POLLS)]),
+        outputs=script.choice([(), (one_way.FILES,)]),
+    )
+    steps = ["record", "record", "record", "parity", "any row", "any payload", "bytes", "wait"]
+    for step in script.steps(steps):
+        if step == "wait":
+            listener.wait(script.number())
+            continue
+        data = script.piece() if step == "bytes" else _one_way_frame(script, step)
+        listener.hear([(listener.now, data)])
+        delivered = len(listener.messages())
+        listener.hear([(listener.now, data)])
+        if step != "bytes" and not listener.endpoint.counters.uncorrectable_frames:
+            assert len(listener.messages()) == delivered, "a repeated frame was delivered again"
+
+    listener.wait(1e6)
+    assert listener.counters.lost_frames >= 0
+    assert listener.receiver.outlets.unread_bytes == 0
+    for stream in listener.streams:
+        assert not (stream.ended and stream.why_reset)
+        is_standing = stream.service in listener.standing
+        assert is_standing or stream.ended or stream.why_reset, "a silence left a stream open"
+
+
 # The admin socket and the fault injector's API.
 
 
@@ -443,5 +504,5 @@ def toxics(raw):
 
 TARGETS = {
     target.__name__: target
-    for target in (wrapped, sidecar, manifest, link, datagram, admin, toxics)
+    for target in (wrapped, sidecar, manifest, link, datagram, oneway, admin, toxics)
 }
