@@ -1,4 +1,4 @@
-"""The harness's own target, which is an echo server, and its workloads.
+"""The harness's own target, which is an echo server and a sink, and its workloads.
 
 With no arguments this is the target. Otherwise the first argument names one of `_COMMANDS`, and the
 rest are passed to it. A workload takes the size of its payload first, and ends by printing its
@@ -12,6 +12,7 @@ import json
 import os
 import re
 import socket
+import struct
 import subprocess
 import sys
 import threading
@@ -24,6 +25,9 @@ from random import Random
 Report = dict[str, object]
 
 _ECHO_PORT = 9000  # As compose.yaml has it.
+_SINK_PORT = 9001  # As the harness has it.
+# A one-way stream begins with the seed and the size of its payload, so that the sink can judge it.
+_LABEL = struct.Struct(">II")
 _READ_SIZE = 65536
 _MAX_DATAGRAM = 65535
 # Datagrams that the probe's own socket dropped would be blamed on the link.
@@ -49,6 +53,8 @@ _LISTENING_STATES = "0A|07"
 
 def echo() -> None:
     """Send back whatever comes, over TCP and UDP, for ever."""
+    sink = socket.create_server(("", _SINK_PORT))  # First, since the harness waits for the others.
+    threading.Thread(target=_judge_streams, args=(sink,)).start()
     threading.Thread(target=_echo_streams).start()
     with socket.socket(type=socket.SOCK_DGRAM) as sock:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_RECEIVE_BUFFER)
@@ -69,6 +75,31 @@ def _echo_stream(connection: socket.socket) -> None:
     with connection, suppress(OSError):
         while data := connection.recv(_READ_SIZE):
             connection.sendall(data)
+
+
+def _judge_streams(listener: socket.socket) -> None:
+    """Print a report on each stream, since a one-way link cannot bring one to the workload."""
+    while True:
+        connection, _ = listener.accept()
+        with connection:
+            print(json.dumps(_judge_stream(connection)), flush=True)
+
+
+def _judge_stream(connection: socket.socket) -> Report:
+    began = time.monotonic()
+    received = bytearray()
+    was_reset = threading.Event()
+    with _noting_a_reset(was_reset):
+        while data := connection.recv(_READ_SIZE):
+            received += data
+    if len(received) < _LABEL.size:
+        return {}
+    seed, size = _LABEL.unpack_from(received)
+    payload = _payload(size, seed)
+    del received[: _LABEL.size]
+    if was_reset.is_set():
+        return {"seed": seed, "outcome": "reset" if payload.startswith(received) else "corrupted"}
+    return {"seed": seed} | _compare(payload, bytes(received), began)
 
 
 def _service_address() -> tuple[str, int]:
@@ -129,6 +160,16 @@ def _noting_a_reset(was_reset: threading.Event) -> Iterator[None]:
         yield
     except ConnectionResetError:
         was_reset.set()
+
+
+def one_way(size: str) -> Report:
+    """Send a payload to the sink. Its report, in the target's log, has the same seed as this."""
+    seed = Random().getrandbits(32)
+    with socket.create_connection(_service_address(), timeout=_STREAM_TIMEOUT) as connection:
+        connection.sendall(_LABEL.pack(seed, int(size)) + _payload(int(size), seed))
+        connection.shutdown(socket.SHUT_WR)
+        connection.recv(1)  # The client closes once all has left it.
+    return {"seed": seed}
 
 
 def udp(size: str) -> Report:
@@ -209,6 +250,7 @@ _COMMANDS: dict[str, Callable[..., Report | None]] = {
     "echo": echo,
     "tcp": tcp,
     "udp": udp,
+    "one-way": one_way,
     "file": file,
     "bypass": bypass,
     "listening": listening,

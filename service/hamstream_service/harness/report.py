@@ -54,6 +54,8 @@ def print_results(results: list[ScenarioResult]) -> None:
 
 def _table_row(result: ScenarioResult) -> list[str]:
     measured = result.measured
+    if "rebuilt_frames" in measured:  # One way, whole frames are what parity rebuilds.
+        measured = measured | {"rebuilt_rows": measured["rebuilt_frames"]}
     counts = [
         f"{measured[counter]:,}" if counter in measured else "-"
         for counter in _COUNTER_OF_COLUMN.values()

@@ -17,7 +17,7 @@ Measurements: TypeAlias = dict[str, Any]
 # A scenario takes a few lines, so a file larger than this is some other file.
 _MAX_FILE_SIZE = MIB
 _CHOICES = {
-    "workload": ("tcp", "udp", "file", "bypass", "own"),
+    "workload": ("tcp", "udp", "one-way", "file", "bypass", "own"),
     "event": ("", "restart noise", "partition", "kill server"),
     "outcome": ("intact", "corrupted", "reset", "refused", "unreachable", "passed"),
 }

@@ -36,12 +36,16 @@ _CHAIN = ("server", "noise", "client")
 # Where the services listen, as the Compose file has it.
 _LINK_PORT = 7000
 _TARGET_PORT = 9000
+# Where the probe judges a one-way stream.
+_SINK_PORT = 9001
 
 # Timeouts, in seconds. Our own containers need only a few. The target and the workload may be a
 # user's, such as a database and a suite of tests, and so get longer.
 _CHAIN_START_TIMEOUT = 60
 _TARGET_START_TIMEOUT = 120
 _WORKLOAD_TIMEOUT = 180
+# Once a one-way workload has ended, its stream has only the relay's buffers left to pass.
+_SINK_TIMEOUT = 60
 # Seconds between two looks at a container that is starting. A look at the target starts a container
 # itself, and so is taken less often.
 _CHAIN_POLL_SECONDS = 0.1
@@ -88,6 +92,8 @@ class ComposeStack:
         self._start_chain(scenario)
         arguments = self._addresses_behind_noise() if scenario.workload == "bypass" else []
         report = self._run_workload(scenario, arguments)
+        if scenario.workload == "one-way":
+            report = self._report_of_sink(report["seed"])
         totals = self._total_counters(scenario)
         if totals["flipped_bits"]:
             report["corrected_share"] = totals["corrected_bits"] / totals["flipped_bits"]
@@ -185,6 +191,17 @@ class ComposeStack:
             for counters in pool.map(self._counters_of, alive):
                 totals.update(counters)
         return totals
+
+    def _report_of_sink(self, seed: int) -> Measurements:
+        """Wait for the target to say what became of the one-way stream with this seed."""
+        deadline = time.monotonic() + _SINK_TIMEOUT
+        while time.monotonic() < deadline:
+            for line in self._log_of("target").splitlines():
+                if line.startswith(f'{{"seed": {seed},'):
+                    report: Measurements = json.loads(line)
+                    return report
+            time.sleep(_TARGET_POLL_SECONDS)
+        return {"outcome": "unreachable"}
 
     def _addresses_behind_noise(self) -> list[str]:
         """Return every HOST:PORT that a workload should be unable to reach."""
@@ -311,6 +328,9 @@ def _environment_for(scenario: Scenario) -> dict[str, str]:
     env = dict(os.environ)
     env["NOISE_FLAGS"] = scenario.noise + udp_flag
     env["PROXY_FLAGS"] = scenario.proxy + udp_flag
+    if scenario.workload == "one-way":
+        env["PROXY_FLAGS"] += " --one-way"
+        env["TARGET_PORT"] = str(_SINK_PORT)
     if not scenario.protected:
         # Relays that do nothing stand where the proxies stood.
         env["CLIENT"] = "noise --target"
