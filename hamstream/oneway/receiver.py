@@ -12,10 +12,10 @@ from __future__ import annotations
 from math import inf
 
 from hamstream.link import Counters, events
-from hamstream.link.diagnosis import Diagnosis
+from hamstream.link.diagnosis import EATS_XON_XOFF
 from hamstream.link.options import Endpoint, ProtocolError
 from hamstream.link.wire.deframer import Deframer
-from hamstream.link.wire.escaping import Escaping
+from hamstream.link.wire.escaping import XOFF, XON, Escaping
 from hamstream.link.wire.framing import ONE_WAY_SALT, Chunk
 from hamstream.oneway import wire
 from hamstream.oneway.incoming import IncomingMessages, IncomingStreams
@@ -39,6 +39,8 @@ _MAX_ORIGINS = 32
 _MAX_BYTES_WITHOUT_A_FRAME = 8 * MAX_BODY
 # Until the first frame, the advice comes after a few of the usual size, or two minutes' roll calls.
 _MAX_BYTES_BEFORE_A_FRAME = 2048
+# Fewer frames that lack a few bytes may be the work of a slip.
+_SHORT_FRAMES_BEFORE_ADVICE = 3
 # Advice about loss is logged at most this often, and stands for this long.
 _LOSS_ADVICE_SECONDS = 60.0
 
@@ -53,7 +55,7 @@ class Tap:
         self.hears_ordinary_peer = False
         self.logged_advice: str | None = None
         self._escaping = Escaping(escape) if escape else None
-        self._diagnosis = Diagnosis(is_escaping=bool(escape))
+        self._may_eat_xon = not escape  # Until one is seen to arrive.
         self._bytes_until_advice = _MAX_BYTES_BEFORE_A_FRAME
 
     @property
@@ -65,14 +67,13 @@ class Tap:
         """What seems to be wrong with the carrier, and the cure."""
         if self.hears_ordinary_peer:
             return ORDINARY_PEER
-        self._diagnosis.update(None, short_frames=self.deframer.short_frames)
-        if self._diagnosis.advice:
-            return self._diagnosis.advice
+        if self._may_eat_xon and self.deframer.short_frames >= _SHORT_FRAMES_BEFORE_ADVICE:
+            return EATS_XON_XOFF
         return _NO_FRAMES if self._bytes_until_advice < 0 else None
 
     def feed(self, data: Chunk, now: float) -> None:
         self._bytes_until_advice -= len(data)
-        self._diagnosis.note_bytes(data)
+        self._may_eat_xon = self._may_eat_xon and XON not in data and XOFF not in data
         self.deframer.feed(self._escaping.decode(data) if self._escaping else data, now)
 
     def take(self) -> memoryview | None:

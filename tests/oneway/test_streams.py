@@ -179,6 +179,11 @@ def test_escaped_bytes_stay_off_the_line():
     assert_whole(Listening(escape=XON_XOFF).hear(eaten), DATA[:9000])
 
 
+def test_a_line_that_eats_xon_and_xoff_is_named(sent):
+    eaten = [(time, frame.translate(None, bytes(XON_XOFF))) for time, frame in sent[:20]]
+    assert "--escape xonxoff" in Listening().hear(eaten).warnings[0]
+
+
 def test_a_target_that_stops_reading_is_reset_and_costs_bounded_memory(sent, monkeypatch):
     monkeypatch.setattr("hamstream.oneway.outlets._MAX_UNREAD_BYTES", 50 * KIB)
     listener = Listening()
