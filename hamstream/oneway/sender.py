@@ -38,8 +38,8 @@ _PACKET_BYTES = 256
 _PACKET_SECONDS = 0.1
 # A listener gives the sender up when so many frames in a row have not come.
 _FRAMES_BEFORE_TIMEOUT = 4
-# Under a duty cycle, roll calls take this part of it, which leaves nearly all for data.
-_IDLE_PART_OF_DUTY_CYCLE = 0.1
+# Roll calls take at most this share of a slow line or of a duty cycle, which leaves it to data.
+_IDLE_SHARE = 0.1
 # A new stream waits this long for a carrier, which allows for a listener that is restarting.
 _CARRIER_WAIT_SECONDS = 10.0
 # On a carrier with no pace of its own, this bounds how long one call keeps the caller busy.
@@ -117,12 +117,10 @@ class OneWaySender:
         """Work out how long the line may stay quiet, and from that when a listener gives up."""
         link = self.options.link
         byte_time = self._carrier.byte_time(link)
-        self._quiet_seconds = link.keepalive
-        longest_pause = 0.0
-        if link.duty_cycle and link.duty_cycle < 1:
-            idle_share = _IDLE_PART_OF_DUTY_CYCLE * link.duty_cycle
-            self._quiet_seconds = max(link.keepalive, self._roll_call_size * byte_time / idle_share)
-            longest_pause = HOUR_SECONDS  # Once the hour's air is spent.
+        duty_cycle = link.duty_cycle or 1
+        roll_call_seconds = self._roll_call_size * byte_time
+        self._quiet_seconds = max(link.keepalive, roll_call_seconds / (_IDLE_SHARE * duty_cycle))
+        longest_pause = HOUR_SECONDS if duty_cycle < 1 else 0  # Once the hour's air is spent.
 
         # A listener should sit out a few lost roll calls, and any fade that parity can bridge.
         parity_count = self.options.parity_count(self.options.group_rows, for_connection=True)

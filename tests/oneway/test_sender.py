@@ -98,6 +98,12 @@ def test_the_listeners_timeout_outlasts_a_fade_that_parity_can_bridge():
     assert stream.ended
 
 
+def test_an_idle_sender_leaves_a_very_slow_line_mostly_free():
+    sending = Sending(options(line_rate=100), baud=9600)
+    sending.run(3600)
+    assert 0 < 8 * sum(map(len, sending.frames)) / 100 < 0.11 * 3600
+
+
 def test_an_idle_sender_uses_little_of_its_duty_cycle():
     sending = Sending(options(line_rate=2400, duty_cycle=0.01), baud=9600)
     sending.run(3600)
