@@ -25,7 +25,7 @@ wire                  the bytes themselves
 options               settings, and the code and parity that follow from them; counters
 """
 
-from hamstream.oneway.model import Forecast, LossyLine, forecast
+from hamstream.oneway.model import LossyLine, StreamForecast, forecast
 from hamstream.oneway.options import (
     DEFAULT_FRAME,
     DEFAULT_REDUNDANCY,
@@ -39,13 +39,13 @@ from hamstream.oneway.sender import OneWaySender
 __all__ = [
     "DEFAULT_FRAME",
     "DEFAULT_REDUNDANCY",
-    "Forecast",
     "LossyLine",
     "OneWayCounters",
     "OneWayOptions",
     "OneWayReceiver",
     "OneWaySender",
     "Outlets",
+    "StreamForecast",
     "Tap",
     "forecast",
 ]

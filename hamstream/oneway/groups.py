@@ -19,7 +19,7 @@ from hamstream.oneway.options import OneWayOptions
 _GROUP_SECONDS = 1.0
 
 
-class Need(IntEnum):
+class ParityNeed(IntEnum):
     """What a row asks of the parity. A group gets the most that any of its rows asks."""
 
     NONE = 0  # It only repeats what is known, so it opens no group.
@@ -43,7 +43,7 @@ class Groups:
         self.next_number = 0
         self.close_time = inf  # When to close the open group, if the line is idle by then.
         self._rows: list[bytes] = []
-        self._need = Need.NONE
+        self._need = ParityNeed.NONE
         # It is sent from the end, so that index 0 tells a listener that no more will come.
         self._parity: list[ParityRow] = []
 
@@ -58,10 +58,10 @@ class Groups:
     def is_full(self, options: OneWayOptions) -> bool:
         return len(self._rows) >= options.group_rows
 
-    def add(self, row: bytes, need: Need, now: float) -> None:
+    def add(self, row: bytes, need: ParityNeed, now: float) -> None:
         self.next_number += 1
         if not self._rows:
-            if need is Need.NONE:
+            if need is ParityNeed.NONE:
                 return
             self.close_time = now + _GROUP_SECONDS
         self._rows.append(row)
@@ -76,7 +76,7 @@ class Groups:
         assert not self._parity
         rows = self._rows
         first = self.floor
-        count = options.parity_count(len(rows), for_connection=self._need is Need.CONNECTION)
+        count = options.parity_count(len(rows), for_connection=self._need is ParityNeed.CONNECTION)
         self.abandon()
         for index, data in enumerate(parity_rows(count, rows)):
             self._parity.append(ParityRow(first, len(rows), index, data))
@@ -87,6 +87,6 @@ class Groups:
     def abandon(self) -> None:
         """Send no more parity for the rows so far."""
         self._rows = []
-        self._need = Need.NONE
+        self._need = ParityNeed.NONE
         self._parity = []
         self.close_time = inf

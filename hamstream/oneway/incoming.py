@@ -20,7 +20,7 @@ from hamstream.link import MAX_STREAMS, Service, count_dropped
 from hamstream.oneway import wire
 from hamstream.oneway.options import MAX_GROUP_ROWS, OneWayCounters
 from hamstream.oneway.outlets import Outlet, Outlets
-from hamstream.oneway.wire import Record
+from hamstream.oneway.wire import RowRecord
 
 _GAP = "part of it was lost on the line"
 _LOST_TAIL = "its end was lost on the line"
@@ -35,7 +35,7 @@ _MAX_PARTIAL_MESSAGES = MAX_GROUP_ROWS
 
 
 @dataclass
-class _Source:
+class _HeardStream:
     """One of the sender's streams, as far as it has been heard."""
 
     kind: int
@@ -64,11 +64,11 @@ class IncomingStreams:
     def __init__(self, outlets: Outlets, counters: OneWayCounters) -> None:
         self._outlets = outlets
         self._counters = counters
-        self.sources: dict[int, _Source] = {}
+        self.sources: dict[int, _HeardStream] = {}
         self._finished: dict[int, None] = {}  # The latest numbers whose records are ignored.
-        self._lingering: dict[int, _Source] = {}  # Ended, and waiting for their last marks.
+        self._lingering: dict[int, _HeardStream] = {}  # Ended, and waiting for their last marks.
 
-    def receive(self, record: Record, now: float) -> None:
+    def receive(self, record: RowRecord, now: float) -> None:
         if record.kind == wire.ROLL_CALL:
             self._check_roll_call(record)
             return
@@ -116,7 +116,7 @@ class IncomingStreams:
         if source and source.outlet:
             self._outlets.stop_lingering(source.outlet)
 
-    def _check_roll_call(self, record: Record) -> None:
+    def _check_roll_call(self, record: RowRecord) -> None:
         positions = wire.parse_roll_call(record.data)
         for number in list(self.sources):
             if number in positions:
@@ -135,7 +135,7 @@ class IncomingStreams:
                 return
         self._break_off(number, why)
 
-    def _source_for(self, record: Record, now: float) -> _Source | None:
+    def _source_for(self, record: RowRecord, now: float) -> _HeardStream | None:
         number = record.stream
         source = self.sources.get(number)
         if source and (source.kind == wire.CONNECTION or not _is_due_for_retry(source, now)):
@@ -148,7 +148,7 @@ class IncomingStreams:
             self._finish(number)
             return None
 
-        source = _Source(record.kind, record.position, opened_time=now, heard_time=now)
+        source = _HeardStream(record.kind, record.position, opened_time=now, heard_time=now)
         if record.kind == wire.FEED:
             source.outlet = self._outlets.claim(service, source)
         elif not self._begin_connection(service, source):
@@ -157,7 +157,7 @@ class IncomingStreams:
         self.sources[number] = source
         return source
 
-    def _begin_connection(self, service: Service, source: _Source) -> bool:
+    def _begin_connection(self, service: Service, source: _HeardStream) -> bool:
         if source.position:
             self._counters.missed_streams += 1
             self._outlets.note_missed(service, _MISSED_START)
@@ -195,10 +195,10 @@ class IncomingMessages:
 
     def __init__(self, outlets: Outlets) -> None:
         self._outlets = outlets
-        self._flows: dict[int, _Source] = {}
+        self._flows: dict[int, _HeardStream] = {}
         self._partial: dict[tuple[int, int], _PartialMessage] = {}  # By stream and position.
 
-    def receive(self, record: Record, arrival_time: float, now: float) -> None:
+    def receive(self, record: RowRecord, arrival_time: float, now: float) -> None:
         """`arrival_time` is when the record came, or the earliest that it could have."""
         if not record.flags & wire.PART:
             self._deliver(record, arrival_time, now)
@@ -227,7 +227,7 @@ class IncomingMessages:
                 if flow.live_outlet:
                     self._outlets.finish(flow.live_outlet)
 
-    def _deliver(self, record: Record, arrival_time: float, now: float) -> None:
+    def _deliver(self, record: RowRecord, arrival_time: float, now: float) -> None:
         flow = self._flow_for(record, now)
         if flow is None:
             return
@@ -246,24 +246,24 @@ class IncomingMessages:
             endpoint.counters.datagrams_received += 1
         self._outlets.hand_over(outlet, record.data, expiry_time)
 
-    def _flow_for(self, record: Record, now: float) -> _Source | None:
+    def _flow_for(self, record: RowRecord, now: float) -> _HeardStream | None:
         flow = self._flows.get(record.stream)
         if flow and not _is_due_for_retry(flow, now):
             return flow
         if flow is None and len(self._flows) >= MAX_STREAMS:
             return None
-        flow = _Source(record.kind, position=0, opened_time=now, heard_time=now)
+        flow = _HeardStream(record.kind, position=0, opened_time=now, heard_time=now)
         if service := _service_for(record, self._outlets):
             flow.outlet = self._outlets.claim(service, flow)
         self._flows[record.stream] = flow
         return flow
 
 
-def _is_due_for_retry(source: _Source, now: float) -> bool:
+def _is_due_for_retry(source: _HeardStream, now: float) -> bool:
     return source.live_outlet is None and now - source.opened_time >= _RETRY_SECONDS
 
 
-def _service_for(record: Record, outlets: Outlets) -> Service | None:
+def _service_for(record: RowRecord, outlets: Outlets) -> Service | None:
     """Return this end's service for a record. If there is none, the log says why."""
     asked = Service(record.name, datagrams=record.kind == wire.DATAGRAM)
     service = outlets.endpoint.offered.get(asked)

@@ -30,7 +30,7 @@ class LossyLine(NamedTuple):
     packet_size: int = 252
 
 
-class Forecast(NamedTuple):
+class StreamForecast(NamedTuple):
     """What a stream can expect."""
 
     mode: str
@@ -40,7 +40,7 @@ class Forecast(NamedTuple):
     dropout: int  # The most bytes in a row that the line may lose, if it loses no others.
 
 
-def forecast(options: OneWayOptions, line: LossyLine, stream_size: int) -> Forecast:
+def forecast(options: OneWayOptions, line: LossyLine, stream_size: int) -> StreamForecast:
     code = options.code_for(options.frame_size)
     frame_bytes = options.frame_wire_size
     data_bytes = row_room(options, _TYPICAL_ROW_NUMBER) - _TYPICAL_RECORD_HEAD_BYTES
@@ -58,7 +58,7 @@ def forecast(options: OneWayOptions, line: LossyLine, stream_size: int) -> Forec
 
     parity = options.parity_count(rows, for_connection=True)
     packets_touched = 1 + (frame_bytes - 1) / line.packet_size
-    return Forecast(
+    return StreamForecast(
         mode=str(code),
         goodput=data_bytes / frame_bytes * rows / (rows + parity),
         frame_loss=1 - survives_flips * (1 - line.packet_loss) ** packets_touched,

@@ -22,9 +22,9 @@ from hamstream.errors import LinkError
 from hamstream.link import MAX_STREAMS, Endpoint, MessageStream, Service, Stream, events
 from hamstream.link.wire.framing import Chunk
 from hamstream.oneway import wire
-from hamstream.oneway.groups import Need
+from hamstream.oneway.groups import ParityNeed
 from hamstream.oneway.outlets import count_opened
-from hamstream.oneway.wire import Record
+from hamstream.oneway.wire import RowRecord
 
 # What one flow may have waiting. There is room for a few of the largest datagrams.
 _MAX_WAITING_MESSAGES = 1024
@@ -38,7 +38,7 @@ _MIN_PIECE_BYTES = 8
 _ROLL_CALL_SHARE = 0.5
 
 
-class _Message(NamedTuple):
+class _QueuedMessage(NamedTuple):
     data: bytes
     written_time: float
 
@@ -48,14 +48,14 @@ class _MessageQueue(MessageStream):
 
     def __init__(self, host: Outgoing, service: Service) -> None:
         super().__init__(host, service)
-        self.queued: deque[_Message] = deque()
+        self.queued: deque[_QueuedMessage] = deque()
         self._queued_bytes = 0
 
     def send(self, message: bytes, now: float) -> None:
         if self.gone or self.ending or len(message) > wire.MAX_MESSAGE:
             self.count_drops(1)
             return
-        self.queued.append(_Message(message, now))
+        self.queued.append(_QueuedMessage(message, now))
         self._queued_bytes += len(message)
         while (
             len(self.queued) > _MAX_WAITING_MESSAGES
@@ -83,7 +83,7 @@ class _MessageQueue(MessageStream):
 
 
 @dataclass
-class _Progress:
+class _SendProgress:
     """How far a stream has been sent."""
 
     kind: int
@@ -99,12 +99,12 @@ class Row:
 
     room: int
     data: bytearray = field(default_factory=bytearray)
-    need: Need = Need.NONE
+    need: ParityNeed = ParityNeed.NONE
     has_an_end: bool = False  # Or a reset. Its parity should follow at once.
     ended: list[Stream] = field(default_factory=list)
     ended_again: list[Stream] = field(default_factory=list)
 
-    def add(self, record: Record, need: Need) -> None:
+    def add(self, record: RowRecord, need: ParityNeed) -> None:
         packed = record.pack()
         self.data += packed
         self.room -= len(packed)
@@ -112,7 +112,7 @@ class Row:
 
 
 class _Mark(NamedTuple):
-    record: Record
+    record: RowRecord
     stream: Stream
 
 
@@ -123,14 +123,14 @@ class Outgoing:
         self.endpoint = endpoint
         self.events: deque[events.Event] = deque()
         self._feeds = feeds
-        self._streams: dict[Stream, _Progress] = {}
+        self._streams: dict[Stream, _SendProgress] = {}
         self._last_number = 0
         self._next_in_roll_call = 1
         self._marks: deque[_Mark] = deque()
         # Those that have something to send, in the order of their turns.
         self._ready_streams: dict[Stream, None] = {}
         self._ready_queues: dict[_MessageQueue, None] = {}
-        self._unfinished: Record | None = None  # What is left of a message that has been begun.
+        self._unfinished: RowRecord | None = None  # What is left of a message that has been begun.
 
     # The life of a stream.
 
@@ -145,7 +145,7 @@ class Outgoing:
             stream = Stream(self, service)
             kind = wire.FEED if service in self._feeds else wire.CONNECTION
             self._ready_streams[stream] = None  # Its target is dialled before it says anything.
-        self._streams[stream] = _Progress(kind, opened_time=now)
+        self._streams[stream] = _SendProgress(kind, opened_time=now)
         count_opened(stream)
         return stream
 
@@ -215,7 +215,7 @@ class Outgoing:
     def roll_call(self, room: int) -> Row:
         """Return a row that begins with a roll call."""
         row = Row(room)
-        row.add(self._roll_call_record(int(room * _ROLL_CALL_SHARE)), Need.NONE)
+        row.add(self._roll_call_record(int(room * _ROLL_CALL_SHARE)), ParityNeed.NONE)
         return row
 
     def fill(self, row: Row, now: float) -> None:
@@ -235,19 +235,19 @@ class Outgoing:
             return 0
         return len(self._record(stream, self._streams[stream]).pack()) + _MIN_PIECE_BYTES
 
-    def _record(self, stream: Stream, progress: _Progress, flags: int = 0) -> Record:
+    def _record(self, stream: Stream, progress: _SendProgress, flags: int = 0) -> RowRecord:
         """Return an empty record at the stream's position."""
         number = progress.number or self._last_number + 1
-        return Record(progress.kind, stream.service.name, number, progress.position, flags=flags)
+        return RowRecord(progress.kind, stream.service.name, number, progress.position, flags=flags)
 
-    def _begin(self, progress: _Progress) -> None:
+    def _begin(self, progress: _SendProgress) -> None:
         if not progress.number:
             self._last_number += 1
             progress.number = self._last_number
 
-    def _roll_call_record(self, room: int) -> Record:
+    def _roll_call_record(self, room: int) -> RowRecord:
         first = self._next_in_roll_call
-        record = Record(wire.ROLL_CALL, name="", stream=self._last_number, position=first)
+        record = RowRecord(wire.ROLL_CALL, name="", stream=self._last_number, position=first)
         room = record.room_for_data(room)
         entries = sorted(
             (each.number, each.position)
@@ -268,10 +268,10 @@ class Outgoing:
         while self._marks and len(self._marks[0].record.pack()) <= row.room:
             record, stream = self._marks.popleft()
             if record.flags & wire.RESET:
-                row.add(record, Need.USUAL)
+                row.add(record, ParityNeed.USUAL)
                 row.has_an_end = True
             else:
-                row.add(record, Need.NONE)
+                row.add(record, ParityNeed.NONE)
                 row.ended_again.append(stream)
 
     def _add_messages(self, row: Row, now: float) -> None:
@@ -297,7 +297,7 @@ class Outgoing:
         progress.position += 1
         record = record._replace(data=queue.take_first())
         if fits:
-            row.add(record, Need.USUAL)
+            row.add(record, ParityNeed.USUAL)
         else:
             self._unfinished = record._replace(flags=wire.PART, message_size=size)
         queue.counters.bytes_sent += size
@@ -314,7 +314,7 @@ class Outgoing:
         count = rest._replace(data=b"").room_for_data(row.room)
         if count <= 0:
             return False
-        row.add(rest._replace(data=rest.data[:count]), Need.USUAL)
+        row.add(rest._replace(data=rest.data[:count]), ParityNeed.USUAL)
         if count >= len(rest.data):
             self._unfinished = None
             return True
@@ -341,7 +341,7 @@ class Outgoing:
                 record = record._replace(flags=wire.END)
                 row.ended.append(stream)
                 row.has_an_end = True
-            need = Need.CONNECTION if progress.kind == wire.CONNECTION else Need.USUAL
+            need = ParityNeed.CONNECTION if progress.kind == wire.CONNECTION else ParityNeed.USUAL
             row.add(record._replace(data=data), need)
 
     def _take_bytes(self, stream: Stream, count: int) -> bytes:

@@ -192,7 +192,7 @@ class OneWayReceiver:
                 if record.kind not in wire.MESSAGE_KINDS:
                     origin.streams.receive(record, now)
 
-    def _records_of(self, row: bytes) -> list[wire.Record]:
+    def _records_of(self, row: bytes) -> list[wire.RowRecord]:
         try:
             return wire.parse_row(row)
         except ProtocolError as error:

@@ -22,7 +22,7 @@ from typing import NamedTuple
 from hamstream.link import Carrier, Endpoint, Service, Stream
 from hamstream.link.outbox import FrameOutbox
 from hamstream.link.wire.escaping import Escaping
-from hamstream.oneway.groups import Groups, Need
+from hamstream.oneway.groups import Groups, ParityNeed
 from hamstream.oneway.options import HOUR_SECONDS, OneWayCounters, OneWayOptions
 from hamstream.oneway.outgoing import Outgoing, Row
 from hamstream.oneway.wire import Payload, encode_payload, row_room
@@ -48,14 +48,14 @@ _MAX_FRAMES_AT_ONCE = 64
 _DRAIN_POLL_SECONDS = 0.02
 
 
-class _Ending(NamedTuple):
+class _EndingStream(NamedTuple):
     """A stream that waits for the parity of its last row."""
 
     stream: Stream
     row_number: int
 
 
-class _Leaving(NamedTuple):
+class _LeavingStream(NamedTuple):
     """A stream whose last mark is on its way out of the carrier."""
 
     stream: Stream
@@ -104,9 +104,9 @@ class OneWaySender:
         self._spacing_time = -inf  # From when, and by how many bytes, parity has been spaced.
         self._spacing_bytes = 0
 
-        self._ending: deque[_Ending] = deque()
+        self._ending: deque[_EndingStream] = deque()
         self._marked: list[Stream] = []  # Their last marks are in the outbox.
-        self._leaving: deque[_Leaving] = deque()
+        self._leaving: deque[_LeavingStream] = deque()
 
     def configure(self, options: OneWayOptions) -> None:
         self.options = options
@@ -259,10 +259,10 @@ class OneWaySender:
         data = bytes(row.data)
         span = number - groups.floor
         size = self._put(Payload(self.origin, self.timeout, number, span, data), now)
-        groups.add(data, row.need if self.options.redundancy else Need.NONE, now)
+        groups.add(data, row.need if self.options.redundancy else ParityNeed.NONE, now)
         if row.has_an_end:
             groups.hurry()
-        self._ending += [_Ending(stream, number) for stream in row.ended]
+        self._ending += [_EndingStream(stream, number) for stream in row.ended]
         self._marked += row.ended_again
         self._last_was_parity = False
         if groups.has_parity:
@@ -294,7 +294,9 @@ class OneWaySender:
             self._bytes_written += size
             self._line_free_time = max(self._line_free_time, now) + seconds
             for stream in self._marked:
-                self._leaving.append(_Leaving(stream, self._bytes_written, self._line_free_time))
+                self._leaving.append(
+                    _LeavingStream(stream, self._bytes_written, self._line_free_time)
+                )
             self._marked.clear()
         return frames
 

@@ -65,7 +65,7 @@ class Payload(NamedTuple):
     parity_index: int | None = None
 
 
-class Record(NamedTuple):
+class RowRecord(NamedTuple):
     """Part of a row. In a roll call, `position` and `stream` are the first and the last covered."""
 
     kind: int
@@ -163,7 +163,7 @@ def parse_payload(sent: memoryview) -> Payload:
     raise ProtocolError("its head is out of range")
 
 
-def parse_row(row: bytes) -> list[Record]:
+def parse_row(row: bytes) -> list[RowRecord]:
     fields = _FieldReader(row)
     records = []
     while fields.remaining and (tag := fields.byte()):
@@ -171,7 +171,7 @@ def parse_row(row: bytes) -> list[Record]:
     return records
 
 
-def _parse_record(tag: int, fields: _FieldReader) -> Record:
+def _parse_record(tag: int, fields: _FieldReader) -> RowRecord:
     kind = tag & _KIND_MASK
     if tag & ~_KNOWN_BITS or not CONNECTION <= kind <= ROLL_CALL:
         raise ProtocolError(f"a record begins with the byte {tag}")
@@ -188,7 +188,7 @@ def _parse_record(tag: int, fields: _FieldReader) -> Record:
         raise ProtocolError("part of a message lies outside it")
     if kind == ROLL_CALL:
         parse_roll_call(data)
-    return Record(kind, name, stream, position, data, tag & ~_KIND_MASK, message_size, offset)
+    return RowRecord(kind, name, stream, position, data, tag & ~_KIND_MASK, message_size, offset)
 
 
 def parse_roll_call(data: bytes) -> dict[int, int]:

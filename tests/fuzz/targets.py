@@ -369,7 +369,7 @@ def datagram(raw):
 
 
 def _one_way_record(script):
-    return one_way_wire.Record(
+    return one_way_wire.RowRecord(
         kind=1 + script.number() % 5,
         name=script.choice(one_way.SERVICES).name,
         stream=script.number() % 4,
