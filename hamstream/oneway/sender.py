@@ -212,9 +212,11 @@ class OneWaySender:
         streams = self.streams
         if self._groups.is_full(self.options):
             return inf
+        # A row that was made before there is air for it would age unseen in the outbox.
+        air_time = self._outbox.data_time
         if streams.has_urgent or streams.can_fill(self.options.link.max_frame):
-            return -inf
-        return self._row_time + _GATHER_SECONDS if streams.has_bytes else inf
+            return air_time
+        return max(air_time, self._row_time + _GATHER_SECONDS) if streams.has_bytes else inf
 
     # Sending.
 

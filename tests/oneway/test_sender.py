@@ -110,6 +110,13 @@ def test_an_idle_sender_uses_little_of_its_duty_cycle():
     assert 0 < sum(map(len, sending.frames)) / 300 < 0.002 * 3600
 
 
+def test_a_stream_keeps_to_the_duty_cycle_and_outlasts_its_pauses():
+    sending = Sending(options(line_rate=2400, duty_cycle=0.01), baud=9600).send_whole(DATA)
+    assert sum(len(frame) for time, frame in sending.sent if time < 3600) / 300 <= 0.01 * 3600
+    [stream] = Listening().hear(sending.sent).streams
+    assert (stream.data, stream.ended) == (DATA, True)
+
+
 def test_a_duty_cycle_that_could_never_pay_for_a_frame_is_refused():
     with pytest.raises(UsageError, match="--max-frame"):
         options(max_frame=4096, line_rate=1000, duty_cycle=0.01)
