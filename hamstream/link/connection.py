@@ -16,7 +16,7 @@ from typing import Generic, TypeVar
 
 from hamstream.frame.code import frame_code
 from hamstream.link.client_handshake import ClientHandshake
-from hamstream.link.diagnosis import Diagnosis
+from hamstream.link.diagnosis import ONE_WAY_PEER, Diagnosis
 from hamstream.link.duplex import FullDuplex, SendPolicy
 from hamstream.link.events import Event
 from hamstream.link.handshake import Handshake, State
@@ -88,7 +88,7 @@ class Connection(Generic[Role]):
     @property
     def advice(self) -> str | None:
         """The flag that this line seems to need, and why."""
-        return self._diagnosis.advice
+        return ONE_WAY_PEER if self._deframer.hears_one_way else self._diagnosis.advice
 
     @property
     def flushed(self) -> bool:
@@ -270,7 +270,7 @@ class Connection(Generic[Role]):
             short_frames=self._deframer.short_frames,
             has_two_servers=self.handshake.has_heard_two_servers,
         )
-        advice = self._diagnosis.advice
+        advice = self.advice
         if advice is not None and advice not in (earlier, self._logged_advice):
             self._logged_advice = advice
             self.handshake.say(advice, trouble=True)

@@ -20,6 +20,7 @@ COLLISIONS = (
     "many frames are lost, and not to bit errors: the line may be half duplex. If it is, give both "
     "ends --half-duplex; if it is a radio that is slower than its port, --line-rate too"
 )
+ONE_WAY_PEER = "the far end is hamstream with --one-way: give that flag at both ends, or at neither"
 TWO_SERVERS = (
     "two servers answer on this line, and a client is joined to either by chance: one line takes "
     "one server, so stop the other or give it a line of its own"

@@ -137,6 +137,12 @@ def test_a_listener_names_an_ordinary_client(processes):
     eventually(lambda: "without --one-way" in server.log())
 
 
+def test_an_ordinary_server_names_a_one_way_client(processes):
+    server = processes.server(1)
+    processes.client(server.port, ONE_WAY)
+    eventually(lambda: "hamstream with --one-way" in server.log())
+
+
 def test_the_key_can_be_in_a_file(processes, tmp_path):
     (tmp_path / "diode.toml").write_text("one-way = true\nhalf-duplex = false")
     assert ", one way" in processes.server(1, "--config", tmp_path / "diode.toml").log()
