@@ -10,6 +10,7 @@ from benchmarks import (
     lines,
     links,
     noise,
+    one_way,
     picture,
     placement,
     release,
@@ -20,7 +21,7 @@ from benchmarks.results import machine, publish
 EVERY = [files.speed, files.scale, files.survival, files.odds, sets.sets, release.release]
 EVERY += [library.library, library.many_files, placement.placement, placement.set_odds]
 EVERY += [links.loopback, links.goodput, lines.lines, links.streams, links.datagrams, noise.noise]
-EVERY += [air.air_time, air.coming_up]
+EVERY += [air.air_time, air.coming_up, one_way.one_way]
 EVERY += [devices.devices, devices.zmodem, release.release_links, picture.picture]
 
 names = [benchmark.__name__ for benchmark in EVERY]

@@ -110,6 +110,7 @@ class Congestion:
 
         self.rate = 0.0  # Wire bytes a second.
         self._hinted_rate = 1 / byte_time if byte_time else 0.0
+        self._was_saturated = False
         self._previous_peak_rate = 0.0
         self._current_peak_rate = 0.0
         self._period_start_time = now
@@ -141,6 +142,7 @@ class Congestion:
 
         # A sender with little to say measures a low rate on any line.
         if saturated:
+            self._was_saturated = True
             period = max(_RATE_PERIOD_SECONDS, _RATE_PERIOD_ROUND_TRIPS * self.round_trip)
             if now - self._period_start_time > period:
                 self._previous_peak_rate = self._current_peak_rate
@@ -255,6 +257,8 @@ class Congestion:
         self.rate = max(self._previous_peak_rate, self._current_peak_rate)
         self.frame_limit = frame_limit(self.rate)
         self.window = int(min(MAX_UNACKED_BYTES, self._window_for(self.rate)))
+        if not self._was_saturated:  # A few probes say nothing of what the line can take.
+            self.window = max(self.window, _FIRST_WINDOW_BYTES)
         self._shared_window = self._window_with_busy_peer()
 
     def _window_for(self, rate: float) -> float:

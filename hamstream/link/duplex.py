@@ -21,7 +21,7 @@ _ACK_WAITS_PER_ROUND_TRIP = 3
 _MAX_URGENT_BYTES = 256
 # Acks are saved only on a line that has delivered this many packets in a row. With few of them, a
 # simulated radio that loses a tenth of its packets took up to half as long again.
-_CLEAN_LINE_PACKETS = 16
+_CLEAN_LINE_PACKETS = 32
 
 
 class _UrgentFrame(NamedTuple):

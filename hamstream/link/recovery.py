@@ -249,9 +249,11 @@ class Sender:
             self._set_probe_time(now)
 
     def _set_probe_time(self, now: float) -> None:
+        congestion = self.congestion
         oldest = self._sent[0]
-        lazy_bytes = int(self.congestion.ack_spacing)
-        wait = self.congestion.timeout + self.congestion.time_for(oldest.wire_size + lazy_bytes)
+        wait = congestion.timeout + congestion.time_for(oldest.wire_size)
+        if congestion.ack_spacing:
+            wait += congestion.ack_spacing / congestion.rate
         if self.unanswered_probes:
             backoff = _PROBE_BACKOFF ** min(self.unanswered_probes, _MAX_PROBES_COUNTED)
             wait = min(wait * backoff, max(_MAX_PROBE_SECONDS, wait))

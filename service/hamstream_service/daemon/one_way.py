@@ -15,7 +15,7 @@ from hamstream.errors import UsageError
 from hamstream.link import Service
 from hamstream.oneway import OneWayCounters, OneWayOptions, OneWayReceiver, Outlets
 from hamstream_service.daemon.instance import Facts
-from hamstream_service.daemon.proxy import _StreamProxy
+from hamstream_service.daemon.proxy import StreamProxy
 from hamstream_service.daemon.settings import (
     ONE_WAY_KEYS,
     ProxySettings,
@@ -31,7 +31,7 @@ def _services_at(forwards: Iterable[Forward], kinds: tuple[str, ...]) -> set[Ser
     return {forward.service for forward in forwards if forward.address.kind in kinds}
 
 
-class _OneWayProxy(_StreamProxy):
+class _OneWayProxy(StreamProxy):
     """An end that has forwards and counters as any other has, but no sessions."""
 
     def _peer_links(self) -> Iterator[PeerLink]:

@@ -25,7 +25,7 @@ _MILLISECONDS_PER_SECOND = 1000
 _HOUR_SECONDS = 3600
 
 
-class _StreamProxy(Instance):
+class StreamProxy(Instance):
     """What the two ends share: the forwards, the counters and the settings."""
 
     settable = tuple(LINK_KEYS)
@@ -167,7 +167,7 @@ def _session_facts(session: Session) -> Facts:
     }
 
 
-class ProxyClient(_StreamProxy):
+class ProxyClient(StreamProxy):
     """The end that dials.
 
     It has one link, unless a draining server has sent it elsewhere. New streams then take the
@@ -227,7 +227,7 @@ class ProxyClient(_StreamProxy):
         return bool(self._links)
 
 
-class ProxyServer(_StreamProxy):
+class ProxyServer(StreamProxy):
     """The end that accepts links, from any number of clients."""
 
     role = "server"
