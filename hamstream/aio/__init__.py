@@ -5,7 +5,7 @@ forwards/             streams joined to sockets, devices and standard input
 client, server        a link's carriers: dialling, listening, and whose stream is whose
 broadcast, reception  the two ends of a one-way link, with their carriers
 driver, transport     a connection, and one of its streams, on the event loop
-sockets, serial, pty, udp, address, keys, log     the system's side
+sockets, serial, pty, udp, address, keys, log, stalls     the system's side
 """
 
 from hamstream.aio.address import (

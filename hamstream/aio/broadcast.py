@@ -16,6 +16,7 @@ from typing import cast
 
 from hamstream.aio.address import Address
 from hamstream.aio.log import Log
+from hamstream.aio.serial import unsent_size
 from hamstream.aio.sockets import describe, dial
 from hamstream.aio.transport import StreamTransport
 from hamstream.link import Counters, Endpoint, Service, Stream, events
@@ -114,13 +115,7 @@ class Broadcast(asyncio.Protocol):
 
     def _unsent_bytes(self) -> int:
         """A socket's kernel goes on sending when this process ends, but a port's may not."""
-        if self._transport is None:
-            return 0
-        count = self._transport.get_write_buffer_size()
-        if port := getattr(self._transport, "serial", None):
-            with suppress(OSError, NotImplementedError):
-                count += port.num_unwritten_bytes()
-        return count
+        return unsent_size(self._transport) if self._transport else 0
 
     async def _keep_dialling(self) -> None:
         last_logged = None

@@ -48,7 +48,6 @@ class PtyTransport(asyncio.Transport):
         try:
             tty.setraw(self._slave)
             os.set_blocking(self._master, False)
-            os.set_blocking(self._slave, False)
             self._device = os.ttyname(self._slave)
             _remove_stale_link(path, self._device)
             _lock(self._slave)
@@ -99,16 +98,10 @@ class PtyTransport(asyncio.Transport):
         fcntl.ioctl(self._slave, termios.FIONREAD, count)
         return count[0]
 
-    def take_back(self) -> int:
-        """Remove those bytes, and return how many there were.
+    def discard_unread(self) -> None:
+        import termios
 
-        They are read and not flushed, so that the count is exact even if a program reads too.
-        """
-        size = 0
-        with suppress(OSError):
-            while data := os.read(self._slave, _READ_BYTES):
-                size += len(data)
-        return size
+        termios.tcflush(self._slave, termios.TCIFLUSH)
 
     def get_write_buffer_size(self) -> int:
         return len(self._unwritten)

@@ -6,6 +6,7 @@ import asyncio
 import struct
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import cast
 
 from hamstream.aio.address import Address
@@ -49,6 +50,15 @@ async def open_serial(
             address,
         )
     return transport
+
+
+def unsent_size(transport: asyncio.Transport) -> int:
+    """How much a transport has yet to send. For a serial port, what the system holds counts too."""
+    size = transport.get_write_buffer_size()
+    if port := getattr(transport, "serial", None):
+        with suppress(OSError, NotImplementedError):
+            size += port.num_unwritten_bytes()
+    return size
 
 
 def _enable_rs485(fileno: Callable[[], int]) -> bool:

@@ -1,7 +1,7 @@
 """Translates the peer's clock into this end's, so that a message can be aged where it arrives.
 
-The two clocks share no origin. But while a session has streams with a maximum age, each packet
-carries its sender's clock, and the *difference* between that and our own when it arrives is the
+The two clocks share no origin. But an end that has a service with a maximum age puts its clock in
+its packets, and the *difference* between that and our own when it arrives is the
 offset between the clocks plus the packet's delay. The least difference seen lately is that of a
 packet that met no queue, and its delay is taken to be half of the shortest recent round trip.
 

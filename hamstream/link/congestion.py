@@ -195,7 +195,9 @@ class Congestion:
         lost packet, and the window that it allows could overflow a radio.
         """
         is_much_longer = round_trip > _DOUBTED_STRETCH * self.min_round_trip
-        if is_much_longer and self._doubted_round_trip == inf:
+        window_growth = _ROUND_TRIPS_IN_WINDOW * (round_trip - self.min_round_trip) * self.rate
+        is_risky = is_much_longer and window_growth > self.frame_limit
+        if is_risky and self._doubted_round_trip == inf:
             self._doubted_round_trip = round_trip
             return
         self.min_round_trip = min(round_trip, self._doubted_round_trip)

@@ -22,6 +22,8 @@ _MAX_URGENT_BYTES = 256
 # Acks are saved only on a line that has delivered this many packets in a row. With few of them, a
 # simulated radio that loses a tenth of its packets took up to half as long again.
 _CLEAN_LINE_PACKETS = 32
+# Above this bit error rate a slow line loses frames too often for a run of them to mean much.
+_CLEAN_LINE_BER = 3e-3
 
 
 class _UrgentFrame(NamedTuple):
@@ -154,7 +156,8 @@ class FullDuplex(SendPolicy):
         if window_is_full:
             data_time = max(room_time, self._paced_time)
         elif not line_is_busy and sender.wants_empty_line(now, peer_is_busy=peer_is_busy):
-            if not sender.in_flight:
+            # Keystrokes go on meanwhile, and might never all be acknowledged at once.
+            if sender.in_flight <= self._urgent_bytes(session):
                 outbox.put(session.probe_frame(now, measures_empty_line=True), now)
                 return True
             # Hold everything back until the line has drained, which only a poll's ack can show.
@@ -173,7 +176,8 @@ class FullDuplex(SendPolicy):
             self._paced_time = congestion.paced_time(self._paced_time, wire_size, now)
         return True
 
-    def _may_be_lazy(self, session: Session, now: float) -> bool:
+    def _space_polls(self, session: Session, now: float) -> bool:
+        """Work out how far apart polls should be, and return whether this frame may be lazy."""
         sender = session.sender
         congestion = sender.congestion
         peer_is_busy = now < session.peer_busy_until
@@ -183,6 +187,7 @@ class FullDuplex(SendPolicy):
             congestion.has_queue  # Until then the rate rises, and only as fast as acks come.
             and congestion.is_only_bulk(now)
             and sender.delivered_in_a_row >= _CLEAN_LINE_PACKETS
+            and sender.tuner.ber < _CLEAN_LINE_BER
             and not peer_is_busy
         )
         polling = self._polling
@@ -192,8 +197,7 @@ class FullDuplex(SendPolicy):
 
     def _send_data(self, session: Session, now: float, *, max_size: int | None = None) -> int:
         """Send a frame of data, and return its size on the line."""
-        may_be_lazy = None if max_size else self._may_be_lazy
-        frame = session.data_frame(now, max_size=max_size, may_be_lazy=may_be_lazy)
+        frame = session.data_frame(now, max_size=max_size, may_be_lazy=self._space_polls)
         wire_size = self._outbox.put(frame, now)
         self._polling.note_sent(wire_size, is_lazy=session.last_was_lazy)
         return wire_size
@@ -201,10 +205,7 @@ class FullDuplex(SendPolicy):
     def _try_to_send_urgent(self, session: Session, now: float) -> bool:
         """Send a keystroke past the window, in a short frame of its own, if one is waiting."""
         sender = session.sender
-        while self._urgent and not sender.is_in_flight(self._urgent[0].number):
-            self._urgent.popleft()
-        urgent_bytes = sum(frame.wire_size for frame in self._urgent)
-        if urgent_bytes >= _MAX_URGENT_BYTES or sender.has_backlog():
+        if self._urgent_bytes(session) >= _MAX_URGENT_BYTES or sender.has_backlog():
             return False
 
         size = session.mux.promote_urgent()
@@ -214,3 +215,9 @@ class FullDuplex(SendPolicy):
         number = sender.next_number
         self._urgent.append(_UrgentFrame(number, self._send_data(session, now, max_size=size)))
         return True
+
+    def _urgent_bytes(self, session: Session) -> int:
+        """How much of what is in flight was sent past the window."""
+        while self._urgent and not session.sender.is_in_flight(self._urgent[0].number):
+            self._urgent.popleft()
+        return sum(frame.wire_size for frame in self._urgent)

@@ -39,6 +39,9 @@ class MessageStream(Stream):
         # is all of them but a first one that is partly sent.
         self._write_times: deque[float] = deque()
         self._last_write_time = -inf
+        # Messages that have been taken; and after where in the session's bytes they end, how many.
+        self._just_taken = 0
+        self._in_flight: deque[tuple[int, int]] = deque()
         self.last_stamp_sent = 0
 
         self._incomplete = bytearray()  # The start of a message that is arriving.
@@ -82,13 +85,27 @@ class MessageStream(Stream):
     def take(self, count: int, parts: list[Chunk]) -> None:
         messages_before = len(self._chunks)
         super().take(count, parts)
+        taken = messages_before - len(self._chunks)
+        self._just_taken += taken
         if self.service.datagrams:
-            self.host.endpoint.counters.datagrams_sent += messages_before - len(self._chunks)
+            self.host.endpoint.counters.datagrams_sent += taken
         droppable = len(self._chunks)
         if self._chunks and _is_partly_sent(self._chunks[0]):
             droppable -= 1
         while len(self._write_times) > droppable:
             self._write_times.popleft()
+
+    def note_in_flight(self, acked_offset: int) -> None:
+        """What has been taken ends at `sent_until`, and the peer has all before `acked_offset`."""
+        while self._in_flight and self._in_flight[0][0] <= acked_offset:
+            self._in_flight.popleft()
+        self._in_flight.append((self.sent_until, self._just_taken))
+        self._just_taken = 0
+
+    def count_unacknowledged(self, acked_offset: int) -> None:
+        """The stream is lost. With a maximum age, what may never have arrived counts as dropped."""
+        if self.service.max_age is not None:
+            self.count_drops(sum(count for end, count in self._in_flight if end > acked_offset))
 
     def release(self) -> None:
         self.count_drops(len(self._chunks))

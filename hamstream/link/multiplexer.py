@@ -24,7 +24,7 @@ from hamstream.link.events import (
     StreamOpened,
     StreamReset,
 )
-from hamstream.link.messages import new_stream
+from hamstream.link.messages import MessageStream, new_stream
 from hamstream.link.options import MAX_NAME, MAX_STREAMS, Endpoint, ProtocolError, Service
 from hamstream.link.packing import pack
 from hamstream.link.schedule import Schedule
@@ -48,6 +48,7 @@ from hamstream.link.wire.records import (
     REFUSED,
     RESET,
     SHORT_HEAD_SIZE,
+    STAMP,
     UNREACHABLE,
     RecordHead,
     parse_record_head,
@@ -88,7 +89,6 @@ class Multiplexer:
         self.streams: dict[int, Stream] = {}  # By number.
         self.waiting: dict[Stream, float] = {}  # With the time at which each was opened.
         self.refusing = False  # This end takes no new streams.
-        self.has_timed_streams = False  # Whether any so far has had a maximum age.
 
         self._next_number = 2 if is_server else 1
         self._schedule = Schedule()
@@ -146,8 +146,6 @@ class Multiplexer:
 
     def _new_stream(self, service: Service) -> Stream:
         stream = new_stream(self, service)
-        if service.max_age is not None:
-            self.has_timed_streams = True
         self.endpoint.streams_open += 1
         self.endpoint.counters.streams_opened += 1
         stream.counters.streams_opened += 1
@@ -158,7 +156,6 @@ class Multiplexer:
         for stream in other.waiting:
             stream.host = self
         self.waiting |= other.waiting
-        self.has_timed_streams |= other.has_timed_streams
         other.waiting.clear()
 
     def expire_waiting(self, *, opened_before: float, why: str) -> None:
@@ -189,6 +186,8 @@ class Multiplexer:
             stream.count_reset()
         is_waiting = stream.backlog > 0 or stream.has_deflated_data
         unsent = is_waiting or stream.sent_until > self.acked_offset
+        if isinstance(stream, MessageStream):
+            stream.count_unacknowledged(self.acked_offset)
         stream.release()
         self.events.append(StreamReset(stream, why, unsent))
 
@@ -279,7 +278,14 @@ class Multiplexer:
     def _longest_wait(self, stream: Stream, datagram_age: float) -> float:
         """A message that could only arrive too late is not worth sending."""
         max_age = stream.service.max_age
-        return datagram_age if max_age is None else max_age - self.clock.delay
+        if max_age is None:
+            return datagram_age
+        if max_age <= self.clock.delay:
+            self._unpacker.warn_once(
+                f"the line's delay is more than max-age for the {stream.service}, so its messages "
+                "are all dropped: give a longer one"
+            )
+        return max_age - self.clock.delay
 
     def _announce(self, stream: Stream) -> bytes:
         """Number a waiting stream, and return the record that opens it, if the peer can take it."""
@@ -348,23 +354,30 @@ class Multiplexer:
         return rest
 
     def _act_on(self, head: RecordHead) -> None:
-        unpacker = self._unpacker
         if head.service is not None:
             self._accept(head.number, head.service)
         elif head.kind == DATA:
-            unpacker.expect_data(self._stream_for_data(head.number), head.value)
-        elif head.step is None and head.kind != DEFLATED:
-            self._act_on_control(head.number, head.kind, head.value)
-        elif not self.peer_is_1_2:
-            raise _out_of_place(head.number, head.kind)
-        elif head.step is not None:
-            if stream := self.streams.get(head.number):
-                unpacker.note_stamp(stream, size=head.value, step=head.step)
+            self._unpacker.expect_data(self._stream_for_data(head.number), head.value)
         elif head.number == NO_STREAM:
+            self._act_on_request(head.kind)
+        elif head.kind == STAMP and self.peer_is_1_2:
+            if stream := self.streams.get(head.number):
+                self._unpacker.note_stamp(stream, size=head.value, step=head.step)
+        elif head.kind == DEFLATED and self.peer_is_1_2:
+            size, ends_block = split_deflated_value(head.value)
+            stream = self._stream_for_data(head.number)
+            self._unpacker.expect_piece(stream, size, ends_block=ends_block)
+        else:
+            self._act_on_control(head.number, head.kind, head.value)
+
+    def _act_on_request(self, kind: int) -> None:
+        """Act on a record that is about the whole session."""
+        if kind == DRAIN and not self._is_server:
+            self.peer_draining = True
+        elif kind == COMPRESS and self.peer_is_1_2:
             self.compression.is_on = True
         else:
-            size, ends_block = split_deflated_value(head.value)
-            unpacker.expect_piece(self._stream_for_data(head.number), size, ends_block=ends_block)
+            raise _out_of_place(NO_STREAM, kind)
 
     def _stream_for_data(self, number: int) -> Stream | None:
         """Return the stream with this number. If it is gone, the peer is told so."""
@@ -375,9 +388,6 @@ class Multiplexer:
         return stream
 
     def _act_on_control(self, number: int, kind: int, value: int) -> None:
-        if kind == DRAIN and not self._is_server:
-            self.peer_draining = True
-            return
         if kind not in (END, RESET, CREDIT):
             raise _out_of_place(number, kind)
         stream = self.streams.get(number)

@@ -242,6 +242,8 @@ class Endpoint:
         self.offered = {service: service for service in offered}
         self.counters = Counters()
         self.air = AirBudget(options.air_share) if options.air_share else None
-        self.services = {service.name: ServiceCounters() for service in (*self.offered, *used)}
+        services = [*self.offered, *used]
+        self.services = {service.name: ServiceCounters() for service in services}
+        self.has_max_age = any(service.max_age is not None for service in services)
         self.streams_open = 0
         self.spare_credit = SPARE_CREDIT  # What streams may still borrow beyond their first credit.

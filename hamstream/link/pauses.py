@@ -30,11 +30,18 @@ _MAX_WAITING_MESSAGES = 1024
 _MAX_WAITING_BYTES = 256 * KIB
 
 
-class Message(NamedTuple):
-    """A port's message, and a time: when it was complete, or when it expires."""
+class SpokenMessage(NamedTuple):
+    """A message from a port."""
 
     data: bytes
-    time: float
+    written_time: float  # Of its last byte.
+
+
+class DueMessage(NamedTuple):
+    """A message for a port."""
+
+    data: bytes
+    expiry_time: float
 
 
 def _pause(byte_time: float, extra_bytes: int = 0) -> float:
@@ -52,15 +59,16 @@ class Gatherer:
         self._last_byte_time = 0.0
         self.deadline = inf
 
-    def add(self, data: bytes, now: float) -> None:
+    def add(self, data: bytes, now: float, *, written_time: float) -> None:
+        """Take bytes that were read just now, and that came no earlier than `written_time`."""
         if not self._buffer:
             self._first_byte_time = now
         self._buffer += data
-        self._last_byte_time = now
+        self._last_byte_time = written_time
         self.deadline = now + _pause(self._byte_time, min(len(data), _FIFO_BYTES))
 
-    def take(self, now: float) -> list[Message]:
-        """Remove and return the messages that are complete, with the time of their last byte."""
+    def take(self, now: float) -> list[SpokenMessage]:
+        """Remove and return the messages that are complete."""
         buffer = self._buffer
         has_lasted = now - self._first_byte_time > self._max_age
         is_endless = has_lasted and len(buffer) > _LONGEST_FRAME_BYTES
@@ -68,7 +76,7 @@ class Gatherer:
 
         messages = []
         while len(buffer) >= MAX_MESSAGE_BYTES or (buffer and is_over):
-            messages.append(Message(bytes(buffer[:MAX_MESSAGE_BYTES]), self._last_byte_time))
+            messages.append(SpokenMessage(bytes(buffer[:MAX_MESSAGE_BYTES]), self._last_byte_time))
             del buffer[:MAX_MESSAGE_BYTES]
             self._first_byte_time = now
         if not buffer:
@@ -81,7 +89,7 @@ class Spacer:
 
     def __init__(self, byte_time: float) -> None:
         self._byte_time = byte_time
-        self._waiting: deque[Message] = deque()
+        self._waiting: deque[DueMessage] = deque()
         self._waiting_bytes = 0
         self.free_time = 0.0  # When the port will have sent the last message, and paused.
 
@@ -92,19 +100,19 @@ class Spacer:
     def next_size(self) -> int:
         return len(self._waiting[0].data)
 
-    def add(self, message: Message) -> None:
+    def add(self, message: DueMessage) -> None:
         self._waiting.append(message)
         self._waiting_bytes += len(message.data)
 
     def drop_stale(self, now: float) -> int:
         """Drop the messages that have expired or do not fit, and return how many there were."""
         count = 0
-        while self._waiting and (self._waiting[0].time < now or self._is_too_full()):
+        while self._waiting and (self._waiting[0].expiry_time < now or self._is_too_full()):
             self._pop()
             count += 1
         return count
 
-    def take(self, now: float) -> Message:
+    def take(self, now: float) -> DueMessage:
         """Remove and return the next message, which the port begins to send now."""
         message = self._pop()
         self.free_time = now + len(message.data) * self._byte_time + _pause(self._byte_time)
@@ -113,7 +121,7 @@ class Spacer:
     def _is_too_full(self) -> bool:
         return len(self) > _MAX_WAITING_MESSAGES or self._waiting_bytes > _MAX_WAITING_BYTES
 
-    def _pop(self) -> Message:
+    def _pop(self) -> DueMessage:
         message = self._waiting.popleft()
         self._waiting_bytes -= len(message.data)
         return message

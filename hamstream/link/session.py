@@ -43,6 +43,7 @@ from hamstream.link.clock import ticks
 from hamstream.link.coder import FrameCoder
 from hamstream.link.events import StreamDelivered
 from hamstream.link.liveness import Liveness
+from hamstream.link.messages import MessageStream
 from hamstream.link.multiplexer import Multiplexer
 from hamstream.link.options import ProtocolError
 from hamstream.link.reassembly import Receiver
@@ -113,6 +114,8 @@ class Session:
 
         self.mux = mux
         mux.begin_session(peer_extension)
+        # From the start, so that the clocks are compared before the first message.
+        self._sends_clock = self.endpoint.has_max_age and mux.peer_is_1_2
         self.tls = Tls(options.tls, is_server=is_server) if options.tls else None
         self.sender = Sender(now)
         self.receiver = Receiver()
@@ -237,7 +240,7 @@ class Session:
 
     def _act_on_ack(self, ack: Ack, now: float) -> None:
         round_trip = self.sender.note_ack(ack, now)
-        if round_trip is not None and self.mux.has_timed_streams:
+        if round_trip is not None and self._sends_clock:
             self.mux.clock.note_round_trip(round_trip, now)
         acked_offset = self.sender.acked_offset
         self.mux.acked_offset = acked_offset
@@ -289,8 +292,8 @@ class Session:
             head = packet_head(from_server=self.is_server, numbered=True)
         else:
             head = self._head_with_any_ack(numbered=True)
-        if self.mux.has_timed_streams:
-            head = self._with_clock(head, now)
+        if self._sends_clock:
+            head = with_clock(head, ticks(now))
         overhead = len(head) + NUMBERING_SIZE
         if end_turn:
             overhead += TURN_SIZE
@@ -309,7 +312,8 @@ class Session:
         if turn:
             head = with_turn(head, turn)
         self.last_was_lazy = False
-        if may_be_lazy and is_bulk and self.has_data() and may_be_lazy(self, now):
+        may_have_more = is_bulk or (max_size is not None and len(data) > 0)
+        if may_be_lazy and may_have_more and self.has_data() and may_be_lazy(self, now):
             self.last_was_lazy = True
             head = as_lazy(head)
         return self._numbered_frame(head, offset, data, now)
@@ -319,8 +323,8 @@ class Session:
     ) -> bytes:
         """Build a numbered packet without data, whose ack will show what has arrived."""
         head = self._head_with_any_ack(numbered=True)
-        if self.mux.has_timed_streams:
-            head = self._with_clock(head, now)
+        if self._sends_clock:
+            head = with_clock(head, ticks(now))
         offset = self.sender.begin_probe(measures_empty_line=measures_empty_line)
         if turn:
             # No copies, since the peer would begin its answer after the first.
@@ -330,7 +334,11 @@ class Session:
 
     def ack_frame(self, turn: Turn | None = None) -> bytes:
         self.endpoint.counters.acks_sent += 1
+        answers_probe = self.receiver.is_probed
         head = self._head_with_any_ack(numbered=False)
+        if self._sends_clock and answers_probe:
+            # Thus keepalives compare the clocks both ways. A reading that is early does no harm.
+            head = with_clock(head, ticks(self.heard_time))
         if turn:
             return self._unnumbered_frame(with_turn(head, turn))
         return self._unnumbered_frame(head) * self._coder.control_copies(self.errors)
@@ -369,8 +377,9 @@ class Session:
             mux.compression.note_queued(sender.end_offset)
         for stream in mux.served:
             stream.sent_until = sender.end_offset
-            if stream.has_messages:
+            if isinstance(stream, MessageStream):
                 sender.congestion.note_message(now)
+                stream.note_in_flight(sender.acked_offset)
             if stream.end_sent:
                 self._ends_in_flight.append(stream)
 
@@ -390,9 +399,6 @@ class Session:
         self._last_report = report
         self._acks_since_report = 0
         return packet_head(ack, report, from_server=self.is_server, numbered=numbered)
-
-    def _with_clock(self, head: bytes, now: float) -> bytes:
-        return with_clock(head, ticks(now)) if self.mux.peer_is_1_2 else head
 
     def _numbered_frame(self, head: bytes, offset: int, data: memoryview, now: float) -> bytes:
         sender = self.sender

@@ -28,7 +28,8 @@ SSH = Service("ssh")
 MAVLINK = Service("mavlink", datagrams=True)
 METER = Service("meter", max_age=0.3)
 FRESH = Service("fresh", datagrams=True, max_age=0.3)
-SERVICES = UNNAMED, SSH, MAVLINK, METER, FRESH
+SERVICES = UNNAMED, SSH, MAVLINK
+TIMED_SERVICES = *SERVICES, METER, FRESH
 
 START_TIME = 1000.0
 _SWEEP_SECONDS = 0.5
@@ -133,7 +134,9 @@ class World:
         piece=4096,
         seed=0,
         hint=inf,
+        services=SERVICES,
     ):
+        self.services = services
         self.rate = bits_per_second / 8
         self.delay = delay
         self.piece = piece
@@ -161,7 +164,7 @@ class World:
         return self.random.getrandbits(64)
 
     def restart_server(self):
-        self.table = SessionTable(Endpoint(self.server_options, SERVICES), self.new_id)
+        self.table = SessionTable(Endpoint(self.server_options, self.services), self.new_id)
         self.accept_carrier()
 
     def accept_carrier(self):
@@ -169,7 +172,7 @@ class World:
         self.server.connect(self.now)
 
     def restart_client(self):
-        endpoint = Endpoint(self.client_options, SERVICES)
+        endpoint = Endpoint(self.client_options, self.services)
         self.client = Connection.client(endpoint, self.carrier, self.new_id)
         self.client.connect(self.now)
 
@@ -340,7 +343,16 @@ class SerialWorld(World):
     """
 
     def __init__(
-        self, model, seed=0, *, bridged=False, swapped=False, client=None, server=None, **flags
+        self,
+        model,
+        seed=0,
+        *,
+        bridged=False,
+        swapped=False,
+        client=None,
+        server=None,
+        services=SERVICES,
+        **flags,
     ):
         self.line = Line(model, seed)
         self._client_end = 1 if swapped else 0
@@ -355,6 +367,7 @@ class SerialWorld(World):
             client=client or LinkOptions(**flags),
             server=server or LinkOptions(**flags),
             seed=seed,
+            services=services,
             hint=inf if bridged else model.baud / 10,
         )
 

@@ -1,16 +1,28 @@
 """Messages with a maximum age, on a whole link."""
 
 from dataclasses import replace
+from functools import partial
 from random import Random
 
 import pytest
 
 from hamstream.link import ClientHandshake, ServerHandshake
 from tests.link.lines import model
-from tests.link.simulation import FRESH, METER, SSH, SerialWorld, World, as_release_1_1
+from tests.link.simulation import (
+    FRESH,
+    METER,
+    SSH,
+    TIMED_SERVICES,
+    SerialWorld,
+    World,
+    as_release_1_1,
+)
 
 # The error in a message's age: the clock's ticks, and how far the line's two ways differ.
 TOLERANCE = 0.02
+
+new_world = partial(World, services=TIMED_SERVICES)
+new_serial_world = partial(SerialWorld, services=TIMED_SERVICES)
 
 
 def send_and_time(world, near, far, messages, interval):
@@ -48,7 +60,7 @@ LINES = {
 @pytest.mark.parametrize("with_key", [False, True], ids=["no key", "key"])
 @pytest.mark.parametrize(("line", "flags"), LINES.values(), ids=LINES)
 def test_a_message_comes_whole_and_in_time_or_is_counted(line, flags, with_key, service, keyed):
-    world = SerialWorld(line, **(keyed(**flags) if with_key else flags))
+    world = new_serial_world(line, **(keyed(**flags) if with_key else flags))
     near, far = world.pair(service)
     random = Random(1)
     messages = [b"%d," % number * random.randrange(1, 90) for number in range(80)]
@@ -64,7 +76,7 @@ def test_a_message_comes_whole_and_in_time_or_is_counted(line, flags, with_key, 
 
 
 def test_the_very_first_message_is_judged_too():
-    world = SerialWorld(model("uart"))
+    world = new_serial_world(model("uart"))
     world.pair(SSH)
     world.fade(1)
     world.open(METER).stream.send(b"late", world.now)
@@ -75,7 +87,7 @@ def test_the_very_first_message_is_judged_too():
 
 
 def test_a_message_that_a_socket_held_back_is_dropped():
-    world = World()
+    world = new_world()
     near, far = world.pair(METER)
     world.delay = 2  # As when TCP is resending.
     near.stream.send(b"late", world.now)
@@ -83,8 +95,38 @@ def test_a_message_that_a_socket_held_back_is_dropped():
     assert far.datagrams == []
 
 
+@pytest.mark.parametrize("by_server", [False, True], ids=["client", "server"])
+def test_the_first_message_after_a_long_silence_is_dropped_if_a_socket_held_it_back(by_server):
+    world = new_world()
+    world.run(3600)
+    world.delay = 0.4
+    world.open(FRESH, by_server=by_server).stream.send(b"late", world.now)
+    world.run(5)
+    assert world.accepted[-1].datagrams == []
+
+
+def test_a_maximum_age_below_the_lines_delay_is_named_in_the_log():
+    world = new_serial_world(model("satellite"))
+    world.run(10)
+    world.open(FRESH).stream.send(b"hopeless", world.now)
+    world.run(5)
+    assert dropped(world) == 1
+    assert "the line's delay is more than max-age" in world.client_log[-1]
+
+
+def test_messages_sent_to_a_peer_that_has_restarted_are_counted():
+    world = new_serial_world(model("uart"))
+    near, far = world.pair(METER)
+    send_and_time(world, near, far, [b"arrives"], interval=1)
+    far.datagrams.clear()
+    world.restart_server()
+    send_and_time(world, near, far, [b"one", b"two", b"three"], interval=0.02)
+    assert near.reset
+    assert dropped(world) == 3
+
+
 def test_a_path_that_becomes_slower_than_the_maximum_age_delivers_nothing_from_then_on():
-    world = World()
+    world = new_world()
     near, far = world.pair(METER)
     send_and_time(world, near, far, [b"first"], interval=1)
     world.delay = 0.4
@@ -95,7 +137,7 @@ def test_a_path_that_becomes_slower_than_the_maximum_age_delivers_nothing_from_t
 
 
 def test_messages_get_through_again_soon_after_a_fade():
-    world = SerialWorld(model("uart", baud=57600))
+    world = new_serial_world(model("uart", baud=57600))
     near, far = world.pair(METER)
     world.fade(1.5)
     ages = send_and_time(world, near, far, [b"%d" % number for number in range(5)], interval=1)
@@ -103,7 +145,7 @@ def test_messages_get_through_again_soon_after_a_fade():
 
 
 def test_a_long_maximum_age_keeps_datagrams_that_would_otherwise_be_dropped():
-    world = SerialWorld(model("uart", baud=9600))
+    world = new_serial_world(model("uart", baud=9600))
     patient = replace(FRESH, max_age=30)
     world.table.endpoint.offered[FRESH] = patient
     near, far = world.pair(patient)
@@ -113,7 +155,7 @@ def test_a_long_maximum_age_keeps_datagrams_that_would_otherwise_be_dropped():
 
 
 def test_an_end_without_the_maximum_age_still_gets_the_bytes_and_both_say_so():
-    world = World()
+    world = new_world()
     near, far = world.pair(replace(SSH, max_age=0.3))
     far.echo = True
     near.stream.send(b"ping", world.now)
@@ -125,7 +167,7 @@ def test_an_end_without_the_maximum_age_still_gets_the_bytes_and_both_say_so():
 @pytest.mark.parametrize("old", [ClientHandshake, ServerHandshake], ids=["client", "server"])
 def test_an_older_peer_gets_the_bytes_and_the_log_says_what_it_lacks(old, monkeypatch):
     as_release_1_1(old, monkeypatch)
-    world = World()
+    world = new_world()
     by_server = old is ClientHandshake
     near, far = world.pair(replace(SSH, max_age=0.3), by_server=by_server)
     near.stream.send(b"ping", world.now)

@@ -4,7 +4,7 @@ from math import inf
 
 import pytest
 
-from hamstream.link.pauses import MAX_MESSAGE_BYTES, Gatherer, Message, Spacer
+from hamstream.link.pauses import MAX_MESSAGE_BYTES, DueMessage, Gatherer, Spacer
 
 BYTE_TIME = 1 / 960
 
@@ -15,7 +15,7 @@ def messages_of(reads, max_age=1.0):
     messages = []
     for time, data in reads:
         messages += gatherer.take(min(time, gatherer.deadline))
-        gatherer.add(data, time)
+        gatherer.add(data, time, written_time=time)
         messages += gatherer.take(time)
     messages += gatherer.take(gatherer.deadline)
     assert gatherer.deadline == inf
@@ -57,15 +57,15 @@ def test_no_message_is_longer_than_a_terminal_holds():
 def test_a_message_is_followed_by_more_than_modbus_needs_as_a_pause():
     slow_byte_time = 1 / 120
     spacer = Spacer(slow_byte_time)
-    spacer.add(Message(bytes(10), time=inf))
+    spacer.add(DueMessage(bytes(10), expiry_time=inf))
     spacer.take(now=0)
     assert spacer.free_time > (10 + 3.5) * slow_byte_time
 
 
 def test_messages_that_expire_while_they_wait_for_the_port_are_dropped():
     spacer = Spacer(BYTE_TIME)
-    spacer.add(Message(b"old", time=1))
-    spacer.add(Message(b"new", time=3))
+    spacer.add(DueMessage(b"old", expiry_time=1))
+    spacer.add(DueMessage(b"new", expiry_time=3))
     assert spacer.drop_stale(now=2) == 1
     assert spacer.take(now=2).data == b"new"
 
@@ -73,5 +73,5 @@ def test_messages_that_expire_while_they_wait_for_the_port_are_dropped():
 def test_only_so_many_messages_wait_for_a_port():
     spacer = Spacer(BYTE_TIME)
     for _ in range(1500):
-        spacer.add(Message(b"x", time=inf))
+        spacer.add(DueMessage(b"x", expiry_time=inf))
     assert spacer.drop_stale(now=0) == 1500 - 1024

@@ -16,8 +16,8 @@ def test_a_slow_way_back_does_not_set_the_pace(back, share, swapped):
 
 def test_acks_cost_little_on_a_slow_line():
     world = SerialWorld(model("uart", baud=9600))
-    world.transfer(50_000)
-    assert world.down.carried < 0.05 * 50_000
+    world.transfer(100_000)
+    assert world.down.carried < 0.05 * 100_000  # With an ack for each frame it is 12%.
 
 
 def test_the_last_packet_of_a_transfer_is_acknowledged_at_once():

@@ -59,3 +59,19 @@ def test_a_flood_of_datagrams_leaves_a_download_a_share():
         far.stream.send(bytes(40), world.now)
         world.run(1 / 200)
     assert 0.08 < (len(download.received) - before) / 10 / world.rate < 0.2
+
+
+@pytest.mark.parametrize(
+    ("line", "rate"),
+    [
+        (model("satellite", baud=57600), 1),
+        (model("uart", baud=9600), 5),
+        (model("uart", baud=57600, delay=0.1), 5),
+        (model("uart", baud=57600, back=2400), 10),
+    ],
+)
+def test_a_few_datagrams_in_each_round_trip_do_not_hold_a_download_up(line, rate):
+    world = SerialWorld(line, swapped=True)
+    download = start_download(world)
+    send_telemetry(world, rate=rate, seconds=40)
+    assert len(download.received) > 0.4 * 46 * world.rate

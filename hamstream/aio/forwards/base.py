@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from hamstream.aio.address import Address, Networks, is_allowed, name_of
 from hamstream.aio.log import Log
+from hamstream.aio.stalls import StallWatch
 from hamstream.aio.transport import StreamTransport
 from hamstream.link import Service
 
@@ -55,6 +56,7 @@ class Hub:
     allow: Networks = ()
     # It is told how many messages of a service a forward has dropped.
     count_dropped: Callable[[Service, int], None] = lambda service, count: None
+    stalls: StallWatch = field(default_factory=StallWatch)
     log: Log = field(default_factory=Log)
     tasks: set[asyncio.Task[Any]] = field(default_factory=set)
 

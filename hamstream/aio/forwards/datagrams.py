@@ -70,7 +70,7 @@ class DatagramEntrance(Entrance):
         if flow is None:
             flow = self._admit(sender)
         if flow:
-            flow.stream.send_datagram(data)
+            flow.stream.send_datagram(data, self._hub.stalls.earliest_arrival())
 
     def _admit(self, sender: Any) -> _DatagramFlow | None:
         """Begin a flow for a new sender, or refuse it with None."""
@@ -139,7 +139,7 @@ class DatagramExit(Exit):
         """Open a socket whose replies go to the stream, or log why not and return None."""
 
         def on_reply(data: bytes, sender: Any) -> None:
-            stream.send_datagram(data)
+            stream.send_datagram(data, self._hub.stalls.earliest_arrival())
 
         if not self._destination.sockaddr:
             self._warn("its name does not resolve")

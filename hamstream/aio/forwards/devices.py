@@ -41,11 +41,12 @@ class _DeviceHandler(ForwardHandler):
 
     def _new_port(self) -> DevicePort:
         max_age = self.forward.max_age
+        stalls = self._hub.stalls
         if max_age is None:
             return DevicePort(self._seconds_per_byte)
         if self.forward.address.kind == "pty":
-            return TimedPty(max_age, on_drop=self._count_dropped)
-        return TimedPort(self._seconds_per_byte, max_age, on_drop=self._count_dropped)
+            return TimedPty(max_age, stalls, on_drop=self._count_dropped)
+        return TimedPort(self._seconds_per_byte, max_age, stalls, on_drop=self._count_dropped)
 
     def _new_stream(self, transport: StreamTransport) -> DeviceStream:
         if self.forward.max_age is None:

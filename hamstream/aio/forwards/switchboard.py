@@ -68,6 +68,8 @@ class Switchboard:
         return None
 
     async def start(self) -> None:
+        if any(handler.forward.max_age is not None for handler in self._handlers):
+            self._hub.spawn(self._hub.stalls.keep_watching())
         for handler in self._handlers:
             await handler.start()
         self._hub.spawn(self._keep_checking())

@@ -15,13 +15,17 @@ from time import monotonic
 
 from hamstream.aio.forwards.ports import DevicePort, DeviceStream
 from hamstream.aio.pty import UNREAD_LIMIT_BYTES, PtyTransport
+from hamstream.aio.serial import unsent_size
+from hamstream.aio.stalls import StallWatch
 from hamstream.aio.transport import StreamTransport
-from hamstream.link.pauses import MAX_MESSAGE_BYTES, Gatherer, Message, Spacer
+from hamstream.link.pauses import MAX_MESSAGE_BYTES, DueMessage, Gatherer, Spacer
 
 # No event says that a full port has room again, so it is asked this often.
 _ROOM_POLL_SECONDS = 0.01
 # What is written to a pseudo-terminal takes a moment to be counted as unread.
 _SETTLE_SECONDS = 0.005
+# A program that is in the middle of a message when it expires may finish, if it pauses no longer.
+_READER_GRACE_SECONDS = 0.02
 # uvloop rounds to milliseconds, and would spin on a timer that rounds to none.
 _MIN_TIMER_SECONDS = 0.001
 
@@ -46,10 +50,14 @@ class TimedPort(DevicePort):
     """A port whose messages are those between its pauses. `on_drop` is told how many it drops."""
 
     def __init__(
-        self, seconds_per_byte: float, max_age: float, on_drop: Callable[[int], None]
+        self,
+        seconds_per_byte: float,
+        max_age: float,
+        stalls: StallWatch,
+        on_drop: Callable[[int], None],
     ) -> None:
         super().__init__(seconds_per_byte)
-        self._max_age = max_age
+        self._stalls = stalls
         self._on_drop = on_drop
         self._gatherer = Gatherer(seconds_per_byte, max_age)
         self._pause_alarm = _Alarm(self._send_messages)
@@ -61,10 +69,10 @@ class TimedPort(DevicePort):
         stream.write_what_is_due()
 
     def has_room(self, size: int) -> bool:
-        """Whether a message that is written now would go straight to the system."""
-        return self.transport is not None and not self.transport.get_write_buffer_size()
+        """Whether a message that is written now would be the next to leave the port."""
+        return self.transport is not None and not unsent_size(self.transport)
 
-    def write_message(self, message: Message) -> None:
+    def write_message(self, message: DueMessage) -> None:
         self.write(message.data)
 
     def _choose_whether_to_read(self) -> None:
@@ -77,78 +85,77 @@ class TimedPort(DevicePort):
     def data_received(self, data: bytes) -> None:
         now = monotonic()
         self.active_until = max(self.active_until, now)
-        self._gatherer.add(data, now)
+        self._gatherer.add(data, now, written_time=self._stalls.earliest_arrival())
         self._send_messages()
 
     def _send_messages(self) -> None:
         for message in self._gatherer.take(monotonic()):
             if self.stream:
-                self.stream.transport.send_datagram(message.data, message.time)
+                self.stream.transport.send_datagram(message.data, message.written_time)
             else:
                 self._on_drop(1)
         self._pause_alarm.set(self._gatherer.deadline)
 
 
 class TimedPty(TimedPort):
-    """A virtual port. A message is handed over only once a program reads it, so it can expire."""
+    """A virtual port. A message is handed over only once a program reads it, so it can expire.
+
+    When one expires unread, all that is unread is discarded. The fresher messages cannot be spared:
+    a terminal discards everything or nothing, and may have changed their bytes.
+    """
 
     transport: PtyTransport | None
 
-    def __init__(self, max_age: float, on_drop: Callable[[int], None]) -> None:
-        super().__init__(seconds_per_byte=0.0, max_age=max_age, on_drop=on_drop)
-        self._written: deque[Message] = deque()  # What may be unread, as it is in the terminal.
+    def __init__(self, max_age: float, stalls: StallWatch, on_drop: Callable[[int], None]) -> None:
+        super().__init__(0.0, max_age, stalls, on_drop)
+        self._written: deque[DueMessage] = deque()  # Those that may be unread.
         self._written_bytes = 0
         self._write_time = -inf
-        self._expiry_alarm = _Alarm(self._take_back_if_stale)
+        self._unread_at_last_look = 0
+        self._expiry_alarm = _Alarm(self._discard_if_stale)
 
     def has_room(self, size: int) -> bool:
         if self.transport is None or self.transport.is_closing():
             return False
         return self.transport.unread_size() + size <= UNREAD_LIMIT_BYTES
 
-    def write_message(self, message: Message) -> None:
+    def write_message(self, message: DueMessage) -> None:
         self._write_time = monotonic()
         self.write(message.data)
         self._written.append(message)
         self._written_bytes += len(message.data)
         self._forget_all_but(UNREAD_LIMIT_BYTES)
-        self._set_expiry_alarm()
+        self._look_again_at(self._written[0].expiry_time)
 
     def _forget_all_but(self, unread_size: int) -> None:
         """Forget the messages of which no byte is among the last `unread_size`."""
         while self._written and self._written_bytes - len(self._written[0].data) >= unread_size:
             self._written_bytes -= len(self._written.popleft().data)
 
-    def _set_expiry_alarm(self) -> None:
-        expiry_time = min((message.time for message in self._written), default=inf)
-        self._expiry_alarm.set(max(expiry_time, self._write_time + _SETTLE_SECONDS))
+    def _look_again_at(self, time: float) -> None:
+        self._expiry_alarm.set(max(time, self._write_time + _SETTLE_SECONDS))
 
-    def _take_back_if_stale(self) -> None:
+    def _discard_if_stale(self) -> None:
         if self.transport is None or self.transport.is_closing():
             return
         now = monotonic()
-        # Only look at first. A reader that is woken for bytes that vanish takes it for a fault.
-        self._forget_all_but(self.transport.unread_size())
-        if any(message.time <= now for message in self._written):
-            unread_size = self.transport.take_back()
-            for message in self._still_wanted(unread_size, now):
-                self.write_message(message)
-        self._set_expiry_alarm()
-
-    def _still_wanted(self, unread_size: int, now: float) -> list[Message]:
-        """Sort out what has been taken back, and return what is to be written again."""
+        unread_size = self.transport.unread_size()
         self._forget_all_but(unread_size)
-        messages = list(self._written)
-        read_size = self._written_bytes - unread_size
-        self._written.clear()
-        self._written_bytes = 0
+        if not self._written:
+            return
+        if now < self._written[0].expiry_time:
+            self._look_again_at(self._written[0].expiry_time)
+            return
 
-        if messages and read_size > 0:
-            # A program has begun the first, so it gets the rest for as long as it goes on reading.
-            messages[0] = Message(messages[0].data[read_size:], now + self._max_age)
-        wanted = [message for message in messages if message.time > now]
-        self._on_drop(len(messages) - len(wanted))
-        return wanted
+        is_partly_read = unread_size < self._written_bytes
+        if is_partly_read and unread_size != self._unread_at_last_look:
+            self._unread_at_last_look = unread_size
+            self._look_again_at(now + _READER_GRACE_SECONDS)
+            return
+        self.transport.discard_unread()
+        self._on_drop(len(self._written))
+        self._forget_all_but(0)
+        self._unread_at_last_look = 0
 
 
 class TimedStream(DeviceStream):
@@ -178,7 +185,7 @@ class TimedStream(DeviceStream):
         # Only a far end without a maximum age sends more at once than a port's message can hold.
         for start in range(0, len(data), MAX_MESSAGE_BYTES):
             message = bytes(data[start : start + MAX_MESSAGE_BYTES])
-            self._spacer.add(Message(message, self.transport.expiry_time))
+            self._spacer.add(DueMessage(message, self.transport.expiry_time))
         self.write_what_is_due()
 
     def write_what_is_due(self) -> None:

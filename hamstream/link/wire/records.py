@@ -53,7 +53,7 @@ class RecordHead(NamedTuple):
     value: int
     size: int  # In bytes, with any name.
     service: Service | None = None  # What it asks for, if it opens a stream.
-    step: int | None = None  # In a stamp, the ticks since the stream's last.
+    step: int = 0  # In a stamp, the ticks since the stream's last.
 
 
 def record_head(number: int, kind: int, value: int) -> bytes:

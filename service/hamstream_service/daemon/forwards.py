@@ -67,7 +67,8 @@ def _without_max_age(text: str) -> tuple[str, float | None]:
 def _parse_max_age(text: str) -> float:
     with concerning("max-age"):
         seconds = units.parse_time(text)
-    if re.fullmatch(r"[\d.]+", text.strip()):  # 300 would be five minutes, and protect nothing.
+    has_no_unit = re.fullmatch(r"[\d.]+", text.strip())
+    if has_no_unit and seconds:  # 300 would be five minutes, and protect nothing.
         raise UsageError(f"max-age needs a unit: write {text}ms or {text}s")
     if not _MIN_MAX_AGE_SECONDS <= seconds <= _MAX_MAX_AGE_SECONDS:
         raise UsageError(f"max-age must be between 20 ms and a day, not {seconds:g} s")

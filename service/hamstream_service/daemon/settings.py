@@ -254,7 +254,9 @@ def proxy_settings(
 
 def _last_link(value: object, warn: Callable[[str], None]) -> object:
     """As with any flag that is given twice, the last counts."""
-    *ignored, last = value if isinstance(value, list | tuple) else [value]
+    if isinstance(value, Address) or not isinstance(value, list | tuple):
+        return value
+    *ignored, last = value
     for each in ignored:
         warn(f"--link {each} is ignored: a proxy has one link, and the last, {last}, is used")
     return last

@@ -2,6 +2,8 @@
 
 import os
 import select
+import signal
+import termios
 import time
 
 import pytest
@@ -33,7 +35,7 @@ def waiting_data(port):
     return os.read(port.fileno(), 4096) if readable else b""
 
 
-def test_what_nobody_reads_from_a_virtual_port_is_taken_back_and_counted(joined, device):
+def test_what_nobody_reads_from_a_virtual_port_is_discarded_and_counted(joined, device):
     client, port = joined
     device.far_side.write(b"old")
     eventually(lambda: client.stats()["dropped_messages"] == 1)
@@ -41,22 +43,51 @@ def test_what_nobody_reads_from_a_virtual_port_is_taken_back_and_counted(joined,
     assert read_exactly(port, 3) == b"new"
 
 
-def test_a_fresh_message_outlasts_the_stale_one_before_it(joined, device):
+def test_a_message_that_was_read_costs_the_next_nothing(joined, device):
     client, port = joined
-    device.far_side.write(b"old")
+    device.far_side.write(b"first")
+    assert read_exactly(port, 5) == b"first"
     time.sleep(0.7 * MAX_AGE)
-    device.far_side.write(b"new")
-    eventually(lambda: client.stats()["dropped_messages"] == 1)
-    assert read_exactly(port, 3) == b"new"
+    device.far_side.write(b"second")
+    time.sleep(0.5 * MAX_AGE)
+    assert read_exactly(port, 6) == b"second"
+    assert client.stats()["dropped_messages"] == 0
 
 
-def test_a_program_that_has_begun_a_message_gets_the_rest(joined, device):
+def test_the_rest_of_a_message_that_a_program_has_left_is_discarded(joined, device):
     client, port = joined
     device.far_side.write(b"message")
     assert read_exactly(port, 3) == b"mes"
-    time.sleep(1.3 * MAX_AGE)
-    assert read_exactly(port, 4) == b"sage"
-    assert client.stats()["dropped_messages"] == 0
+    eventually(lambda: client.stats()["dropped_messages"] == 1)
+    assert waiting_data(port) == b""
+
+
+def test_a_terminal_that_swallows_bytes_is_left_no_part_of_a_stale_message(joined, device):
+    client, port = joined
+    input_flags, *others = termios.tcgetattr(port)
+    termios.tcsetattr(port, termios.TCSANOW, [input_flags | termios.IGNCR, *others])
+    device.far_side.write(b"$OLD,1234\r\n")
+    eventually(lambda: client.stats()["dropped_messages"] == 1)
+    assert waiting_data(port) == b""
+
+
+def test_what_was_written_while_the_proxy_was_stopped_is_as_old_as_the_stop(
+    processes, device, tmp_path
+):
+    path = tmp_path / "port"
+    server = processes.server(f"{device.address}&max-age={MAX_AGE}s")
+    client = processes.client(server.address, listen=f"pty:{path}?max-age={MAX_AGE}s")
+    eventually(lambda: server.stats()["streams_open"])
+    with open_port(path) as port:
+        client.process.send_signal(signal.SIGSTOP)
+        time.sleep(0.1)
+        port.write(b"old")
+        time.sleep(2 * MAX_AGE)
+        client.process.send_signal(signal.SIGCONT)
+        eventually(lambda: client.stats()["dropped_messages"] == 1)
+        time.sleep(0.1)
+        port.write(b"new")
+        assert read_exactly(device.far_side, 3) == b"new"
 
 
 def test_what_is_written_without_a_link_is_dropped_and_never_sent(proxies, device, tmp_path):
