@@ -81,6 +81,9 @@ _REMEASURE_SECONDS = 5.0
 # A round trip that was measured too long makes a queue, in which messages would wait. While there
 # are some, the first check comes this soon.
 _FIRST_REMEASURE_ROUND_TRIPS = 10
+# Any line holds at least a probe and its ack, about 55 bytes. If the measurements say much less,
+# the round trip has grown, and the window that they allow has dragged the rate down.
+_COLLAPSED_BYTES = 35
 # A radio's time slots vary the round trip by about this much.
 _DOUBTED_STRETCH = 1.2
 
@@ -186,14 +189,19 @@ class Congestion:
             return False
         # A busy peer's queue would count as path, and each end would then outbid the other. That
         # is worth risking only if our window has collapsed.
-        return not peer_is_busy or self.window == _MIN_WINDOW_BYTES
+        has_collapsed = self.rate * self.min_round_trip < _COLLAPSED_BYTES
+        return not peer_is_busy or has_collapsed
 
-    def note_empty_line(self, round_trip: float, now: float) -> None:
+    def note_empty_line(self, round_trip: float, now: float, *, frames_behind: int = 0) -> None:
         """Take the round trip of the drained line, even if it is longer than the least so far.
 
-        One that is much longer is doubted until the line has been drained again. It may come of a
-        lost packet, and the window that it allows could overflow a radio.
+        If the probe's own ack was lost, it is that of a packet some `frames_behind` the probe.
+        One that is much longer is doubted until the line has been drained again, since the window
+        that it allows could overflow a radio.
         """
+        if frames_behind and self.rate:
+            frames_time = frames_behind * self.frame_limit / self.rate
+            round_trip = max(self.min_round_trip, round_trip - frames_time)
         is_much_longer = round_trip > _DOUBTED_STRETCH * self.min_round_trip
         window_growth = _ROUND_TRIPS_IN_WINDOW * (round_trip - self.min_round_trip) * self.rate
         is_risky = is_much_longer and window_growth > self.frame_limit
@@ -227,18 +235,21 @@ class Congestion:
     ) -> float:
         """When another frame fits in the window. It is infinite if only an ack can make room."""
         window: float = self.window
+        # The line goes on working between acks, so what they are apart is taken to leave it
+        # meanwhile. Unless that would hold others up, twice as much may, in case an ack is lost.
+        unseen_bytes = self.frame_limit + 2 * self.ack_spacing
         if peer_is_busy:
             window = self._shared_window
         elif now < self._typing_until:
             seconds = _ROUND_TRIPS_WHILE_TYPING * self.min_round_trip + ACK_DELAY_SECONDS
             window = max(_MIN_WINDOW_BYTES, min(window, self.rate * seconds))
+        elif not self.ack_spacing:
+            unseen_bytes += self.frame_limit
 
         excess = in_flight - window
         if excess < 0:
             return 0.0
-        # The line goes on working between acks, so what they are apart is taken to leave it
-        # meanwhile. With lazy packets twice that may, or one lost poll would stall the line.
-        if self.rate and excess < self.frame_limit + 2 * self.ack_spacing:
+        if self.rate and excess < unseen_bytes:
             return last_ack_time + excess / self.rate
         return inf
 

@@ -327,6 +327,7 @@ class Sender:
         self.congestion.note_ack(round_trip, rate, now, saturated=saturated)
 
         if NO_PACKET < self._empty_line_probe <= newest.number:
-            if newest.number - self._empty_line_probe < _QUEUED_PACKETS:
-                self.congestion.note_empty_line(round_trip, now)
+            frames_behind = newest.number - self._empty_line_probe
+            if frames_behind < _QUEUED_PACKETS:
+                self.congestion.note_empty_line(round_trip, now, frames_behind=frames_behind)
             self._empty_line_probe = NO_PACKET
