@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 FUZZ_SECONDS ?= 600
-FUZZ_TARGETS := wrapped sidecar manifest link datagram oneway admin toxics
+FUZZ_TARGETS := wrapped sidecar manifest link records datagram oneway admin toxics
 # Something of every layer, in well under half a minute.
 QUICK_TESTS := tests/codes tests/frame/test_decoder.py tests/storage tests/test_formats.py \
 	tests/files/container tests/files/sidecar tests/files/wrapped tests/files/sets/test_store.py \

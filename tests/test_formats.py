@@ -29,7 +29,7 @@ from tests.fixtures.make import (
     stable,
     stable_2,
 )
-from tests.link.simulation import SERVICES, SSH, UNNAMED, App, dispatch
+from tests.link.simulation import SERVICES, SSH, TIMED_SERVICES, UNNAMED, App, dispatch
 from tests.support import MIB, ROOT, noise_bytes
 
 V1 = FOLDER / "v1"
@@ -232,9 +232,9 @@ CLIENT_ID = _RECORDED_IDS.getrandbits(64)
 SERVER_ID = _RECORDED_IDS.getrandbits(64)
 
 
-def replay_to_a_server(folder, options):
+def replay_to_a_server(folder, options, services=SERVICES):
     """Return the streams that a server makes of the client's recording."""
-    table = SessionTable(Endpoint(options, SERVICES), new_id=lambda: SERVER_ID)
+    table = SessionTable(Endpoint(options, services), new_id=lambda: SERVER_ID)
     server = Connection.server(table, Carrier())
     server.connect(now=0)
     server.receive((folder / "client.bin").read_bytes(), now=0)
@@ -275,6 +275,13 @@ def test_a_conversation_with_every_extension_is_understood():
         assert app.received == content(3000)
         assert app.ended
     assert mavlink.datagrams == [content(size) for size in (0, 1, 300)]
+
+
+def test_a_conversation_with_stamps_compression_and_lazy_packets_is_understood():
+    ssh, meter = replay_to_a_server(EXTENDED.with_name("timed"), LinkOptions(), TIMED_SERVICES)
+    assert ssh.received == b"again and " * 2000 + Random(0).randbytes(12_000)
+    assert ssh.ended
+    assert meter.datagrams == [content(size) for size in (1, 30, 100)]
 
 
 def without_spaces(page):

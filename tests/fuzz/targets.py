@@ -28,10 +28,13 @@ from hamstream.datagram.packets import parse_packet
 from hamstream.datagram.tunnel import Tunnel
 from hamstream.files import decode
 from hamstream.format.heads import MAGIC
-from hamstream.link import Choice
-from hamstream.link.options import SPARE_CREDIT, LinkOptions
+from hamstream.link import Choice, Endpoint
+from hamstream.link.multiplexer import Multiplexer
+from hamstream.link.options import SPARE_CREDIT, LinkOptions, ProtocolError
+from hamstream.link.streams import FIRST_CREDIT
 from hamstream.link.wire.escaping import XON_XOFF, Escaping
 from hamstream.link.wire.framing import GREETING_SALT, ONE_WAY_SALT, body_size, encode_frame
+from hamstream.link.wire.greetings import RELEASE_1_2, Extension
 from hamstream.link.wire.packets import (
     TURN_NUMBERS,
     Handover,
@@ -39,6 +42,14 @@ from hamstream.link.wire.packets import (
     numbering,
     packet_head,
     with_turn,
+)
+from hamstream.link.wire.records import (
+    DATA,
+    OPEN,
+    OPEN_DATAGRAMS,
+    deflated_head,
+    record_head,
+    stamp_record,
 )
 from hamstream.oneway import wire as one_way_wire
 from hamstream.storage import Output
@@ -56,7 +67,7 @@ from hamstream_service.noise.stages import End, Memory
 from hamstream_service.noise.toxics import TYPES
 from tests.files.trials import wrap_small_groups, wrap_small_stripes
 from tests.fixtures.make import FOLDER
-from tests.link.simulation import MAVLINK, SERVICES, World
+from tests.link.simulation import MAVLINK, METER, SERVICES, TIMED_SERVICES, World
 from tests.oneway import simulation as one_way
 from tests.support import IN_MEMORY, noise_bytes, overwrite
 
@@ -247,6 +258,8 @@ _CODES = Choice().codes()
 _HALF_DUPLEX = 1
 _ESCAPED = 2
 _WITH_DATAGRAMS = 4
+_TIMED_AND_COMPRESSED = 8
+_RATIONED = 16
 _SERIAL = 128
 
 
@@ -264,8 +277,21 @@ def _busy_world(choice):
     options = LinkOptions(
         half_duplex=bool(choice & _HALF_DUPLEX),
         escape=XON_XOFF if choice & _ESCAPED else frozenset(),
+        compress=bool(choice & _TIMED_AND_COMPRESSED),
+        line_rate=1e6 if choice & _RATIONED else None,
+        duty_cycle=0.1 if choice & _RATIONED else None,
     )
-    world = World(1e8, delay=1e-4, serial=bool(choice & _SERIAL), client=options, server=options)
+    world = World(
+        1e8,
+        delay=1e-4,
+        serial=bool(choice & _SERIAL),
+        client=options,
+        server=options,
+        services=TIMED_SERVICES if choice & _TIMED_AND_COMPRESSED else SERVICES,
+    )
+    if choice & _TIMED_AND_COMPRESSED:
+        near, _ = world.pair(METER)
+        near.stream.send(bytes(90), world.now)
     for app in world.pair():
         app.stream.write(bytes(700))
     if choice & _WITH_DATAGRAMS:
@@ -326,7 +352,52 @@ def link(raw):
     for endpoint in (world.client.endpoint, world.table.endpoint):
         assert endpoint.streams_open >= 0
         assert 0 <= endpoint.spare_credit <= SPARE_CREDIT
-        assert len(endpoint.services) == len(SERVICES)
+        assert len(endpoint.services) == len(world.services)
+
+
+def _record(script, step, number, compressor):
+    """Return a record that is well formed, but for what the script puts in it."""
+    data = script.piece()
+    if step == "raw":
+        return data
+    if step == "stamp":
+        return stamp_record(number, size=script.number(), step=int.from_bytes(data[:7]))
+    if step == "plain":
+        return record_head(number, DATA, len(data)) + data
+    if step == "deflated":
+        repeated = data * script.number() ** 2
+        data = (compressor.compress(repeated) + compressor.flush(zlib.Z_SYNC_FLUSH))[:-4]
+    return deflated_head(number, len(data), ends_block=step != "junk") + data
+
+
+def records(raw):
+    """Stamps and compressed data, fed straight to a server that has a stream of every kind."""
+    script = Script(raw)
+    endpoint = Endpoint(LinkOptions(), TIMED_SERVICES)
+    mux = Multiplexer(endpoint, is_server=True)
+    mux.begin_session(Extension(RELEASE_1_2, escape=0, attempt=0))
+    compressors = {}
+    for index, service in enumerate(TIMED_SERVICES):
+        number = 2 * index + 1
+        kind = OPEN_DATAGRAMS if service.datagrams else OPEN
+        name = service.name.encode()
+        mux.feed(memoryview(record_head(number, kind, len(name)) + name))
+        compressors[number] = zlib.compressobj(wbits=-15)
+
+    now = 0.0
+    with suppress(ProtocolError):
+        for step in script.steps(["raw", "stamp", "plain", "deflated", "junk", "clock"]):
+            now += script.number() ** 2 / 1000
+            if step == "clock":
+                mux.clock.note_reading(int.from_bytes(script.read(4)), now)
+                continue
+            number = script.choice(list(compressors))
+            record = memoryview(_record(script, step, number, compressors[number]))
+            cut = script.number()
+            mux.feed(record[:cut], now)
+            mux.feed(record[cut:], now)
+    # No credit has been given, so nothing may have inflated past the first.
+    assert endpoint.counters.bytes_received <= FIRST_CREDIT * endpoint.counters.streams_opened
 
 
 # Datagrams.
@@ -504,5 +575,5 @@ def toxics(raw):
 
 TARGETS = {
     target.__name__: target
-    for target in (wrapped, sidecar, manifest, link, datagram, oneway, admin, toxics)
+    for target in (wrapped, sidecar, manifest, link, records, datagram, oneway, admin, toxics)
 }
