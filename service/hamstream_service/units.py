@@ -127,6 +127,8 @@ def doubts(settings: Mapping[str, object]) -> Iterator[str]:
             text = text.strip()
             if name in _TIME_SETTINGS and re.fullmatch(_FIVE_OR_MORE, text):
                 yield f"{name} {text} means {text} seconds: for milliseconds, write {text}ms"
+            elif name == "duty-cycle" and re.fullmatch(r"0?\.[1-9]\d*", text):
+                yield f"{name} {text} means {float(text):.0%}: was {text}% meant?"
             elif name in _SPEED_SETTINGS and re.fullmatch(_POINT_BEFORE_THOUSANDS, text):
                 meant = int(text.replace(".", ""))
                 yield f"{name} {text} means {float(text):g} bit/s: for {meant:,} write {meant}"

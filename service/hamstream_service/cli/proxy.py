@@ -20,7 +20,8 @@ _SERVER_EXAMPLE = "hamstream proxy server --link 7000 --target 8000"
 _CLIENT_EXAMPLE = "hamstream proxy client --listen 8080 --link 7000"
 _ABOUT_ADDRESSES = (
     "ADDR is HOST:PORT, [::1]:PORT, PORT (loopback), unix:PATH or serial:DEVICE?baud=115200. "
-    "--listen and --target also take udp:HOST:PORT, and --listen takes pty:PATH and stdio.\n\n"
+    "--listen and --target also take udp:HOST:PORT, and --listen takes pty:PATH and stdio. "
+    "Add ?max-age=300ms to a pty:, serial: or udp: forward, at both ends, to drop what is late.\n\n"
     "A connection to --listen NAME=ADDR at either end reaches --target NAME=ADDR at the other."
 )
 

@@ -88,6 +88,13 @@ def _parse_line_rate(value: object) -> float | None:
     return None if is_off else units.parse_speed(value)
 
 
+def _parse_duty_cycle(value: object) -> float:
+    share = units.parse_share(value)
+    if "%" not in str(value) and share >= 1:  # Whoever writes 1 means 1%, and would get no limit.
+        raise UsageError(f"write a duty cycle with its percent sign, like {share:g}%")
+    return share
+
+
 def _parse_path(value: object) -> str:
     if not isinstance(value, str) or not value or "\0" in value:
         raise UsageError(f"{str(value)[:_QUOTED_CHARS]!r} is not a path")
@@ -144,7 +151,7 @@ LINE_KEYS: _Parsers = {
     "half_duplex": units.parse_switch,
     "escape": _parse_escape,
     "compress": units.parse_switch,
-    "duty_cycle": units.parse_share,
+    "duty_cycle": _parse_duty_cycle,
 }
 # These are for `--udp`, where `admin set` can change them.
 DATAGRAM_KEYS: _Parsers = {

@@ -4,6 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from hamstream.errors import UsageError
+from hamstream_service.daemon.settings import proxy_settings
 from tests.aio.rigs import scrape, shared_processes
 from tests.support import exchange, free_port, serving
 
@@ -42,3 +44,15 @@ def test_the_metrics_have_both(client):
 
 def test_the_log_puts_the_duty_cycle_into_figures(client):
     assert "1% is 36 s of air in an hour, or 360,000 bytes" in client.log
+
+
+def test_a_duty_cycle_of_1_is_not_taken_for_no_limit():
+    flags = {"link": 0, "target": 22, "line_rate": 2400, "duty_cycle": "1"}
+    with pytest.raises(UsageError, match="like 1%"):
+        proxy_settings(is_server=True, flags=flags)
+
+
+def test_a_duty_cycle_that_may_lack_its_percent_sign_is_questioned():
+    flags = {"link": 0, "target": 22, "line_rate": 2400, "duty_cycle": "0.1"}
+    settings = proxy_settings(is_server=True, flags=flags)
+    assert settings.warnings == ("duty-cycle 0.1 means 10%: was 0.1% meant?",)
