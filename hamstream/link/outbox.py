@@ -88,13 +88,21 @@ class FrameOutbox:
             self._consult_budget()
         return len(frame)
 
+    def air_time_for(self, wire_size: int) -> float:
+        """When the duty cycle will allow a frame of data of this size."""
+        air = self._endpoint.air
+        line_rate = self._endpoint.options.line_rate
+        if not (air and line_rate):
+            return 0.0
+        return air.time_for(air_time(wire_size, line_rate), is_idle=False)
+
     def _consult_budget(self) -> None:
         air = self._endpoint.air
         line_rate = self._endpoint.options.line_rate
         if air and line_rate:
             control = air_time(CONTROL_BYTES, line_rate)
             self.air_free_time = air.time_for(control, is_idle=self._is_idle)
-            self.data_time = air.time_for(air_time(_DATA_HEADROOM_BYTES, line_rate), is_idle=False)
+            self.data_time = self.air_time_for(_DATA_HEADROOM_BYTES)
             self.greeting_time = air.time_for(air_time(GREETING_BYTES, line_rate), is_idle=True)
         self.free_time = max(self._line_free_time, self.air_free_time)
 

@@ -61,6 +61,8 @@ _UNSATURATED_PACKETS = 16
 # The probe that measures an empty line is followed by data at once, and one ack may cover both. If
 # that ack names a packet this many or more after the probe, its time includes a queue.
 _QUEUED_PACKETS = 3
+# Under a very low --line-rate a probe takes so long that another would be due at once, for ever.
+_PACKETS_BETWEEN_EMPTY_LINES = 12
 # Keeps a rate finite when the clock has not moved between a packet and its ack.
 _MIN_RATE_SECONDS = 1e-5
 
@@ -117,6 +119,7 @@ class Sender:
         self._first_on_carrier = 0
         self._last_saturated = NO_PACKET  # The one that was next, when data was last held back.
         self._empty_line_probe = NO_PACKET  # While it is in flight.
+        self._next_empty_line_probe = 0  # At the earliest.
         self._has_saturated = False  # Since the empty line was last timed.
 
     def restart(self, byte_time: float, now: float) -> None:
@@ -167,6 +170,7 @@ class Sender:
         return (
             self._has_saturated
             and self._empty_line_probe == NO_PACKET
+            and self.next_number >= self._next_empty_line_probe
             and self.congestion.is_round_trip_stale(now, peer_is_busy=peer_is_busy)
         )
 
@@ -212,6 +216,7 @@ class Sender:
         """Make the next packet a probe, and return the offset for it."""
         if measures_empty_line:
             self._empty_line_probe = self.next_number
+            self._next_empty_line_probe = self.next_number + _PACKETS_BETWEEN_EMPTY_LINES
             self._has_saturated = False
         elif self._sent:
             self.unanswered_probes += 1

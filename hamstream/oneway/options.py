@@ -10,6 +10,7 @@ from hamstream.codes.erasure import MAX_PARITY_ROWS
 from hamstream.errors import UsageError
 from hamstream.frame.code import FrameCode
 from hamstream.link import Choice, LinkOptions, wire_size
+from hamstream.link.air import hourly_bytes
 from hamstream.link.tuning import survival
 from hamstream.link.wire.framing import body_size, capacity
 
@@ -35,7 +36,6 @@ _MESSAGE_EXPONENT = 0.75
 _ROUNDING = 1e-9
 
 # A duty cycle is reckoned by the hour, and a frame for which it never saves enough cannot be sent.
-HOUR_SECONDS = 3600
 _LEAST_FRAMES_IN_AN_HOUR = 2
 
 # With no reports to follow, the default code is the cheapest that loses at most one frame in a
@@ -69,10 +69,10 @@ class OneWayOptions:
         link = self.link
         if not (link.duty_cycle and link.line_rate):
             return
-        hourly_bytes = link.duty_cycle * HOUR_SECONDS * link.line_rate / 8
-        if hourly_bytes < _LEAST_FRAMES_IN_AN_HOUR * self.frame_wire_size:
+        allowed = hourly_bytes(link.duty_cycle, link.line_rate)
+        if allowed < _LEAST_FRAMES_IN_AN_HOUR * self.frame_wire_size:
             raise UsageError(
-                f"the duty cycle allows {hourly_bytes:,.0f} bytes an hour, which is too little for "
+                f"the duty cycle allows {allowed:,.0f} bytes an hour, which is too little for "
                 f"frames of {self.frame_wire_size:,}: lower --max-frame, down to {MIN_BODY}"
             )
 

@@ -62,6 +62,7 @@ class _MessageQueue(MessageStream):
             or self._queued_bytes > _MAX_WAITING_MESSAGE_BYTES
         ):
             self.discard_first()
+        self.discard_old(now)  # Under a duty cycle, the next row may be a long time coming.
         self.host.wake(self)
 
     def take_first(self) -> bytes:

@@ -39,7 +39,7 @@ class Outlet(Stream):
 
     unread_bytes = 0
     source: object = None  # Whose data it carries now.
-    is_lingering = False  # It has ended, but its sender has yet to finish with it.
+    is_lingering = False  # It may not close until its sender has finished with it.
 
     def write(self, data: Chunk) -> None:
         """There is no way back."""
@@ -75,8 +75,12 @@ class Outlets:
 
     def open(self, service: Service) -> Stream:
         """Open the standing stream of a port, or of standard output."""
-        self._standing[service] = self._new_outlet(service)
-        return self._standing[service]
+        outlet = self._new_outlet(service)
+        # With standard output the process ends. That would hang up on a sender that still has
+        # parity to write, and the next listener would take that for a stream of its own.
+        outlet.is_lingering = service in self._outputs
+        self._standing[service] = outlet
+        return outlet
 
     def _new_outlet(self, service: Service) -> Outlet:
         has_messages = service.datagrams or service.max_age
@@ -118,9 +122,6 @@ class Outlets:
         """The source has ended, and all of it was handed over."""
         if outlet.service not in self.ports:
             outlet.end_received = True
-            # With standard output the process ends. That would hang up on a sender that still has
-            # parity to write, and the next listener would take that for a stream that it missed.
-            outlet.is_lingering = outlet.service in self._outputs
             self.events.append(events.StreamEnded(outlet))
 
     def stop_lingering(self, outlet: Outlet) -> None:

@@ -20,10 +20,11 @@ from math import inf
 from typing import NamedTuple
 
 from hamstream.link import Carrier, Endpoint, Service, Stream
+from hamstream.link.air import HOUR_SECONDS
 from hamstream.link.outbox import FrameOutbox
 from hamstream.link.wire.escaping import Escaping
 from hamstream.oneway.groups import Groups, ParityNeed
-from hamstream.oneway.options import HOUR_SECONDS, OneWayCounters, OneWayOptions
+from hamstream.oneway.options import OneWayCounters, OneWayOptions
 from hamstream.oneway.outgoing import Outgoing, Row
 from hamstream.oneway.wire import Payload, encode_payload, row_room
 
@@ -111,7 +112,9 @@ class OneWaySender:
     def configure(self, options: OneWayOptions) -> None:
         self.options = options
         self._endpoint.options = options.link
+        self._full_frame_bytes = options.frame_wire_size
         self._update_waits()
+        self._frame_time = -inf  # Listeners must hear of a longer timeout before the silence.
 
     def _update_waits(self) -> None:
         """Work out how long the line may stay quiet, and from that when a listener gives up."""
@@ -199,7 +202,11 @@ class OneWaySender:
         return max(wanted_time, outbox.free_time, self._line_free_time - _LEAD_SECONDS)
 
     def _close_time(self) -> float:
-        return -inf if self._groups.is_full(self.options) else self._groups.close_time
+        if self._groups.is_full(self.options):
+            return -inf
+        # A line that only waits for air has no time to spare, and a short group costs more parity.
+        is_held_back = self.streams.can_fill(self.options.link.max_frame)
+        return inf if is_held_back else self._groups.close_time
 
     def _parity_time(self) -> float:
         if not self._groups.has_parity:
@@ -213,7 +220,7 @@ class OneWaySender:
         if self._groups.is_full(self.options):
             return inf
         # A row that was made before there is air for it would age unseen in the outbox.
-        air_time = self._outbox.data_time
+        air_time = self._outbox.air_time_for(self._full_frame_bytes)
         if streams.has_urgent or streams.can_fill(self.options.link.max_frame):
             return air_time
         return max(air_time, self._row_time + _GATHER_SECONDS) if streams.has_bytes else inf

@@ -90,8 +90,9 @@ class Window:
             number = group.start + place
             earliest_time = rows[number - 1].time if place else self._time_below_floor
             rows[number] = TimedRow(data, earliest_time)
-            rebuilt.append(rows[number])
-        self._counters.rebuilt_frames += len(rebuilt)
+            self._counters.rebuilt_frames += 1
+            if number >= self._first_expected:  # An earlier listener may have had its messages.
+                rebuilt.append(rows[number])
         return rebuilt
 
     def _raise_floor(self, floor: int) -> None:

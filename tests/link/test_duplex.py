@@ -61,3 +61,11 @@ def test_a_run_of_small_writes_builds_no_queue():
         near.stream.write(bytes(40))
         world.run(1 / 90)
     assert world.run_until_received(far, 900 * 40, limit=0.3)
+
+
+@pytest.mark.parametrize("line_rate", [20, 24, 36])
+def test_data_moves_under_a_line_rate_far_below_the_ports(line_rate):
+    world = SerialWorld(model("uart", baud=9600), line_rate=line_rate)
+    near, far = world.pair(limit=300)
+    near.stream.write(bytes(5000))
+    assert world.run_until_received(far, 5000, limit=5000 * 8 / line_rate / 0.6)

@@ -5,7 +5,7 @@ import pytest
 from hamstream.errors import UsageError
 from hamstream.link import events
 from tests.link.lines import TICK, Line, model, take_bytes
-from tests.oneway.simulation import FILES, Listening, Sending, options
+from tests.oneway.simulation import FILES, POLLS, Listening, Sending, options
 from tests.support import noise_bytes
 
 DATA = noise_bytes(30_000)
@@ -120,3 +120,40 @@ def test_a_stream_keeps_to_the_duty_cycle_and_outlasts_its_pauses():
 def test_a_duty_cycle_that_could_never_pay_for_a_frame_is_refused():
     with pytest.raises(UsageError, match="--max-frame"):
         options(max_frame=4096, line_rate=1000, duty_cycle=0.01)
+
+
+def test_waiting_for_air_adds_little_parity():
+    data = bytes(100_000)
+    free = Sending(options(line_rate=2400), baud=9600).send_whole(data)
+    rationed = Sending(options(line_rate=2400, duty_cycle=0.01), baud=9600).send_whole(data)
+    assert rationed.sender.counters.parity_sent < 2 * free.sender.counters.parity_sent
+
+
+def test_a_message_does_not_age_in_a_frame_that_waits_for_air():
+    sending = Sending(options(line_rate=2400, duty_cycle=0.01, max_frame=1024), baud=9600)
+    messages = [bytes([number]) * 900 for number in range(250)]
+    times = sending.send_messages(messages, interval=30, service=POLLS, finish=False)
+    listening = Listening().hear(sending.sent)
+    ages = [
+        time - times[piece[0]]
+        for heard in listening.of(POLLS)
+        for piece, time in zip(heard.pieces, heard.times, strict=True)
+    ]
+    assert max(ages) <= POLLS.max_age + 0.1
+
+
+def test_a_longer_keepalive_resets_no_idle_stream():
+    sending = Sending()
+    sending.open(data=b"begun")
+    sending.run(5)
+    sending.sender.configure(options(keepalive=30))
+    sending.run(100)
+    [stream] = Listening().hear(sending.sent).streams
+    assert stream.why_reset is None
+
+
+def test_a_listener_that_restarts_is_not_given_a_datagram_again():
+    sending = Sending()
+    sending.send_messages([b"open the valve"], interval=0.01)
+    assert Listening().hear(sending.sent).messages() == [b"open the valve"]
+    assert Listening().hear(sending.sent[2:]).messages() == []

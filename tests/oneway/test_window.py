@@ -32,7 +32,7 @@ def run(frames):
 def test_any_four_of_six_frames_give_every_row_once_and_in_order():
     for frames in combinations(group_with_two_parity_frames(), 4):
         new, released, _ = run(frames * 2)
-        assert sorted(new) == ROWS
+        assert sorted(new) == ROWS[frames[0].number :]  # Not those from before it listened.
         assert released == ROWS
 
 

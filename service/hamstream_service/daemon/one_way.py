@@ -90,7 +90,7 @@ class OneWayClient(_OneWayProxy):
         }
         if self._link.advice:
             facts["advice"] = self._link.advice
-        return [facts]
+        return [facts | self._air_left()]
 
     def change(self, settings: Mapping[str, object]) -> None:
         assert self._link

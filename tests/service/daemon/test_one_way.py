@@ -46,11 +46,12 @@ def to_a_file(sockets, tmp_path):
             process.kill()
 
 
-def test_a_file_goes_from_stdio_to_stdio_and_both_exit_0(to_a_file, tmp_path):
+@pytest.mark.parametrize("size", [0, 4, 300_000])
+def test_a_file_goes_from_stdio_to_stdio_and_both_exit_0(to_a_file, tmp_path, size):
     listener, port = to_a_file("--target")
-    run("proxy", "client", ONE_WAY, "--link", port, "--listen", "stdio", stdin=noise_bytes(300_000))
+    run("proxy", "client", ONE_WAY, "--link", port, "--listen", "stdio", stdin=noise_bytes(size))
     assert listener.wait(timeout=20) == 0
-    assert (tmp_path / "out").read_bytes() == noise_bytes(300_000)
+    assert (tmp_path / "out").read_bytes() == noise_bytes(size)
 
 
 def test_stdio_exits_4_when_its_sender_dies(to_a_file, processes, tmp_path):
