@@ -27,6 +27,9 @@ from hamstream.link.tuning import frame_limit
 # How long the ack for a little data may wait for a reply to ride on. The wire protocol fixes it.
 ACK_DELAY_SECONDS = 0.005
 
+# A line whose frames are no longer than this is slow: it has few in flight, and each ack counts.
+SLOW_LINE_FRAME_BYTES = 1024
+
 # The smoothed round trip, its variation and the timeout follow TCP's (RFC 6298: alpha, beta, K).
 _ROUND_TRIP_GAIN = 1 / 8
 _VARIATION_GAIN = 1 / 4
@@ -236,14 +239,14 @@ class Congestion:
         """When another frame fits in the window. It is infinite if only an ack can make room."""
         window: float = self.window
         # The line goes on working between acks, so what they are apart is taken to leave it
-        # meanwhile. Unless that would hold others up, twice as much may, in case an ack is lost.
+        # meanwhile. Where acks are few and nobody is held up, twice that may, in case one is lost.
         unseen_bytes = self.frame_limit + 2 * self.ack_spacing
         if peer_is_busy:
             window = self._shared_window
         elif now < self._typing_until:
             seconds = _ROUND_TRIPS_WHILE_TYPING * self.min_round_trip + ACK_DELAY_SECONDS
             window = max(_MIN_WINDOW_BYTES, min(window, self.rate * seconds))
-        elif not self.ack_spacing:
+        elif not self.ack_spacing and self.frame_limit <= SLOW_LINE_FRAME_BYTES:
             unseen_bytes += self.frame_limit
 
         excess = in_flight - window

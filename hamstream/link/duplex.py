@@ -6,14 +6,12 @@ from collections import deque
 from math import inf
 from typing import NamedTuple
 
+from hamstream.link.congestion import SLOW_LINE_FRAME_BYTES
 from hamstream.link.outbox import FrameOutbox
 from hamstream.link.polling import Polling
 from hamstream.link.session import Session
 from hamstream.link.wire.packets import Packet
 
-# On a line whose frames are no longer than this, a frame for a lone ack is a cost worth avoiding.
-# Sending such acks at once, a simulated line of 9,600 bit/s gave 57% each way, not 83%.
-_SLOW_LINE_FRAME_BYTES = 1024
 # An ack waits for data for at most a third of a round trip, lest the peer's window stall.
 _ACK_WAITS_PER_ROUND_TRIP = 3
 # The wire bytes that may be on the line beyond a full window. That is enough for a few keystrokes,
@@ -105,10 +103,10 @@ class FullDuplex(SendPolicy):
         while self._has_data and self._try_to_send_data(session, now):
             self._has_data = session.has_data()
 
-        probe_time = self._probe_time(session)
+        probe_time = self._probe_time(session, now)
         if now >= probe_time and now >= outbox.free_time:
             outbox.put(session.probe_frame(now), now)
-            probe_time = self._probe_time(session)
+            probe_time = self._probe_time(session, now)
 
         ack_time = self._ack_time(session)
         if now >= ack_time and now >= outbox.free_time:
@@ -121,20 +119,23 @@ class FullDuplex(SendPolicy):
         return max(self._due_time, self._outbox.free_time)
 
     def _ack_time(self, session: Session) -> float:
-        """When to send an ack alone. On a slow line it waits for data that is about to go."""
+        """When to send an ack alone. On a slow line it waits for data that is about to go.
+
+        Sending such acks at once, a simulated line of 9,600 bit/s gave 57% each way, not 83%.
+        """
         ack_time = session.receiver.ack_due_time
         congestion = session.sender.congestion
-        if ack_time == inf or not self._has_data or congestion.frame_limit > _SLOW_LINE_FRAME_BYTES:
+        if ack_time == inf or not self._has_data or congestion.frame_limit > SLOW_LINE_FRAME_BYTES:
             return ack_time
         frame_time = congestion.time_for(congestion.frame_limit)
         return ack_time + min(frame_time, congestion.round_trip / _ACK_WAITS_PER_ROUND_TRIP)
 
-    def _probe_time(self, session: Session) -> float:
+    def _probe_time(self, session: Session, now: float) -> float:
         """When to ask for an ack that is overdue, or else for a sign of life."""
         probe_time = session.sender.probe_time
         if probe_time == inf:
             probe_time = session.heard_time + session.keepalive
-        return max(probe_time, self._outbox.probe_time)
+        return probe_time if now < probe_time else max(probe_time, self._outbox.probe_time)
 
     def _try_to_send_data(self, session: Session, now: float) -> bool:
         """Send a frame and return True, or set `_data_time` to when to try again."""

@@ -264,7 +264,8 @@ class Multiplexer:
             self.served.append(stream)
             used = self._serve(stream, min(room, piece_size), parts, now)
             room -= used
-            self.wake(stream)  # If it has more, it goes to the back of the queue.
+            if stream.backlog or stream.has_deflated_data:
+                self.wake(stream)  # It goes to the back of the queue.
             schedule.note_sent(stream, used)
         return b"".join(parts)
 

@@ -264,7 +264,7 @@ class Session:
             if tls_handshake:
                 sender.queue(tls_handshake)
         may_pull = self.mux.pending and self.established and self.mux.compression.has_room
-        is_waiting = sender.has_backlog() or may_pull
+        is_waiting = may_pull or sender.has_backlog()
         return is_waiting and sender.within_limits()
 
     def data_frame(
