@@ -24,7 +24,7 @@ _LOOPBACK = "127.0.0.1"
 _MAX_PORT = 65535
 # Enough for any port or baud rate. `int` raises an error of its own on thousands of digits.
 _MAX_DIGITS = 9
-# The slowest line that the manual covers. A key's handshake already takes 80 s there.
+# The slowest line that the manual covers. A key's handshake already takes a minute there.
 _MIN_BAUD = 300
 _DEFAULT_BAUD = "115200"
 # A UART sends these for every byte, before any parity bit and the stop bits.
