@@ -15,6 +15,7 @@ from time import monotonic
 from typing import cast
 
 from hamstream.aio.address import Address
+from hamstream.aio.driver import MAX_TIMER_SECONDS, MIN_TIMER_SECONDS
 from hamstream.aio.log import Log
 from hamstream.aio.serial import unsent_size
 from hamstream.aio.sockets import describe, dial
@@ -27,9 +28,6 @@ from hamstream.oneway.wire import ORIGIN_BITS
 # What waits below the streams delays every datagram, so a socket is allowed little of it.
 _SOCKET_BUFFER_BYTES = 64 * 1024
 _HIGH_WATER_BYTES = 4096
-# The sender must be asked to transmit this often, and uvloop would spin on less than the least.
-_MAX_TIMER_SECONDS = 1.0
-_MIN_TIMER_SECONDS = 0.001
 # Nothing is sent meanwhile, so a carrier is tried again soon. A try costs one `open` or one SYN.
 _REDIAL_SECONDS = 0.5
 # Whatever comes back is only looked at for an ordinary end's hello, which would be among the first.
@@ -109,8 +107,8 @@ class Broadcast(asyncio.Protocol):
         if self._timer:
             self._timer.cancel()
         now = monotonic()
-        delay = min(self.sender.deadline(now) - now, _MAX_TIMER_SECONDS)
-        delay = max(delay, _MIN_TIMER_SECONDS) if delay > 0 else 0
+        delay = min(self.sender.deadline(now) - now, MAX_TIMER_SECONDS)
+        delay = max(delay, MIN_TIMER_SECONDS) if delay > 0 else 0
         self._timer = self._loop.call_later(delay, self.flush)
 
     def _unsent_bytes(self) -> int:

@@ -25,10 +25,10 @@ Role = TypeVar("Role", bound=Handshake)
 
 # The size of a client's or a server's id in a greeting.
 _ID_BITS = 64
-# A `Connection` must be asked to transmit at least once a second.
-_MAX_TIMER_SECONDS = 1.0
+# A `Connection`, like a one-way sender, must be asked to transmit at least once a second.
+MAX_TIMER_SECONDS = 1.0
 # uvloop rounds to milliseconds, and would spin on a timer that rounds to none.
-_MIN_TIMER_SECONDS = 0.001
+MIN_TIMER_SECONDS = 0.001
 # A peer that reads at all leaves less than this waiting, even in a code that multiplies the
 # unacknowledged bytes several times over. One that does not read must not use up our memory.
 _MAX_UNREAD_BYTES = 8 * MAX_UNACKED_BYTES
@@ -132,8 +132,8 @@ class Driver(Generic[Role]):
     def _set_timer(self, due: float, now: float) -> None:
         if self._timer:
             self._timer.cancel()
-        self._timer_due = min(due, now + _MAX_TIMER_SECONDS)
-        delay = max(self._timer_due - now, _MIN_TIMER_SECONDS)
+        self._timer_due = min(due, now + MAX_TIMER_SECONDS)
+        delay = max(self._timer_due - now, MIN_TIMER_SECONDS)
         self._timer = self._loop.call_later(delay, self._on_timer)
 
     def _on_timer(self) -> None:

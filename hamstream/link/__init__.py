@@ -56,6 +56,7 @@ air                         an end's budget of air time
 """
 
 from hamstream.link import events
+from hamstream.link.air import HOUR_SECONDS, hourly_bytes
 from hamstream.link.client_handshake import ClientHandshake
 from hamstream.link.connection import Connection
 from hamstream.link.handshake import State
@@ -79,6 +80,7 @@ from hamstream.link.wire.escaping import parse_escape
 from hamstream.link.wire.framing import wire_size
 
 __all__ = [
+    "HOUR_SECONDS",
     "MAX_LINKS",
     "MAX_STREAMS",
     "Carrier",
@@ -101,6 +103,7 @@ __all__ = [
     "count_dropped",
     "events",
     "frame_limit",
+    "hourly_bytes",
     "parse_escape",
     "wire_size",
 ]

@@ -20,8 +20,8 @@ from hamstream.link.wire.records import DATAGRAM_LENGTH_SIZE
 
 # These bound the memory of a stream whose link is down, when nothing drops its stale messages.
 # There is room for a few of the largest, which have 64 KiB.
-_MAX_WAITING_MESSAGES = 1024
-_MAX_WAITING_BYTES = 256 * KIB
+MAX_WAITING_MESSAGES = 1024
+MAX_WAITING_BYTES = 256 * KIB
 # Messages closer together than this wait to share a frame. A typist's are further apart.
 _STEADY_SECONDS = 0.07
 # The longest datagram, with its length.
@@ -59,7 +59,7 @@ class MessageStream(Stream):
         self._write_times.append(now)
         self.is_steady = now - self._last_write_time < _STEADY_SECONDS
         self._last_write_time = now
-        while len(self._write_times) > _MAX_WAITING_MESSAGES or self.backlog > _MAX_WAITING_BYTES:
+        while len(self._write_times) > MAX_WAITING_MESSAGES or self.backlog > MAX_WAITING_BYTES:
             self._drop_oldest()
 
     def _framed(self, message: bytes) -> bytes:

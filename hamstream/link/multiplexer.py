@@ -146,9 +146,7 @@ class Multiplexer:
 
     def _new_stream(self, service: Service) -> Stream:
         stream = new_stream(self, service)
-        self.endpoint.streams_open += 1
-        self.endpoint.counters.streams_opened += 1
-        stream.counters.streams_opened += 1
+        stream.count_opened()
         return stream
 
     def take_waiting(self, other: Multiplexer) -> None:

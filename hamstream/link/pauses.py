@@ -11,7 +11,7 @@ from collections import deque
 from math import inf
 from typing import NamedTuple
 
-from hamstream.buffers import KIB
+from hamstream.link.messages import MAX_WAITING_BYTES, MAX_WAITING_MESSAGES
 
 # The shortest pause that a busy computer can tell from its own lateness.
 _MIN_PAUSE_SECONDS = 0.01
@@ -24,10 +24,6 @@ MAX_MESSAGE_BYTES = 4000
 # A port that never pauses is cut into messages too, but none that could be one frame of a common
 # protocol. Modbus has up to 256 bytes, and DNP3 292.
 _LONGEST_FRAME_BYTES = 300
-
-# What may wait for a port, as for the link.
-_MAX_WAITING_MESSAGES = 1024
-_MAX_WAITING_BYTES = 256 * KIB
 
 
 class SpokenMessage(NamedTuple):
@@ -119,7 +115,7 @@ class Spacer:
         return message
 
     def _is_too_full(self) -> bool:
-        return len(self) > _MAX_WAITING_MESSAGES or self._waiting_bytes > _MAX_WAITING_BYTES
+        return len(self) > MAX_WAITING_MESSAGES or self._waiting_bytes > MAX_WAITING_BYTES
 
     def _pop(self) -> DueMessage:
         message = self._waiting.popleft()

@@ -157,6 +157,11 @@ class Stream:
     def borrowed_credit(self) -> int:
         return self._receive_window - FIRST_CREDIT
 
+    def count_opened(self) -> None:
+        self.host.endpoint.streams_open += 1
+        self.counters.streams_opened += 1
+        self.host.endpoint.counters.streams_opened += 1
+
     def count_reset(self) -> None:
         self.counters.streams_reset += 1
         self.host.endpoint.counters.streams_reset += 1

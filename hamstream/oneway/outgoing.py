@@ -17,18 +17,14 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from hamstream.buffers import KIB
 from hamstream.errors import LinkError
 from hamstream.link import MAX_STREAMS, Endpoint, MessageStream, Service, Stream, events
+from hamstream.link.messages import MAX_WAITING_BYTES, MAX_WAITING_MESSAGES
 from hamstream.link.wire.framing import Chunk
 from hamstream.oneway import wire
 from hamstream.oneway.groups import ParityNeed
-from hamstream.oneway.outlets import count_opened
 from hamstream.oneway.wire import RowRecord
 
-# What one flow may have waiting. There is room for a few of the largest datagrams.
-_MAX_WAITING_MESSAGES = 1024
-_MAX_WAITING_MESSAGE_BYTES = 256 * KIB
 # Without a `max_age`, a datagram may wait this long: enough for a burst to clear a slow line.
 _STALE_SECONDS = 5.0
 # Messages go first, but leave this share of a row to streams that are waiting.
@@ -57,10 +53,7 @@ class _MessageQueue(MessageStream):
             return
         self.queued.append(_QueuedMessage(message, now))
         self._queued_bytes += len(message)
-        while (
-            len(self.queued) > _MAX_WAITING_MESSAGES
-            or self._queued_bytes > _MAX_WAITING_MESSAGE_BYTES
-        ):
+        while len(self.queued) > MAX_WAITING_MESSAGES or self._queued_bytes > MAX_WAITING_BYTES:
             self.discard_first()
         self.discard_old(now)  # Under a duty cycle, the next row may be a long time coming.
         self.host.wake(self)
@@ -147,7 +140,7 @@ class Outgoing:
             kind = wire.FEED if service in self._feeds else wire.CONNECTION
             self._ready_streams[stream] = None  # Its target is dialled before it says anything.
         self._streams[stream] = _SendProgress(kind, opened_time=now)
-        count_opened(stream)
+        stream.count_opened()
         return stream
 
     def wake(self, stream: Stream) -> None:

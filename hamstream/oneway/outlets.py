@@ -27,13 +27,6 @@ _ASSURED_UNREAD_BYTES = 64 * KIB
 _MAX_LASTING_WARNINGS = 256
 
 
-def count_opened(stream: Stream) -> None:
-    endpoint = stream.host.endpoint
-    endpoint.streams_open += 1
-    endpoint.counters.streams_opened += 1
-    stream.counters.streams_opened += 1
-
-
 class Outlet(Stream):
     """A stream that only receives."""
 
@@ -85,7 +78,7 @@ class Outlets:
     def _new_outlet(self, service: Service) -> Outlet:
         has_messages = service.datagrams or service.max_age
         outlet = _MessageOutlet(self, service) if has_messages else Outlet(self, service)
-        count_opened(outlet)
+        outlet.count_opened()
         return outlet
 
     def claim(self, service: Service, source: object) -> Outlet | None:

@@ -17,6 +17,7 @@ from hamstream.errors import UsageError
 from hamstream.link import check_name
 from hamstream.link.options import ProtocolError
 from hamstream.link.wire.framing import ONE_WAY_SALT, body_size, capacity, encode_frame
+from hamstream.link.wire.records import pack_number, parse_number
 from hamstream.oneway.options import MAX_GROUP_ROWS, OneWayOptions
 
 # The kinds of record. A zero in place of one begins the padding of a rebuilt row.
@@ -44,10 +45,6 @@ _DATA_KIND = 0
 _SHORTEST_TIMEOUT_SECONDS = 0.25
 _STEPS_PER_DOUBLING = 12
 _MAX_BYTE = 255
-
-# Numbers are in unsigned LEB128: digits in base 128, lowest first, all but the last with 128 added.
-_BASE = 128
-_MAX_DIGITS = 9
 
 _BYTE_VALUES = bytes(range(256))
 _ONE_HIGHER = _BYTE_VALUES[1:] + _BYTE_VALUES[:1]
@@ -92,14 +89,7 @@ class RowRecord(NamedTuple):
 
 
 def pack_numbers(numbers: Iterable[int]) -> bytes:
-    digits = bytearray()
-    for number in numbers:
-        rest = number
-        while rest >= _BASE:
-            rest, digit = divmod(rest, _BASE)
-            digits.append(_BASE + digit)
-        digits.append(rest)
-    return bytes(digits)
+    return b"".join(map(pack_number, numbers))
 
 
 class _FieldReader:
@@ -123,15 +113,11 @@ class _FieldReader:
         return self.take(1)[0]
 
     def number(self) -> int:
-        value = 0
-        weight = 1
-        for _ in range(_MAX_DIGITS):
-            digit = self.byte()
-            value += digit % _BASE * weight
-            if digit < _BASE:
-                return value
-            weight *= _BASE
-        raise ProtocolError("a number is too long")
+        value, end = parse_number(self._data, self._at)
+        if value is None:
+            raise ProtocolError("a field is cut short")
+        self._at = end
+        return value
 
 
 def row_room(options: OneWayOptions, number: int) -> int:

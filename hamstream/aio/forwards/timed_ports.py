@@ -13,6 +13,7 @@ from collections.abc import Callable
 from math import inf
 from time import monotonic
 
+from hamstream.aio.driver import MIN_TIMER_SECONDS
 from hamstream.aio.forwards.ports import DevicePort, DeviceStream
 from hamstream.aio.pty import UNREAD_LIMIT_BYTES, PtyTransport
 from hamstream.aio.serial import unsent_size
@@ -26,8 +27,6 @@ _ROOM_POLL_SECONDS = 0.01
 _SETTLE_SECONDS = 0.005
 # A program that is in the middle of a message when it expires may finish, if it pauses no longer.
 _READER_GRACE_SECONDS = 0.02
-# uvloop rounds to milliseconds, and would spin on a timer that rounds to none.
-_MIN_TIMER_SECONDS = 0.001
 
 
 class _Alarm:
@@ -42,7 +41,7 @@ class _Alarm:
         if self._handle:
             self._handle.cancel()
         if time != inf:
-            delay = max(time - monotonic(), _MIN_TIMER_SECONDS)
+            delay = max(time - monotonic(), MIN_TIMER_SECONDS)
             self._handle = asyncio.get_running_loop().call_later(delay, self._callback)
 
 

@@ -60,11 +60,11 @@ def record_head(number: int, kind: int, value: int) -> bytes:
     tag = _KINDS * number + kind
     if tag < _MORE and value < _MORE:
         return bytes((tag, value))
-    return _pack_number(tag) + _pack_number(value)
+    return pack_number(tag) + pack_number(value)
 
 
 def stamp_record(number: int, *, size: int, step: int) -> bytes:
-    return record_head(number, STAMP, size) + _pack_number(step)
+    return record_head(number, STAMP, size) + pack_number(step)
 
 
 def deflated_head(number: int, size: int, *, ends_block: bool) -> bytes:
@@ -90,16 +90,16 @@ def parse_short_data_head(data: memoryview) -> tuple[int, int] | None:
 
 def parse_record_head(raw: bytes, *, extended: bool) -> RecordHead | None:
     """Return the head at the start of `raw`, or None if more of it has yet to come."""
-    tag, tag_end = _parse_number(raw, 0)
+    tag, tag_end = parse_number(raw, 0)
     if tag is None:
         return None
-    value, value_end = _parse_number(raw, tag_end)
+    value, value_end = parse_number(raw, tag_end)
     if value is None:
         return None
 
     number, kind = divmod(tag, _KINDS)
     if kind == STAMP and number != NO_STREAM:
-        step, step_end = _parse_number(raw, value_end)
+        step, step_end = parse_number(raw, value_end)
         return None if step is None else RecordHead(number, kind, value, step_end, step=step)
     opens = kind == OPEN or (kind == OPEN_DATAGRAMS and extended)
     if not opens:
@@ -116,7 +116,7 @@ def parse_record_head(raw: bytes, *, extended: bool) -> RecordHead | None:
     return RecordHead(number, kind, value, name_end, service)
 
 
-def _pack_number(value: int) -> bytes:
+def pack_number(value: int) -> bytes:
     packed = bytearray()
     while value >= _MORE:
         packed.append(_MORE | (value & _DIGIT_MASK))
@@ -125,7 +125,7 @@ def _pack_number(value: int) -> bytes:
     return bytes(packed)
 
 
-def _parse_number(raw: bytes, start: int) -> tuple[int | None, int]:
+def parse_number(raw: bytes, start: int) -> tuple[int | None, int]:
     """Return the number at `start`, which is None if it is not all there, and where it ends."""
     digits = raw[start : start + _MAX_NUMBER_SIZE]
     value = 0
@@ -134,5 +134,5 @@ def _parse_number(raw: bytes, start: int) -> tuple[int | None, int]:
         if byte < _MORE:
             return value, start + index + 1
     if len(digits) == _MAX_NUMBER_SIZE:
-        raise ProtocolError("a number in a stream record is too long")
+        raise ProtocolError("a number is too long")
     return None, len(raw)

@@ -14,7 +14,16 @@ from time import monotonic
 
 from hamstream.aio import ClientLink, Hub, LinkServer, PeerLink, StreamTransport, Switchboard
 from hamstream.errors import LinkError
-from hamstream.link import Counters, Endpoint, LinkOptions, Service, Session, count_dropped
+from hamstream.link import (
+    HOUR_SECONDS,
+    Counters,
+    Endpoint,
+    LinkOptions,
+    Service,
+    Session,
+    count_dropped,
+    hourly_bytes,
+)
 from hamstream_service.daemon.instance import Facts, Instance
 from hamstream_service.daemon.settings import LINK_KEYS, ProxySettings, changed, parse_all
 
@@ -22,7 +31,6 @@ from hamstream_service.daemon.settings import LINK_KEYS, ProxySettings, changed,
 _SUMMARY_SECONDS = 60.0
 _BITS_PER_BYTE = 8
 _MILLISECONDS_PER_SECOND = 1000
-_HOUR_SECONDS = 3600
 
 
 class StreamProxy(Instance):
@@ -75,8 +83,8 @@ class StreamProxy(Instance):
         options = self._endpoint.options
         if not options.duty_cycle or not options.line_rate:
             return []
-        seconds = options.duty_cycle * _HOUR_SECONDS
-        size = seconds * options.line_rate / _BITS_PER_BYTE
+        seconds = options.duty_cycle * HOUR_SECONDS
+        size = hourly_bytes(options.duty_cycle, options.line_rate)
         return [
             f"--duty-cycle {100 * options.duty_cycle:g}% is {seconds:g} s of air in an hour, or "
             f"{size:,.0f} bytes with framing and preambles"
